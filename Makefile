@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PACKAGES := waveform datasets capture process cli
+
+.PHONY: setup demo test lint types bench clean
+
+setup: .venv/.installed
+
+.venv/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	touch $@
+
+demo: setup
+	$(BIN)/idmalab demo --force
+
+test: lint types
+	$(BIN)/pytest --numprocesses=auto -m 'not uhd'
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+
+# mypy cannot follow the editable install's import hook, so it gets the installed layout as links.
+types: setup
+	@mkdir -p build/typing/idmalab
+	@for package in $(PACKAGES); do ln -sfn ../../../$$package build/typing/idmalab/$$package; done
+	$(BIN)/mypy $(PACKAGES:%=-p idmalab.%)
+
+bench: setup
+	$(BIN)/python scripts/benchmark.py
+
+clean:
+	rm -rf build .venv .venv-* *.egg-info
+
+include radio.mk

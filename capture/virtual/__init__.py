@@ -1,0 +1,1 @@
+"""Virtual radios that stand in for pyuhd."""

@@ -1,0 +1,1 @@
+from .receivers.interface import Observation as Observation

@@ -1,0 +1,66 @@
+"""What a receiver is given, and what it gives back."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from ...waveform.air_format import AirFormat
+from ...waveform.arrays import Bits, Bools, Ints, Reals, Samples
+from ...waveform.channel_state import ChannelState
+from ...waveform.detection import locate_frame
+from ...waveform.frame_sync import FrameSync
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """One window of samples, at any scale, and the air format. Nothing else reaches a receiver."""
+
+    samples: Samples
+    air_format: AirFormat
+
+    @cached_property
+    def sync(self) -> FrameSync | None:
+        """The frame search's result, None if it found no frame. Receivers of one window share it."""
+        return locate_frame(self.samples, self.air_format)
+
+
+@dataclass(frozen=True, eq=False)
+class Decoded:
+    """A receiver's verdict on one frame. Only `bits` is required.
+
+    bits: (users, info_bits). codeword: (users,), whether the decoder reached a codeword.
+    present: (users,), False for a user that the receiver holds to be absent.
+    iterations: (users,), decoder iterations run. estimate: the final parameters.
+    convergence: (rounds, users), the share of parity checks that failed after each round.
+    """
+
+    bits: Bits
+    codeword: Bools | None = None
+    present: Bools | None = None
+    iterations: Ints | None = None
+    estimate: ChannelState | None = None
+    convergence: Reals | None = None
+    found: bool = True
+
+    @classmethod
+    def not_found(cls, air_format: AirFormat) -> "Decoded":
+        """The verdict on a window without a frame: all bits zero."""
+        nobody = np.zeros(air_format.users, bool)
+        bits = np.zeros((air_format.users, air_format.info_bits), np.uint8)
+        return cls(bits, codeword=nobody, present=nobody, found=False)
+
+
+@runtime_checkable
+class Receiver(Protocol):
+    """Anything with this method. Its settings are its constructor's keyword arguments."""
+
+    def decode(self, observation: Observation) -> Decoded: ...
+
+
+@runtime_checkable
+class InformedReceiver(Protocol):
+    """A benchmark that is told the true channel, and so runs only where the truth is stored."""
+
+    def decode_with_truth(self, observation: Observation, truth: ChannelState) -> Decoded: ...

@@ -1,0 +1,1 @@
+from .air_format import AirFormat as AirFormat

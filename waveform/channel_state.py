@@ -1,0 +1,67 @@
+"""The parameters of one frame's signal model, whether true or estimated."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .air_format import BIN_TONES, BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, FFT_SIZE
+from .arrays import Reals, Samples
+from .errors import SettingsError
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelState:
+    """Sample n = 0..63 of block m lies at index start + 80m + 16 + n of the window, and equals
+
+        dc_offset + noise + Σ_u exp(j·phase[u, m] + j2π·cfo[u]·n/64) · IDFT(X[u, m] · H[u, m])[n]
+
+    with a unitary IDFT and H[u, m, k] = response[u, k] · exp(j2πk·clock_drift[u]·(80m + 48)/64).
+
+    cfo: (users,), in subcarrier spacings. response: (users, 64), FFT bin order, in the samples' own units.
+    phase: (users, blocks), radians. clock_drift: (users,), how much faster the user's sample clock runs,
+    as a fraction. noise_variance: per complex sample.
+    """
+
+    start: int
+    cfo: Reals
+    response: Samples
+    phase: Reals
+    clock_drift: Reals
+    noise_variance: float
+    dc_offset: complex = 0j
+
+    def retimed(self, start: int) -> "ChannelState":
+        """The same signal, described from another start within the cyclic prefix."""
+        shift = start - self.start
+        return replace(
+            self,
+            start=start,
+            response=self.response * np.exp(2j * np.pi * BIN_TONES * shift / FFT_SIZE),
+            phase=self.phase + 2 * np.pi * self.cfo[:, None] * shift / FFT_SIZE,
+        )
+
+    def block_responses(self, user: int) -> Samples:
+        """exp(j·phase[u, m]) · H[u, m, k], shape (blocks, 64)."""
+        centres = BLOCK_LENGTH * np.arange(self.phase.shape[1]) + CYCLIC_PREFIX_LENGTH + FFT_SIZE / 2
+        slopes = 2 * np.pi * self.clock_drift[user] * centres / FFT_SIZE
+        responses: Samples = self.response[user] * np.exp(
+            1j * (self.phase[user, :, None] + slopes[:, None] * BIN_TONES)
+        )
+        return responses
+
+    def user_blocks(self, user: int, grid: Samples) -> Samples:
+        """One user's term of the sum for its symbols X: (blocks, 64) bins to (blocks, 64) samples."""
+        ramp = np.exp(2j * np.pi * self.cfo[user] * np.arange(FFT_SIZE) / FFT_SIZE)
+        blocks: Samples = ramp * np.fft.ifft(grid * self.block_responses(user), norm="ortho")
+        return blocks
+
+
+def cut_blocks(samples: Samples, start: int, blocks: int) -> Samples:
+    """The frame's blocks without their prefixes, shape (blocks, 64). Zeros stand in beyond the window."""
+    if blocks < 1:
+        raise SettingsError(f"A frame has at least one block, not {blocks}.")
+    end = start + blocks * BLOCK_LENGTH
+    before, after = max(0, -start), max(0, end - len(samples))
+    if before or after:
+        samples = np.pad(samples, (before, after))
+    return samples[start + before : end + before].reshape(blocks, BLOCK_LENGTH)[:, CYCLIC_PREFIX_LENGTH:]
