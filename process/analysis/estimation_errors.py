@@ -1,0 +1,57 @@
+"""How far one frame's estimated parameters lie from the true ones."""
+
+import numpy as np
+
+from ...waveform.air_format import BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, DATA_TONES, FFT_SIZE, AirFormat
+from ...waveform.arrays import Reals, Samples
+from ...waveform.channel_state import ChannelState
+
+
+def estimation_errors(
+    estimate: ChannelState, truth: ChannelState, air_format: AirFormat
+) -> tuple[Reals, Reals, Reals]:
+    """Squared errors of the CFO, the channel and the phase, each of shape (users,).
+
+        cfo      (ε̂ - ε)², in subcarrier spacings squared
+        channel  mean |Ĥ·exp(-jα) - H|² over data tones and payload blocks, over the users' mean |H|²
+        phase    mean wrap(θ̂ + α - θ)² over the user's own preamble and the payload, in radians squared
+
+    The samples fix only the product H·exp(jθ), so each user has a free rotation α. It is chosen to fit the
+    channel best, and what remains is charged to the phase. A user that did not transmit has NaN errors.
+    """
+    truth = truth.retimed(estimate.start)
+    true = truth.response[:, DATA_TONES].astype(np.complex128)
+    estimated = estimate.response[:, DATA_TONES].astype(np.complex128)
+    energy = (true.real**2 + true.imag**2).sum(axis=1)
+    silent = np.where(energy > 0, 0.0, np.nan)
+
+    products = estimated * true.conj()
+    drift_error = estimate.clock_drift - truth.clock_drift
+    if drift_error.any():
+        products *= _mean_drift_rotation(drift_error, air_format)
+    overlap = products.sum(axis=1)
+    distance = (estimated.real**2 + estimated.imag**2).sum(axis=1) + energy - 2 * np.abs(overlap)
+    mean_energy = energy.sum() / np.count_nonzero(energy) if energy.any() else np.nan
+
+    turns = (estimate.phase - truth.phase + np.angle(overlap)[:, None]) / (2 * np.pi)
+    squares = (turns - np.rint(turns)) ** 2
+    users = np.arange(air_format.users)
+    own_preamble = squares[users, 2 * users] + squares[users, 2 * users + 1]
+    turn_error = own_preamble + squares[:, air_format.preamble_blocks :].sum(axis=1)
+
+    return (
+        (estimate.cfo - truth.cfo) ** 2 + silent,
+        np.maximum(distance, 0) / mean_energy + silent,
+        (2 * np.pi) ** 2 * turn_error / (air_format.payload_blocks + 2) + silent,
+    )
+
+
+def _mean_drift_rotation(drift: Reals, air_format: AirFormat) -> Samples:
+    """The mean over payload blocks m of exp(j2πk·drift·(80m + 48)/64), shape (users, data tones)."""
+    turns_per_sample = np.outer(drift, DATA_TONES) / FFT_SIZE
+    middle_block = (air_format.preamble_blocks + air_format.blocks - 1) / 2
+    middle = BLOCK_LENGTH * middle_block + CYCLIC_PREFIX_LENGTH + FFT_SIZE / 2
+    # The exact sum also divides by the sinc of one block, which is 1 to within 2e-5 at 100 ppm.
+    spread = np.sinc(turns_per_sample * BLOCK_LENGTH * air_format.payload_blocks)
+    rotation: Samples = spread * np.exp(2j * np.pi * turns_per_sample * middle)
+    return rotation
