@@ -1,0 +1,83 @@
+"""The preamble's matched filter, and the likelihood that a slot holds a preamble."""
+
+from functools import lru_cache
+
+import numpy as np
+import scipy.fft
+
+from .air_format import FFT_SIZE, SLOT_LENGTH, AirFormat
+from .arrays import Reals, Samples
+from .modulator import ofdm_modulate, preamble_symbols
+
+CFO_GRID = (np.arange(6) - 2.5) / 6  # the worst mismatch costs 0.6 dB
+ECHO_TAPS = 4  # a user's energy is sought in this many adjacent taps
+ARRIVAL_SPREAD = 10  # and the users' first taps within this many samples
+_LARGEST_EXPONENT = 690.0
+
+
+@lru_cache(maxsize=8)
+def preamble_waveform(users: int) -> Samples:
+    """One slot's 160 samples, with unit energy."""
+    waveform = ofdm_modulate(preamble_symbols(AirFormat(users, 16)))
+    unit: Samples = waveform / np.linalg.norm(waveform)
+    return unit
+
+
+@lru_cache(maxsize=32)
+def _filter_bank(users: int, length: int) -> Samples:
+    ramps = np.exp(2j * np.pi * CFO_GRID[:, None] * np.arange(SLOT_LENGTH) / FFT_SIZE)
+    bank: Samples = scipy.fft.fft(preamble_waveform(users) * ramps, length).conj().astype(np.complex64)
+    return bank
+
+
+def power(samples: Samples) -> Reals:
+    squared: Reals = np.abs(samples)
+    squared *= squared
+    return squared
+
+
+def moving_sum(values: Reals, width: int) -> Reals:
+    """Sums of `width` neighbours along the last axis, free of a running sum's cancellation."""
+    count = values.shape[-1] - width + 1
+    total = values[..., :count].copy()
+    for lag in range(1, width):
+        total += values[..., lag : lag + count]
+    return total
+
+
+def echo_energy(samples: Samples, users: int) -> Reals:
+    """Σ_l |c(n + l)|² over ECHO_TAPS lags of the matched filter c, shape (CFOs, positions n).
+
+    White noise of variance N gives ECHO_TAPS·N on average.
+    """
+    length = scipy.fft.next_fast_len(len(samples), real=True)
+    spectra = _filter_bank(users, length) * scipy.fft.fft(samples, length)
+    matched = scipy.fft.ifft(spectra, overwrite_x=True)[:, : len(samples) - SLOT_LENGTH + 1]
+    return moving_sum(power(matched), ECHO_TAPS)
+
+
+def preamble_odds(echo_snr: Reals, expected_snr: float) -> Reals:
+    """p(slot | preamble) / p(slot | noise) for equal Rayleigh taps of `expected_snr` in all.
+
+    echo_snr is `echo_energy` over the noise variance. Each tap of mean SNR s contributes
+    exp(|c|²/N · s/(1 + s)) / (1 + s).
+    """
+    tap_snr = expected_snr / ECHO_TAPS
+    exponent = echo_snr.astype(np.float64)
+    exponent *= tap_snr / (1 + tap_snr)
+    exponent -= ECHO_TAPS * np.log1p(tap_snr)
+    odds: Reals = np.exp(np.minimum(exponent, _LARGEST_EXPONENT, out=exponent), out=exponent)
+    return odds
+
+
+def any_arrival(odds: Reals) -> Reals:
+    """The odds for a slot that begins at each position, averaged over the user's delay."""
+    return np.convolve(odds, np.full(ARRIVAL_SPREAD, 1 / ARRIVAL_SPREAD), "valid")
+
+
+def over_slots(values: Reals, users: int, count: int) -> Reals:
+    """Σ_u values[t + 160u] for the first `count` starts t."""
+    total = values[:count].copy()
+    for user in range(1, users):
+        total += values[user * SLOT_LENGTH : user * SLOT_LENGTH + count]
+    return total
