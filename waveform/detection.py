@@ -1,38 +1,58 @@
 """Find the frame in a window of samples."""
 
+from collections.abc import Iterator
+from itertools import islice
+
 import numpy as np
 
-from .air_format import SLOT_LENGTH, AirFormat
+from .air_format import AirFormat
 from .arrays import Samples
-from .detection_measures import measure_frame, padded_slice
-from .detection_preambles import CFO_GRID, any_arrival, echo_energy, over_slots, power, preamble_odds
+from .detection_measures import measure_frame
+from .detection_placement import OVERHANG, Placement
+from .detection_preambles import mean_power
+from .detection_scan import peaks, scan
+from .errors import SettingsError
 from .frame_sync import FrameSync
+
+_SHORT_RANGE = 2048  # with more room than this, a coarse scan picks the ranges to weigh
+_REACH = 640
+_TRIES = 3
 
 
 def locate_frame(samples: Samples, air_format: AirFormat) -> FrameSync | None:
-    """The frame's position and first estimates, or None if the window holds no frame."""
-    samples = np.asarray(samples, np.complex64)
-    users, length = air_format.users, air_format.frame_length
-    if len(samples) < length:
+    """The frame's position, CFOs, channel energies and noise, or None if the window holds no frame.
+
+    The samples may have any scale and a DC offset. Of several frames, the clearest is taken.
+    """
+    placement, dc_offset = place_frame(samples, air_format)
+    if placement is None:
         return None
-    dc_offset = samples.mean()
-    samples = samples - dc_offset
-    level = float(np.vdot(samples, samples).real) / len(samples)
-    if not 1e-10 * abs(dc_offset) ** 2 < level < np.inf:
-        return None
-    count = len(samples) - length + 33
-    padded = padded_slice(samples, -16, len(samples) + 48)
-    echoes = echo_energy(padded[: count + users * SLOT_LENGTH + 16], users)
-    energy = np.concatenate([[0], np.cumsum(power(padded), dtype=np.float64)])
-    payload = energy[length + 6 :][:count] - energy[users * SLOT_LENGTH + 6 :][:count]
-    payload_length = length - users * SLOT_LENGTH
-    signal = payload.max() / payload_length
-    noise = max((energy[-1] - payload.max()) / (len(samples) - payload_length) * 0.9, signal / 3)
-    slots = over_slots(
-        np.log(0.05 + any_arrival(preamble_odds(echoes / noise, 20).mean(axis=0))), users, count
-    )
-    best = int(np.argmax(slots + payload * max(1 / noise - 1 / signal, 0)))
-    if slots[best] < 12:
-        return None
-    near = np.stack([echoes[:, best + SLOT_LENGTH * user :][:, :10].max(axis=1) for user in range(users)])
-    return measure_frame(samples, air_format, best - 16, CFO_GRID[near.argmax(axis=1)], complex(dc_offset))
+    return measure_frame(placement.samples, air_format, placement.best.start, placement.best.cfo, dc_offset)
+
+
+def place_frame(samples: Samples, air_format: AirFormat) -> tuple[Placement | None, complex]:
+    """The evidence for the window's frame, if there is one, and the DC offset."""
+    samples = np.asarray(samples)
+    if samples.ndim != 1:
+        raise SettingsError(f"A window is a 1-D array of complex samples, not one of shape {samples.shape}.")
+    if len(samples) < air_format.frame_length:
+        return None, 0j
+    with np.errstate(invalid="ignore", over="ignore"):
+        samples = samples.astype(np.complex64, copy=False)
+        dc_offset = samples.mean()
+        centred = samples - dc_offset
+    # Rounding is all that is left of a constant window, and NaN fails the comparison too.
+    if not max(1e-11 * abs(complex(dc_offset)) ** 2, 1e-30) < mean_power(centred) < 1e30:
+        return None, 0j
+    placements = (Placement(centred, air_format, *starts) for starts in _ranges(centred, air_format))
+    return next((placement for placement in placements if placement.holds_frame()), None), complex(dc_offset)
+
+
+def _ranges(samples: Samples, air_format: AirFormat) -> Iterator[tuple[int, int]]:
+    """The ranges of starts to weigh, likeliest first."""
+    room = len(samples) - air_format.frame_length
+    if room <= _SHORT_RANGE:
+        yield -OVERHANG, room + OVERHANG
+        return
+    for start in islice(peaks(scan(samples, air_format, 0, room), -np.inf, _REACH), _TRIES):
+        yield max(start - _REACH, -OVERHANG), min(start + _REACH, room + OVERHANG)

@@ -7,7 +7,7 @@ import scipy.fft
 
 from .air_format import CYCLIC_PREFIX_LENGTH, DATA_TONES, FFT_SIZE, SLOT_LENGTH, AirFormat
 from .arrays import Reals, Samples
-from .detection_preambles import power, preamble_waveform
+from .detection_preambles import PAYLOAD_SHARE, mean_power, padded_slice, power, preamble_waveform
 from .frame_sync import FrameSync
 from .modulator import training_symbol
 
@@ -15,13 +15,12 @@ _TRAINING_PREFIX = 32
 _LOOK_BACK = 10  # the delay profile covers this much before the rough start, and the rest of 32 after it
 _CLEAN = SLOT_LENGTH - CYCLIC_PREFIX_LENGTH  # samples of a slot that no neighbour's echo reaches
 _CFO_STEP = 0.05
-_FINE_CFOS = _CFO_STEP * np.arange(-12, 13)
+_FINE_CFOS = _CFO_STEP * np.arange(-4, 5)
 _FINE_RAMPS = np.exp(-2j * np.pi * np.outer(_FINE_CFOS, np.arange(_CLEAN)) / FFT_SIZE).astype(np.complex64)
 _VISIBLE_SNR = 9.0  # noise passes this on one tap in 8000
 _SIDELOBE = 0.08  # of a user's strongest tap; the band's edges put sidelobes up to here
 _IDLE_GUARD = 24  # an interpolator's ringing and late echoes lie this close to the frame
 _IDLE_REACH = 4096
-_PAYLOAD_SHARE = (len(DATA_TONES) + 2) / FFT_SIZE  # a user's payload power per unit of channel energy
 _LEAST_NOISE = 1e-9  # of the frame's power, so that a noise-free frame has a finite SNR
 
 
@@ -35,13 +34,13 @@ def measure_frame(
     block_start = origin + offset
 
     slots = _slots(samples, block_start, air_format.users)[:, CYCLIC_PREFIX_LENGTH:]
-    cfo = _cfo(slots)
+    cfo = rough_cfo + _cfo(_derotated(slots, rough_cfo))
     energy, residual = _fit_channels(_derotated(slots, cfo), air_format)
     payload = samples[
         max(0, block_start + CYCLIC_PREFIX_LENGTH + air_format.users * SLOT_LENGTH) : block_start
         + air_format.frame_length
     ]
-    payload_power = _mean_power(payload)
+    payload_power = mean_power(payload)
     noise, noise_samples = _noise(samples, air_format, block_start, residual)
     noise = max(noise, _LEAST_NOISE * max(payload_power, float(energy.max())))
     return FrameSync(
@@ -54,22 +53,8 @@ def measure_frame(
     )
 
 
-def padded_slice(samples: Samples, first: int, last: int) -> Samples:
-    """samples[first:last], with zeros beyond either end."""
-    if first >= 0 and last <= len(samples):
-        return samples[first:last]
-    padded = np.zeros(last - first, samples.dtype)
-    inside = samples[max(first, 0) : max(last, 0)]
-    padded[max(-first, 0) :][: len(inside)] = inside
-    return padded
-
-
 def _slots(samples: Samples, start: int, users: int) -> Samples:
     return padded_slice(samples, start, start + users * SLOT_LENGTH).reshape(users, SLOT_LENGTH)
-
-
-def _mean_power(samples: Samples) -> float:
-    return float(np.vdot(samples, samples).real) / max(len(samples), 1)
 
 
 def _derotated(slots: Samples, cfo: Reals) -> Samples:
@@ -125,7 +110,7 @@ def _echoes(users: int) -> Samples:
 
 
 def _cfo(slots: Samples) -> Reals:
-    """The peak of the matched filter over CFO, or for a strong user the phase over a lag of 64.
+    """What is left of each CFO: the matched filter's peak, or for a strong user the phase over a lag of 64.
 
     The first has a third of the second's error in noise; the second is exact for any channel.
     """
@@ -150,7 +135,7 @@ def _fit_channels(slots: Samples, air_format: AirFormat) -> tuple[Reals, float]:
     """Mean |H|² over the data tones with the noise still in it, and the noise between the periods."""
     periods = slots[:, -2 * FFT_SIZE : -FFT_SIZE] + slots[:, -FFT_SIZE:]
     energy = power(scipy.fft.fft(periods)[:, DATA_TONES]).mean(axis=1) / (4 * FFT_SIZE)
-    return energy, _mean_power((slots[:, FFT_SIZE:] - slots[:, :-FFT_SIZE]).ravel()) / 2
+    return energy, mean_power((slots[:, FFT_SIZE:] - slots[:, :-FFT_SIZE]).ravel()) / 2
 
 
 def _noise(samples: Samples, air_format: AirFormat, block_start: int, residual: float) -> tuple[float, int]:
@@ -163,9 +148,11 @@ def _noise(samples: Samples, air_format: AirFormat, block_start: int, residual: 
     after = block_start + air_format.frame_length + CYCLIC_PREFIX_LENGTH + _IDLE_GUARD
     estimates = [(residual, FFT_SIZE * air_format.users)]
     for idle in (samples[max(0, before - _IDLE_REACH) : before], samples[after : after + _IDLE_REACH]):
-        # A constant stretch is padding, not a quiet receiver.
-        if len(idle) >= 32 and np.count_nonzero(idle[1:] != idle[:-1]) > 0.7 * len(idle):
-            estimates.append((_mean_power(idle), len(idle)))
+        # A constant stretch at either end is padding, not a quiet receiver.
+        changes = np.flatnonzero(idle[1:] != idle[:-1])
+        if len(changes) >= 32:
+            live = idle[changes[0] + 1 : changes[-1] + 1]
+            estimates.append((mean_power(live), len(live)))
     least, least_count = min(estimates)
     kept = [(v, n) for v, n in estimates if v <= least * (1 + 4 * (1 / n + 1 / least_count) ** 0.5)]
     count = sum(n for _, n in kept)
@@ -178,12 +165,15 @@ def _refined_energy(
     """Take the noise off, and pull the users' sum toward what the payload's power says it is."""
     energy = noisy_energy - noise / 2
     variance = noise * (np.maximum(energy.mean(), 0) + noise / 4) / len(DATA_TONES)
-    total = (payload_power - noise) / _PAYLOAD_SHARE
+    total = (payload_power - noise) / PAYLOAD_SHARE
     total_variance = (
         noise**2 / noise_samples + payload_power**2 / max(payload_samples, 1)
-    ) / _PAYLOAD_SHARE**2
+    ) / PAYLOAD_SHARE**2
     # Real transmitters' preamble and payload powers differ a little, which matters only at high SNR.
     total_variance += (0.03 * total) ** 2
     gain = variance / (len(energy) * variance + total_variance)
-    refined: Reals = np.maximum(energy + gain * (total - energy.sum()), 0)
+    energy += gain * (total - energy.sum())
+    # Raising a negative estimate to zero must not raise the sum.
+    positive = np.maximum(energy, 0)
+    refined: Reals = positive * (max(energy.sum(), 0) / (positive.sum() or 1))
     return refined

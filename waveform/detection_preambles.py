@@ -5,13 +5,16 @@ from functools import lru_cache
 import numpy as np
 import scipy.fft
 
-from .air_format import FFT_SIZE, SLOT_LENGTH, AirFormat
+from .air_format import DATA_TONES, FFT_SIZE, SLOT_LENGTH, AirFormat
 from .arrays import Reals, Samples
 from .modulator import ofdm_modulate, preamble_symbols
 
 CFO_GRID = (np.arange(6) - 2.5) / 6  # the worst mismatch costs 0.6 dB
 ECHO_TAPS = 4  # a user's energy is sought in this many adjacent taps
 ARRIVAL_SPREAD = 10  # and the users' first taps within this many samples
+ABSENCE = 0.05  # the prior odds that a user does not send
+TYPICAL_SLOT_SNR = 16.0  # a preamble's energy over the noise variance, where finding frames gets hard
+PAYLOAD_SHARE = (len(DATA_TONES) + 2) / FFT_SIZE  # a user's power per unit of channel energy
 _LARGEST_EXPONENT = 690.0
 
 
@@ -36,7 +39,28 @@ def power(samples: Samples) -> Reals:
     return squared
 
 
-def moving_sum(values: Reals, width: int) -> Reals:
+def padded_slice(samples: Samples, first: int, last: int) -> Samples:
+    """samples[first:last], with zeros beyond either end."""
+    if first >= 0 and last <= len(samples):
+        return samples[first:last]
+    padded = np.zeros(last - first, samples.dtype)
+    inside = samples[max(first, 0) : max(last, 0)]
+    padded[max(-first, 0) :][: len(inside)] = inside
+    return padded
+
+
+def mean_power(samples: Samples) -> float:
+    return float(np.vdot(samples, samples).real) / max(len(samples), 1)
+
+
+def running_mean(values: Reals, width: int) -> Reals:
+    total = np.cumsum(values, dtype=np.float64)
+    sums = total[width - 1 :].copy()
+    sums[1:] -= total[:-width]
+    return sums / width
+
+
+def _moving_sum(values: Reals, width: int) -> Reals:
     """Sums of `width` neighbours along the last axis, free of a running sum's cancellation."""
     count = values.shape[-1] - width + 1
     total = values[..., :count].copy()
@@ -53,7 +77,7 @@ def echo_energy(samples: Samples, users: int) -> Reals:
     length = scipy.fft.next_fast_len(len(samples), real=True)
     spectra = _filter_bank(users, length) * scipy.fft.fft(samples, length)
     matched = scipy.fft.ifft(spectra, overwrite_x=True)[:, : len(samples) - SLOT_LENGTH + 1]
-    return moving_sum(power(matched), ECHO_TAPS)
+    return _moving_sum(power(matched), ECHO_TAPS)
 
 
 def preamble_odds(echo_snr: Reals, expected_snr: float) -> Reals:

@@ -1,0 +1,193 @@
+"""Weigh every start in a short range, from the preambles, the payload's edges and the pilots.
+
+The model: noise of variance N everywhere, a payload of power P, and in each slot one user's preamble
+through a few Rayleigh taps, or nothing. The scores are its log-likelihoods.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .air_format import BLOCK_LENGTH, SLOT_LENGTH, AirFormat
+from .arrays import Reals, Samples
+from .detection_pilots import PilotEvidence, pilot_evidence
+from .detection_preambles import (
+    ABSENCE,
+    ARRIVAL_SPREAD,
+    CFO_GRID,
+    ECHO_TAPS,
+    PAYLOAD_SHARE,
+    TYPICAL_SLOT_SNR,
+    any_arrival,
+    echo_energy,
+    mean_power,
+    over_slots,
+    padded_slice,
+    power,
+    preamble_odds,
+    running_mean,
+)
+
+OVERHANG = 176  # a frame may lack this many samples at either end of the window
+_OVERHANG_COST = 8.0
+_SAME_PLACE = 20  # starts this close are one hypothesis
+_MEAN_DELAY = 6  # of the users' energy, after the start
+_CLEAR_LEAD = 16.0  # over any other place, to do without the pilots
+_CLEAR_PREAMBLES = 28.0
+_FRAME_EVIDENCE = 22.0
+# Above an SNR of 3 dB the model's own errors outweigh the noise, so no higher SNR is assumed.
+_NOISE_RANGE = (1 / 3, 0.97)
+_SMOOTHING = 16
+_EDGE_CAP = 0.4  # nats a sample: power beside the frame may be another transmission
+
+
+@dataclass(frozen=True)
+class Place:
+    """start: about 6 samples before the middle of the users' echoes. cfo: (users,), on CFO_GRID.
+
+    lead: log odds against the best other place. preambles: log odds against noise of the slots' own power.
+    preamble_power: the users' summed power per sample.
+    """
+
+    start: int
+    cfo: Reals
+    lead: float
+    preambles: float
+    preamble_power: float
+
+
+class Placement:
+    """The evidence on starts from `first` to `last` in DC-free samples that hold a frame's length."""
+
+    def __init__(self, samples: Samples, air_format: AirFormat, first: int, last: int):
+        self.samples, self.air_format = samples, air_format
+        self.first, self.count = first, last - first + 1
+        users = air_format.users
+        span = self.count + users * SLOT_LENGTH + ARRIVAL_SPREAD + ECHO_TAPS
+        head = padded_slice(samples, first, first + span)
+        self._end = first + air_format.frame_length
+        self._head_power = power(head)
+        self._tail_power = power(padded_slice(samples, self._end, self._end + self.count + _MEAN_DELAY))
+        self._echoes = echo_energy(head, users)
+        self._slot_power = running_mean(self._head_power, SLOT_LENGTH)[: self._echoes.shape[1]]
+        self.payload_power, self.noise = self._levels()
+
+    @cached_property
+    def best(self) -> Place:
+        """The likeliest place. The slower pilots are asked only if the rest leaves a doubt."""
+        place = self._quick_place
+        if place.lead > _CLEAR_LEAD and place.preambles > _CLEAR_PREAMBLES:
+            return place
+        return self._choose(*self._scores_with_pilots())
+
+    def holds_frame(self) -> bool:
+        if not self.payload_power > 0:
+            return False
+        preambles = self.best.preambles
+        return preambles > _CLEAR_PREAMBLES or preambles + self.pilots.presence() > _FRAME_EVIDENCE
+
+    @cached_property
+    def pilots(self) -> PilotEvidence:
+        payload = padded_slice(self.samples, self._pilots_from, self._pilots_from + self._payload_length)
+        return pilot_evidence(payload, self.air_format.users, self._user_energy / self.payload_power)
+
+    @property
+    def _payload_length(self) -> int:
+        return self.air_format.payload_blocks * BLOCK_LENGTH
+
+    @property
+    def _pilots_from(self) -> int:
+        return self._quick_place.start + self.air_format.users * SLOT_LENGTH
+
+    @property
+    def _user_energy(self) -> float:
+        """The mean channel energy of a user."""
+        return (self.payload_power - self.noise) / (self.air_format.users * PAYLOAD_SHARE)
+
+    def _levels(self) -> tuple[float, float]:
+        """P and N, at the start that puts the most energy in the payload."""
+        users, slots = self.air_format.users, self.air_format.users * SLOT_LENGTH
+        lowest = max(0, -self.first)
+        highest = max(lowest, min(self.count - 1, len(self.samples) - self._end))
+        head, tail = self._head_power[lowest : highest + slots], self._tail_power[lowest:highest]
+        best = int(np.argmax(np.cumsum(tail - head[slots:], dtype=np.float64))) if len(tail) else 0
+        begins = self.first + lowest + best + slots
+        payload = mean_power(self.samples[begins : begins + self._payload_length])
+
+        near = max(0, lowest + best - BLOCK_LENGTH)
+        preambles = self._echoes[:, near : near + slots].max(axis=0).reshape(users, -1).max(axis=1).sum()
+        outside = head[: best + slots].sum() + tail[best:].sum() - preambles
+        noise = float(outside) / (slots + len(tail) - 2 * ECHO_TAPS * users)
+        # Other transmissions beside the frame would pass for noise.
+        noise = min(noise, 1.3 * float(self._slot_power[lowest : highest + slots - SLOT_LENGTH + 1].min()))
+        return payload, min(max(noise, _NOISE_RANGE[0] * payload), _NOISE_RANGE[1] * payload)
+
+    @cached_property
+    def _echo_snr(self) -> Reals:
+        """No preamble is louder than the payload, so a slot that is gets scaled down."""
+        return self._echoes / (self.noise * np.maximum(self._slot_power / self.payload_power, 1))
+
+    def _payload_odds(self, sample_power: Reals, first: int) -> Reals:
+        """The running sum of log p(sample | payload) / p(sample | noise); `first` is its index."""
+        ratio = self.payload_power / self.noise
+        edge = np.zeros(_SMOOTHING // 2, np.float32)
+        level = running_mean(np.concatenate([edge, sample_power, edge[1:]]), _SMOOTHING) / self.payload_power
+        odds = np.minimum(level * (ratio - 1) - np.log(ratio), _EDGE_CAP)
+        odds[level > 4] = 0
+        odds[: max(0, -first)] = 0
+        odds[max(0, len(self.samples) - first) :] = 0
+        return np.cumsum(odds)
+
+    @cached_property
+    def _edge_scores(self) -> Reals:
+        begins = self.air_format.users * SLOT_LENGTH + _MEAN_DELAY - 1
+        scores = self._payload_odds(self._tail_power, self._end)[_MEAN_DELAY - 1 : -1]
+        scores -= self._payload_odds(self._head_power, self.first)[begins : begins + self.count]
+        scores[: max(0, -self.first - _SAME_PLACE)] -= _OVERHANG_COST
+        scores[max(0, len(self.samples) - self._end + _SAME_PLACE) :] -= _OVERHANG_COST
+        return scores
+
+    def _slot_snr(self, channel_energy: float) -> float:
+        return max(channel_energy * SLOT_LENGTH * PAYLOAD_SHARE / self.noise, ECHO_TAPS)
+
+    @cached_property
+    def _quick_place(self) -> Place:
+        odds = preamble_odds(self._echo_snr, self._slot_snr(self._user_energy)).mean(axis=0)
+        slots = over_slots(np.log(ABSENCE + any_arrival(odds)), self.air_format.users, self.count)
+        return self._choose(slots + self._edge_scores, np.ones((self.air_format.users, len(CFO_GRID))))
+
+    def _scores_with_pilots(self) -> tuple[Reals, Reals]:
+        """Each slot must now hold the user that its pilots describe: that CFO, that strength, or nobody."""
+        starts = self.first - self._pilots_from + np.arange(self.count, dtype=float)
+        scores = self._edge_scores + self.pilots.timing(starts)
+        by_cfo = self.pilots.log_odds.max(axis=2) - np.log(len(CFO_GRID))
+        total = np.logaddexp(np.logaddexp.reduce(by_cfo, axis=1, keepdims=True), np.log(ABSENCE))
+        # Nothing is ruled out: a user can fade on both its pilots, or pass for its neighbour in frequency.
+        cfo_odds = np.exp(by_cfo - total) + 2e-4
+        absence = np.exp(np.log(ABSENCE) - total[:, 0]) + 1e-4
+        for user, pilot_snr in enumerate(self.pilots.snr):
+            energy = 0.6 * pilot_snr * self.payload_power + 0.4 * self._user_energy
+            echo_snr = self._echo_snr[:, user * SLOT_LENGTH :][:, : self.count + ARRIVAL_SPREAD - 1]
+            odds = cfo_odds[user] @ preamble_odds(echo_snr, self._slot_snr(energy))
+            scores += np.log(absence[user] + any_arrival(odds))
+        return scores, cfo_odds
+
+    def _choose(self, scores: Reals, cfo_odds: Reals) -> Place:
+        peak = int(np.argmax(scores))
+        low, high = max(0, peak - _SAME_PLACE), peak + _SAME_PLACE + 1
+        rival = max(scores[:low].max(initial=-np.inf), scores[high:].max(initial=-np.inf))
+        weights = np.exp(scores[low:high] - scores[peak])
+        best = low + round(float(weights @ np.arange(len(weights)) / weights.sum()))
+
+        arrivals = best + SLOT_LENGTH * np.arange(self.air_format.users)[:, None] + np.arange(ARRIVAL_SPREAD)
+        echoes = self._echoes[:, arrivals]
+        own_snr = echoes / np.maximum(self._slot_power[arrivals], 1e-6 * self.payload_power)
+        odds = preamble_odds(own_snr, TYPICAL_SLOT_SNR).mean(axis=2).T
+        return Place(
+            start=self.first + best,
+            cfo=CFO_GRID[(odds * cfo_odds).argmax(axis=1)],
+            lead=float(scores[peak] - rival),
+            preambles=float(np.log(ABSENCE + odds.mean(axis=1)).sum()),
+            preamble_power=float(echoes.max(axis=(0, 2)).sum()) / SLOT_LENGTH,
+        )
