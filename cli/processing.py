@@ -1,3 +1,111 @@
+"""`process`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
 import typer
 
+from ..waveform.errors import DataError
+
 app = typer.Typer()
+
+_RECEIVERS, _WORKERS = "Receivers", "Workers"
+
+
+@app.command()
+def process(
+    captures: Annotated[list[Path], typer.Argument(help="Captures, or folders of them.", readable=False)],
+    output: Annotated[
+        str | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="PATH",
+            help="The result file; for several captures, a folder.",
+            show_default="NAME.results.h5 beside each capture",
+        ),
+    ] = None,
+    receivers: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--receiver",
+            "-r",
+            metavar="NAME",
+            help="full-csi, one-shot, sage-min-sum, sage-ecm, joint, or my_module:MyReceiver; with settings, "
+            "sage-ecm:K=4,Z=5. Repeat it for several.",
+            show_default="all that the capture allows",
+            rich_help_panel=_RECEIVERS,
+        ),
+    ] = None,
+    k: Annotated[
+        int | None,
+        typer.Option(
+            "-K", "--K", help="The paper's K, for each receiver that has it.", rich_help_panel=_RECEIVERS
+        ),
+    ] = None,
+    z: Annotated[
+        int | None,
+        typer.Option(
+            "-Z", "--Z", help="The paper's Z, for each receiver that has it.", rich_help_panel=_RECEIVERS
+        ),
+    ] = None,
+    early_stop: Annotated[
+        bool, typer.Option(help="Stop iterating at a codeword.", rich_help_panel=_RECEIVERS)
+    ] = True,
+    jobs: Annotated[
+        int | None,
+        typer.Option("--jobs", "-j", help="Processes.", show_default="one a core", rich_help_panel=_WORKERS),
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Use this Dask scheduler's workers.", rich_help_panel=_WORKERS),
+    ] = None,
+    force: Annotated[
+        bool, typer.Option("--force", help="Discard existing results and start afresh.")
+    ] = False,
+) -> None:
+    """Run receivers on captures. Run it again to resume, or to add a receiver."""
+    from ..process.batch.archive import default_output, process_archive
+    from ..process.batch.runner import process_capture
+    from .progress import frame_progress
+
+    given = {"K": k, "Z": z, "early_stop": None if early_stop else False}
+    settings = {name: value for name, value in given.items() if value is not None}
+    if len(captures) == 1 and not captures[0].is_dir():
+        capture, path = captures[0], Path(output) if output else None
+        if path is None or path.is_dir() or str(output).endswith(("/", "\\")):
+            path = default_output(capture, path)
+        with frame_progress() as show:
+            process_capture(
+                capture,
+                path,
+                receivers,
+                settings=settings,
+                jobs=jobs,
+                scheduler=scheduler,
+                force=force,
+                progress=lambda done, total: show(capture.name, done, total),
+            )
+        print(f"Results are in {path}. See them with `idmalab compare`.", file=sys.stderr)
+        return
+
+    with frame_progress() as show:
+        report = process_archive(
+            captures,
+            output,
+            receivers,
+            settings=settings,
+            jobs=jobs,
+            scheduler=scheduler,
+            force=force,
+            progress=show,
+        )
+    print(
+        f"{len(report.processed)} processed, {len(report.skipped)} already done, "
+        f"{len(report.failed)} failed.",
+        file=sys.stderr,
+    )
+    if report.failed:
+        listed = "".join(f"\n  {capture}: {cause}" for capture, cause in report.failed.items())
+        raise DataError(f"These could not be processed:{listed}")

@@ -147,4 +147,4 @@ def _space_shortage(path: Path, header: CaptureHeader, frames: int) -> str | Non
     needed, free = frames * row_bytes(capture_columns(header)), shutil.disk_usage(path.resolve().parent).free
     if needed <= free:
         return None
-    return f"{frames:,} frames need {needed / 1e6:,.0f} MB, and the disk of {path} has {free / 1e6:,.0f} MB free."
+    return f"{frames:,} frames need {needed / 1e6:,.0f} MB, and {path} has room for {free / 1e6:,.0f} MB."

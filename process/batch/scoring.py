@@ -1,0 +1,184 @@
+"""Running receivers on frames and scoring them. Files and sweeps both go through here."""
+
+import time
+import traceback
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...datasets.records import Frame, FrameFlag
+from ...datasets.result_layout import UNSCORED, Status, frame_columns, receiver_columns
+from ...datasets.tables import Rows, blank_rows
+from ...waveform.air_format import AirFormat
+from ...waveform.arrays import Bools, Ints
+from ...waveform.channel_state import ChannelState
+from ..analysis.estimation_errors import estimation_errors
+from ..receivers.interface import Decoded, Observation
+from ..receivers.lookup import AnyReceiver
+
+_UNREADABLE = FrameFlag.DAMAGED | FrameFlag.NOT_FINITE
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """Rows as a result file holds them: those of /frames, and each receiver's by name."""
+
+    frames: Rows
+    receivers: dict[str, Rows]
+
+
+def score_frames(
+    frames: Sequence[Frame], air_format: AirFormat, receivers: Mapping[str, AnyReceiver], scale: float = 1.0
+) -> Scores:
+    """Run every receiver on every frame. `scale` is the capture header's."""
+    shared = blank_rows(frame_columns(air_format), len(frames))
+    scores = Scores(shared, {name: _blank_verdicts(air_format, len(frames)) for name in receivers})
+    for index, frame in enumerate(frames):
+        observation = _observe(frame, air_format, scale, shared, index)
+        for name, receiver in receivers.items():
+            rows = scores.receivers[name]
+            if observation is None:
+                rows["status"][index] = Status.SKIPPED
+            else:
+                _run(receiver, observation, frame.truth, rows, index)
+
+    unknown = np.zeros((air_format.users, air_format.info_bits), np.uint8)
+    sent = np.array([np.packbits(unknown if f.bits is None else f.bits, axis=-1) for f in frames], np.uint8)
+    scored = (shared["has_bits"][:, None] & shared["transmitted"]).astype(bool)
+    for rows in scores.receivers.values() if frames else ():
+        rows["bit_errors"][:] = _bit_errors(rows, sent, scored, air_format.info_bits)
+    return scores
+
+
+def _blank_verdicts(air_format: AirFormat, count: int) -> Rows:
+    rows = blank_rows(receiver_columns(air_format), count)
+    for name in ("codeword", "present", "iterations"):
+        rows[name].fill(UNSCORED)
+    return rows
+
+
+def _observe(frame: Frame, air_format: AirFormat, scale: float, rows: Rows, index: int) -> Observation | None:
+    """Fill in what is the same for every receiver. None for a frame that none of them may see."""
+    flags, measured, observation = frame.flags, frame.measured_ebn0_db, None
+    if FrameFlag.DAMAGED not in flags:
+        with np.errstate(all="ignore"):
+            samples = frame.samples(scale).view()
+        if not np.isfinite(samples.view(np.float32)).all():
+            flags |= FrameFlag.NOT_FINITE
+    if not flags & _UNREADABLE:
+        samples.flags.writeable = False
+        observation = Observation(samples, air_format)
+        began = time.perf_counter()
+        sync = observation.sync
+        rows["search_seconds"][index] = time.perf_counter() - began
+        if sync is not None:
+            _freeze(sync)
+            if measured is None and sync.noise_variance > 0:
+                ebn0 = sync.channel_energy * air_format.noise_variance(0.0) / sync.noise_variance
+                measured = 10 * np.log10(np.where(ebn0 > 0, ebn0, np.nan))
+    rows["trigger"][index] = frame.trigger
+    rows["ebn0_db"][index] = frame.ebn0_db
+    rows["flags"][index] = flags
+    rows["has_bits"][index] = frame.bits is not None
+    rows["transmitted"][index] = True if frame.truth is None else frame.truth.response.any(axis=1)
+    if measured is not None:
+        rows["measured_ebn0_db"][index] = measured
+    return observation
+
+
+def _freeze(record: object) -> None:
+    for value in vars(record).values():
+        if isinstance(value, np.ndarray):
+            value.flags.writeable = False
+
+
+def _run(
+    receiver: AnyReceiver, observation: Observation, truth: ChannelState | None, rows: Rows, index: int
+) -> None:
+    began = time.perf_counter()
+    try:
+        try:
+            decoded = _decode(receiver, observation, truth)
+        finally:
+            rows["seconds"][index] = time.perf_counter() - began
+        verdict = _verdict(decoded, observation.air_format, truth, rows)
+    except (Exception, SystemExit) as error:
+        verdict = {"status": Status.FAILED, "failure": _describe(error, rows["failure"].itemsize)}
+    for name, value in verdict.items():
+        rows[name][index] = value
+
+
+def _decode(receiver: Any, observation: Observation, truth: ChannelState | None) -> object:
+    if not hasattr(receiver, "decode_with_truth"):
+        return receiver.decode(observation)
+    if truth is None:
+        raise _Nonsense("this frame's true channel is not stored")
+    arrays = {name: value.copy() for name, value in vars(truth).items() if isinstance(value, np.ndarray)}
+    return receiver.decode_with_truth(observation, replace(truth, **arrays))
+
+
+class _Nonsense(Exception):
+    """What a receiver returned cannot be scored."""
+
+
+def _verdict(
+    decoded: object, air_format: AirFormat, truth: ChannelState | None, rows: Rows
+) -> dict[str, Any]:
+    """The checked values of one row."""
+    if not isinstance(decoded, Decoded):
+        raise _Nonsense(f"it returned {type(decoded).__name__}, not Decoded")
+    verdict = {
+        name: _checked(name, value, (air_format.users,), "biu")
+        for name in ("codeword", "present", "iterations")
+        if (value := getattr(decoded, name)) is not None
+    }
+    verdict |= {name: verdict[name] != 0 for name in ("codeword", "present") if name in verdict}
+    if not decoded.found:
+        return {**verdict, "status": Status.NOT_FOUND}
+
+    bits = _checked("bits", decoded.bits, (air_format.users, air_format.info_bits), "biuf")
+    if (bits != (ones := bits == 1)).any():
+        raise _Nonsense("its bits are not all 0 or 1")
+    verdict["bits"] = np.packbits(ones, axis=-1)
+    if decoded.estimate is not None:
+        fields = {}
+        for name in ChannelState.__dataclass_fields__:
+            stored = rows[f"estimate/{name}"]
+            kinds = {"i": "iu", "f": "iuf", "c": "iufc"}[stored.dtype.kind]
+            fields[name] = _checked(name, getattr(decoded.estimate, name), stored.shape[1:], kinds)
+            verdict[f"estimate/{name}"] = fields[name]
+        if truth is not None:
+            errors = estimation_errors(ChannelState(**fields), truth, air_format)
+            verdict |= zip(
+                ("cfo_squared_error", "channel_squared_error", "phase_squared_error"), errors, strict=True
+            )
+    return verdict
+
+
+def _checked(name: str, value: Any, shape: tuple[int, ...], kinds: str) -> Any:
+    array = np.asarray(value)
+    if array.shape != shape:
+        raise _Nonsense(f"its {name} has shape {array.shape}, not {shape}")
+    if array.dtype.kind not in kinds:
+        raise _Nonsense(f"its {name} cannot be of type {array.dtype}")
+    return array if shape else array.item()
+
+
+def _describe(error: BaseException, limit: int) -> bytes:
+    text = str(error)
+    if not isinstance(error, _Nonsense):
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        text = f"{type(error).__name__} at {Path(place.filename).name}:{place.lineno}: {text}"
+    return " ".join(text.split()).encode(errors="replace")[:limit].decode(errors="ignore").encode()
+
+
+def _bit_errors(rows: Rows, sent: Ints, scored: Bools, info_bits: int) -> Ints:
+    errors = np.unpackbits(rows["bits"] ^ sent, axis=-1).sum(axis=-1, dtype=np.int32)
+    # The zeros that stand in for a lost frame would match a payload of zeros, which must not count as right.
+    status = rows["status"][:, None]
+    lost = (status != Status.DECODED) | (rows["present"] == 0)
+    errors[lost & (errors == 0)] = (info_bits + 1) // 2
+    return np.where(scored & (status != Status.SKIPPED), errors, UNSCORED)
