@@ -1,179 +1,181 @@
 """Fine timing, CFOs, channel energies and noise of a frame whose position is known to a few samples."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
-from .air_format import CYCLIC_PREFIX_LENGTH, DATA_TONES, FFT_SIZE, SLOT_LENGTH, AirFormat
+from .air_format import BIN_TONES, CYCLIC_PREFIX_LENGTH, DATA_TONES, FFT_SIZE, SLOT_LENGTH, AirFormat
 from .arrays import Reals, Samples
-from .detection_preambles import PAYLOAD_SHARE, mean_power, padded_slice, power, preamble_waveform
+from .detection_preambles import PAYLOAD_SHARE, TINY, mean_power, padded_slice, power, preamble_waveform
 from .frame_sync import FrameSync
 from .modulator import training_symbol
 
 _TRAINING_PREFIX = 32
 _LOOK_BACK = 10  # the delay profile covers this much before the rough start, and the rest of 32 after it
 _CLEAN = SLOT_LENGTH - CYCLIC_PREFIX_LENGTH  # samples of a slot that no neighbour's echo reaches
+_RADIANS_PER_CFO = (-2 * np.pi * np.arange(_CLEAN) / FFT_SIZE).astype(np.float32)
 _CFO_STEP = 0.05
-_FINE_CFOS = _CFO_STEP * np.arange(-4, 5)
-_FINE_RAMPS = np.exp(-2j * np.pi * np.outer(_FINE_CFOS, np.arange(_CLEAN)) / FFT_SIZE).astype(np.complex64)
+_CFO_CHANGES = _CFO_STEP * np.arange(-4, 5)
+_CFO_RAMPS = np.exp(1j * np.outer(_CFO_CHANGES, _RADIANS_PER_CFO)).astype(np.complex64)
 _VISIBLE_SNR = 9.0  # noise passes this on one tap in 8000
 _SIDELOBE = 0.08  # of a user's strongest tap; the band's edges put sidelobes up to here
 _IDLE_GUARD = 24  # an interpolator's ringing and late echoes lie this close to the frame
 _IDLE_REACH = 4096
 _LEAST_NOISE = 1e-9  # of the frame's power, so that a noise-free frame has a finite SNR
 
+# The cost of a tap at each delay for each place of the prefix: steep outside it, gentle near its ends.
+_OFFSETS = np.arange(-4, _TRAINING_PREFIX - CYCLIC_PREFIX_LENGTH + 5)
+_OFF_CENTRE = np.abs(np.arange(_TRAINING_PREFIX + 1) - _OFFSETS[:, None] - CYCLIC_PREFIX_LENGTH / 2)
+_TAP_COSTS = np.maximum(_OFF_CENTRE - 8, 0) + 0.02 * np.maximum(_OFF_CENTRE - 5, 0) ** 2
+# The rough start has weighed the taps that are too weak to see one by one, so it settles ties.
+_TIE_COSTS = 1e-3 * np.abs(_OFFSETS - (_LOOK_BACK - 2))
+
+
+class _Transforms(NamedTuple):
+    """Matrices for a slot's last samples; for arrays this small they are quicker than FFTs."""
+
+    to_taps: Samples  # (128, 64): two training periods to the impulse response
+    to_tones: Samples  # (128, 48): two training periods to the data tones
+    to_echoes: Samples  # (144, 17): the matched filter for each delay within the prefix
+
+
+@lru_cache(maxsize=8)
+def _transforms(users: int) -> _Transforms:
+    dft = np.exp(-2j * np.pi * np.outer(np.arange(2 * FFT_SIZE), BIN_TONES) / FFT_SIZE) / 16
+    to_taps = np.fft.ifft(dft * training_symbol(AirFormat(users, 16)))
+    lags = np.arange(CYCLIC_PREFIX_LENGTH, SLOT_LENGTH)[:, None] - np.arange(CYCLIC_PREFIX_LENGTH + 1)
+    echoes = preamble_waveform(users)[lags].conj()
+    matrices = to_taps, dft[:, DATA_TONES], echoes / np.linalg.norm(echoes, axis=0)
+    return _Transforms(*(np.ascontiguousarray(matrix, np.complex64) for matrix in matrices))
+
 
 def measure_frame(
     samples: Samples, air_format: AirFormat, rough_start: int, rough_cfo: Reals, dc_offset: complex
 ) -> FrameSync:
     """`samples` are free of DC. `rough_start` lies about 6 samples before the middle of the echoes."""
-    origin = rough_start - _LOOK_BACK
-    slots = _slots(samples, origin, air_format.users)[:, _TRAINING_PREFIX:]
-    first_path, offset = _timing(_delay_profile(_derotated(slots, rough_cfo), air_format))
+    users, transforms = air_format.users, _transforms(air_format.users)
+    origin, rough_ramps = rough_start - _LOOK_BACK, _ramps(rough_cfo)
+    periods = (_clean_slots(samples, origin, users) * rough_ramps)[:, -2 * FFT_SIZE :]
+    first_path, offset = _timing(_visible_taps(power(periods @ transforms.to_taps)))
     block_start = origin + offset
 
-    slots = _slots(samples, block_start, air_format.users)[:, CYCLIC_PREFIX_LENGTH:]
-    cfo = rough_cfo + _cfo(_derotated(slots, rough_cfo))
-    energy, residual = _fit_channels(_derotated(slots, cfo), air_format)
-    payload = samples[
-        max(0, block_start + CYCLIC_PREFIX_LENGTH + air_format.users * SLOT_LENGTH) : block_start
-        + air_format.frame_length
-    ]
-    payload_power = mean_power(payload)
-    noise, noise_samples = _noise(samples, air_format, block_start, residual)
-    noise = max(noise, _LEAST_NOISE * max(payload_power, float(energy.max())))
+    slots = _clean_slots(samples, block_start, users) * rough_ramps
+    cfo_change = _remaining_cfo(slots, transforms.to_echoes)
+    slots *= _ramps(cfo_change)
+    noisy_energy = power(slots[:, -2 * FFT_SIZE :] @ transforms.to_tones).sum(axis=1) / len(DATA_TONES)
+    residual = mean_power((slots[:, FFT_SIZE:] - slots[:, :-FFT_SIZE]).ravel()) / 2
+
+    end = block_start + air_format.frame_length
+    payload = samples[max(0, block_start + CYCLIC_PREFIX_LENGTH + users * SLOT_LENGTH) : end]
+    payload_level = _Level(mean_power(payload), max(len(payload), 1))
+    noise = _noise(samples, block_start, end, _Level(residual, FFT_SIZE * users))
+    noise = noise._replace(power=max(noise.power, _LEAST_NOISE * payload_level.power, TINY))
     return FrameSync(
         start=origin + first_path,
         block_start=block_start,
-        cfo=cfo,
-        channel_energy=_refined_energy(energy, noise, noise_samples, payload_power, len(payload)),
-        noise_variance=noise,
+        cfo=rough_cfo + cfo_change,
+        channel_energy=_channel_energy(noisy_energy.astype(np.float64), noise, payload_level),
+        noise_variance=noise.power,
         dc_offset=dc_offset,
     )
 
 
-def _slots(samples: Samples, start: int, users: int) -> Samples:
-    return padded_slice(samples, start, start + users * SLOT_LENGTH).reshape(users, SLOT_LENGTH)
+def _clean_slots(samples: Samples, start: int, users: int) -> Samples:
+    return padded_slice(samples, start, start + users * SLOT_LENGTH).reshape(users, -1)[:, -_CLEAN:]
 
 
-def _derotated(slots: Samples, cfo: Reals) -> Samples:
-    turned: Samples = slots * np.exp((-2j * np.pi / FFT_SIZE) * cfo[:, None] * np.arange(slots.shape[1]))
-    return turned
+def _ramps(cfo: Reals) -> Samples:
+    """What undoes each CFO over a slot's clean samples."""
+    angles = cfo.astype(np.float32)[:, None] * _RADIANS_PER_CFO
+    ramps = np.empty(angles.shape, np.complex64)
+    ramps.real, ramps.imag = np.cos(angles), np.sin(angles)
+    return ramps
 
 
-@lru_cache(maxsize=8)
-def _training(users: int) -> Reals:
-    return training_symbol(AirFormat(users, 16))
-
-
-def _delay_profile(periods: Samples, air_format: AirFormat) -> Reals:
-    """Each user's visible taps as shares of its energy, shape (users, 33), from two training periods."""
-    spectra = scipy.fft.fft(periods[:, :FFT_SIZE] + periods[:, FFT_SIZE:]) * _training(air_format.users)
-    profile = power(scipy.fft.ifft(spectra))
-    noise = profile[:, _TRAINING_PREFIX + 4 : -4].mean(axis=1, keepdims=True)
+def _visible_taps(profiles: Reals) -> Reals:
+    """The weight of each of 33 delays. A weak user's taps weigh as much as a strong one's, once clear."""
+    empty = profiles[:, _TRAINING_PREFIX + 4 : -4]
+    noise = empty.sum(axis=1, keepdims=True)
     # One user's few empty taps give a poor noise level, but all users' would bury a weak user in sidelobes.
-    noise = np.minimum(1.5 * noise, noise.mean()) + np.finfo(np.float64).tiny
-    profile = profile[:, : _TRAINING_PREFIX + 1]
-    profile[profile < np.maximum(_VISIBLE_SNR * noise, _SIDELOBE * profile.max(axis=1, keepdims=True))] = 0
-    shares: Reals = profile / (profile.sum(axis=1, keepdims=True) + 4 * _VISIBLE_SNR * noise)
-    return shares
+    visible = np.minimum(1.5 * noise, noise.sum() / len(noise)) * (_VISIBLE_SNR / empty.shape[1]) + TINY
+    taps = profiles[:, : _TRAINING_PREFIX + 1]
+    taps = taps * (taps > np.maximum(visible, _SIDELOBE * taps.max(axis=1, keepdims=True)))
+    weights: Reals = (taps / (taps.sum(axis=1, keepdims=True) + 4 * visible)).sum(axis=0)
+    return weights
 
 
-def _placement_costs() -> tuple[Reals, Reals]:
-    """For each prefix position: the cost of a tap at each delay, and a slight pull to the rough start."""
-    offsets = np.arange(-4, _TRAINING_PREFIX - CYCLIC_PREFIX_LENGTH + 5)
-    off_centre = np.abs(np.arange(_TRAINING_PREFIX + 1) - offsets[:, None] - CYCLIC_PREFIX_LENGTH / 2)
-    costs = np.maximum(off_centre - 8, 0) + 0.02 * np.maximum(off_centre - 5, 0) ** 2
-    return costs, 1e-3 * np.abs(offsets - (_LOOK_BACK - 2))
-
-
-_TAP_COSTS, _PULL = _placement_costs()
-
-
-def _timing(shares: Reals) -> tuple[int, int]:
+def _timing(weights: Reals) -> tuple[int, int]:
     """The first path's delay, and where the prefix should begin to hold every visible tap."""
-    weights = shares.sum(axis=0)
-    offset = int(np.argmin(_TAP_COSTS @ weights + _PULL)) - 4
+    offset = int(_OFFSETS[(_TAP_COSTS @ weights + _TIE_COSTS).argmin()])
     earliest = max(offset, 0)
-    visible = np.flatnonzero(weights[earliest : offset + CYCLIC_PREFIX_LENGTH + 1])
+    (visible,) = weights[earliest : offset + CYCLIC_PREFIX_LENGTH + 1].nonzero()
     return (earliest + int(visible[0]) if len(visible) else offset + 2), offset
 
 
-@lru_cache(maxsize=8)
-def _echoes(users: int) -> Samples:
-    """The conjugate clean part of a slot for each delay within the prefix, shape (144, 17)."""
-    lags = np.arange(CYCLIC_PREFIX_LENGTH, SLOT_LENGTH)[:, None] - np.arange(CYCLIC_PREFIX_LENGTH + 1)
-    echoes = preamble_waveform(users)[lags].conj()
-    unit: Samples = echoes / np.linalg.norm(echoes, axis=0)
-    return unit
-
-
-def _cfo(slots: Samples) -> Reals:
-    """What is left of each CFO: the matched filter's peak, or for a strong user the phase over a lag of 64.
+def _remaining_cfo(slots: Samples, to_echoes: Samples) -> Reals:
+    """The matched filter's peak over CFO, or for a strong user the phase over a lag of 64.
 
     The first has a third of the second's error in noise; the second is exact for any channel.
     """
-    users = len(slots)
-    taps = power((slots[:, None] * _FINE_RAMPS).reshape(-1, _CLEAN) @ _echoes(users))
-    taps = taps.reshape(users, len(_FINE_CFOS), -1)
-    level = power(slots).mean(axis=1).astype(np.float64) + np.finfo(np.float32).tiny
-    snr = taps / level[:, None, None]
-    fit = (snr * snr / (snr + 4)).sum(axis=2)  # taps that hold only noise count for little
-    best = fit[:, 1:-1].argmax(axis=1) + 1
-    below, peak, above = fit[np.arange(users), best + np.array([[-1], [0], [1]])]
-    step = (above - below) / np.maximum(2 * (2 * peak - below - above), 1e-9)
-    matched = _FINE_CFOS[best] + _CFO_STEP * np.clip(step, -1, 1)
-
-    lagged = (slots[:, FFT_SIZE:] * slots[:, :-FFT_SIZE].conj()).mean(axis=1)
-    difference = (np.angle(lagged) / (2 * np.pi) - matched + 0.5) % 1 - 0.5
-    cfo: Reals = matched + difference * (np.abs(lagged) > 0.8 * level)
-    return cfo
+    energies = power(slots).sum(axis=1) + TINY
+    taps = power((slots[:, None] * _CFO_RAMPS).reshape(-1, _CLEAN) @ to_echoes)
+    snr = taps.reshape(len(slots), len(_CFO_CHANGES), -1) / energies[:, None, None] * _CLEAN
+    fits = (snr * snr / (snr + 4)).sum(axis=2)  # taps that hold only noise count for little
+    lagged = (slots[:, FFT_SIZE:] * slots[:, :-FFT_SIZE].conj()).sum(axis=1)
+    strong = np.abs(lagged) > 0.8 * (_CLEAN - FFT_SIZE) / _CLEAN * energies
+    return np.where(strong, np.angle(lagged) / (2 * np.pi), [_peak(fit) for fit in fits.tolist()])
 
 
-def _fit_channels(slots: Samples, air_format: AirFormat) -> tuple[Reals, float]:
-    """Mean |H|² over the data tones with the noise still in it, and the noise between the periods."""
-    periods = slots[:, -2 * FFT_SIZE : -FFT_SIZE] + slots[:, -FFT_SIZE:]
-    energy = power(scipy.fft.fft(periods)[:, DATA_TONES]).mean(axis=1) / (4 * FFT_SIZE)
-    return energy, mean_power((slots[:, FFT_SIZE:] - slots[:, :-FFT_SIZE]).ravel()) / 2
+def _peak(fit: list[float]) -> float:
+    best = fit.index(max(fit[1:-1]), 1)
+    below, peak, above = fit[best - 1 : best + 2]
+    step = (above - below) / max(2 * (2 * peak - below - above), 1e-9)
+    return float(_CFO_CHANGES[best]) + _CFO_STEP * min(max(step, -1), 1)
 
 
-def _noise(samples: Samples, air_format: AirFormat, block_start: int, residual: float) -> tuple[float, int]:
-    """The noise variance and the number of samples behind it.
+class _Level(NamedTuple):
+    power: float
+    samples: int
 
-    The preambles' residual also holds phase noise, and the idle samples may hold other transmissions.
-    Both faults only add power, so whatever is clearly above the quietest estimate is left out.
+
+def _noise(samples: Samples, block_start: int, end: int, residual: _Level) -> _Level:
+    """Pool the idle samples on both sides with what differs between the training periods.
+
+    The residual also holds phase noise, and idle samples may hold other transmissions. Both faults only
+    add power, so whatever is clearly above the quietest estimate is left out.
     """
-    before = max(0, block_start - _IDLE_GUARD)
-    after = block_start + air_format.frame_length + CYCLIC_PREFIX_LENGTH + _IDLE_GUARD
-    estimates = [(residual, FFT_SIZE * air_format.users)]
+    before, after = max(0, block_start - _IDLE_GUARD), end + CYCLIC_PREFIX_LENGTH + _IDLE_GUARD
+    levels = [residual]
     for idle in (samples[max(0, before - _IDLE_REACH) : before], samples[after : after + _IDLE_REACH]):
         # A constant stretch at either end is padding, not a quiet receiver.
-        changes = np.flatnonzero(idle[1:] != idle[:-1])
+        (changes,) = (idle[1:] != idle[:-1]).nonzero()
         if len(changes) >= 32:
             live = idle[changes[0] + 1 : changes[-1] + 1]
-            estimates.append((mean_power(live), len(live)))
-    least, least_count = min(estimates)
-    kept = [(v, n) for v, n in estimates if v <= least * (1 + 4 * (1 / n + 1 / least_count) ** 0.5)]
-    count = sum(n for _, n in kept)
-    return sum(v * n for v, n in kept) / count, count
+            levels.append(_Level(mean_power(live), len(live)))
+    least = min(levels)
+    kept = [
+        level
+        for level in levels
+        if level.power <= least.power * (1 + 4 * (1 / level.samples + 1 / least.samples) ** 0.5)
+    ]
+    count = sum(level.samples for level in kept)
+    return _Level(sum(level.power * level.samples for level in kept) / count, count)
 
 
-def _refined_energy(
-    noisy_energy: Reals, noise: float, noise_samples: int, payload_power: float, payload_samples: int
-) -> Reals:
+def _channel_energy(noisy_energy: Reals, noise: _Level, payload: _Level) -> Reals:
     """Take the noise off, and pull the users' sum toward what the payload's power says it is."""
-    energy = noisy_energy - noise / 2
-    variance = noise * (np.maximum(energy.mean(), 0) + noise / 4) / len(DATA_TONES)
-    total = (payload_power - noise) / PAYLOAD_SHARE
-    total_variance = (
-        noise**2 / noise_samples + payload_power**2 / max(payload_samples, 1)
+    energy = noisy_energy - noise.power / 2
+    seen = float(energy.sum())
+    seen_variance = noise.power * (max(seen, 0) + len(energy) * noise.power / 4) / len(DATA_TONES)
+    implied = (payload.power - noise.power) / PAYLOAD_SHARE
+    implied_variance = (
+        noise.power**2 / noise.samples + payload.power**2 / payload.samples
     ) / PAYLOAD_SHARE**2
     # Real transmitters' preamble and payload powers differ a little, which matters only at high SNR.
-    total_variance += (0.03 * total) ** 2
-    gain = variance / (len(energy) * variance + total_variance)
-    energy += gain * (total - energy.sum())
+    implied_variance += (0.03 * implied) ** 2
+    correction = (implied - seen) * seen_variance / (seen_variance + implied_variance)
     # Raising a negative estimate to zero must not raise the sum.
-    positive = np.maximum(energy, 0)
-    refined: Reals = positive * (max(energy.sum(), 0) / (positive.sum() or 1))
+    positive = np.maximum(energy + correction / len(energy), 0)
+    refined: Reals = positive * (max(seen + correction, 0) / (positive.sum() or 1))
     return refined

@@ -12,34 +12,54 @@ import scipy.fft
 
 from .air_format import BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, FFT_SIZE, AirFormat
 from .arrays import Reals, Samples
-from .detection_preambles import CFO_GRID, power
+from .detection_preambles import CFO_GRID, TINY, power
 
 _COHERENT_BLOCKS = 256  # phase noise of 0.05 rad a block costs 0.4 dB over this many
 _MOST_SEGMENTS = 4
 _EDGE_STEP = 4
 _EDGES = np.arange(0, BLOCK_LENGTH, _EDGE_STEP)
+_DELAY_EDGES = 4  # the users' echoes span this many
 _CELL_REACH = 0.11  # of each CFO hypothesis; the cells overlap a little
 
 
 @dataclass(frozen=True)
 class PilotEvidence:
-    """log_odds: (users, CFOs, edges), that the user sends with that CFO and block edge, against noise.
+    """Strengths are the SNRs of lines, summed over `segments` stretches of `blocks` blocks.
 
-    snr: (users,), of one pilot tone in one block.
+    pairs: (users, CFOs, edges), of both of a user's tones. lone: (users, edges), of its tones that have no
+    pilot beside them. Only these tell the timing, for at a wrong edge neighbouring tones mix.
     """
 
-    log_odds: Reals
-    snr: Reals
+    pairs: Reals
+    lone: Reals
+    segments: int
+    blocks: int
+    expected_snr: float
+
+    def _log_odds(self, strength: Reals) -> Reals:
+        """Against noise, for Rayleigh tones at one of the CFOs that were tried."""
+        line_snr = self.expected_snr * self.blocks
+        cost = 2 * self.segments * np.log1p(line_snr) + np.log(self.blocks / 4 + 1)
+        log_odds: Reals = strength * line_snr / (1 + line_snr) - cost
+        return log_odds
 
     def timing(self, starts: Reals) -> Reals:
         """The log-likelihood of frame starts, counted from the first sample that was examined."""
-        by_edge = np.logaddexp(self.log_odds.max(axis=1), 0)
-        any_delay = np.max([np.roll(by_edge, -step, axis=1) for step in range(4)], axis=0).sum(axis=0)
-        return np.interp(starts, _EDGES, any_delay, period=BLOCK_LENGTH)
+        by_edge = np.logaddexp(self._log_odds(self.lone), 0)
+        any_delay = np.max([np.roll(by_edge, -step, axis=1) for step in range(_DELAY_EDGES)], axis=0)
+        return np.interp(starts, _EDGES, any_delay.sum(axis=0), period=BLOCK_LENGTH)
+
+    def senders(self, start: float) -> tuple[Reals, Reals]:
+        """Given the timing: log odds that a user sends at a CFO, (users, CFOs), and its SNR in one block."""
+        edges = (round(start / _EDGE_STEP) + np.arange(_DELAY_EDGES)) % len(_EDGES)
+        strength = self.pairs[:, :, edges].max(axis=2)
+        return self._log_odds(strength), (strength.max(axis=1) / (2 * self.segments) - 1).clip(
+            0
+        ) / self.blocks
 
     def presence(self) -> float:
         """Log odds that any user sends. A steady tone fits every block edge alike, and does not count."""
-        by_edge = self.log_odds.max(axis=1)
+        by_edge = self._log_odds(self.pairs.max(axis=1))
         best = by_edge.max(axis=1)
         return float(np.minimum(best, 4 * (best - by_edge.min(axis=1))).clip(0).sum())
 
@@ -69,9 +89,10 @@ def pilot_evidence(payload: Samples, users: int, expected_snr: float) -> PilotEv
     lines = power(spectra[:, rows] @ _templates(users)).sum(axis=0)
     lines = lines.reshape(len(CFO_GRID), -1, users, 2, len(_EDGES))
     floor = lines.mean(axis=(0, 1), keepdims=True).mean(axis=-1, keepdims=True) / segments
-    lines /= floor + np.finfo(np.float32).tiny
-    strength = (lines[..., 0, :] + lines[..., 1, :]).max(axis=1).transpose(1, 0, 2).astype(np.float64)
-
-    line_snr = expected_snr * blocks
-    log_odds = strength * line_snr / (1 + line_snr) - 2 * segments * np.log1p(line_snr) - np.log(reach)
-    return PilotEvidence(log_odds, (strength.max(axis=(1, 2)) / (2 * segments) - 1).clip(0) / blocks)
+    lines /= floor + TINY
+    tones = AirFormat(users, 16).pilot_tones
+    is_lone = (np.abs(tones[:, :, None] - tones.ravel()) != 1).all(axis=2)
+    pairs = (lines[..., 0, :] + lines[..., 1, :]).max(axis=1).transpose(1, 0, 2)
+    lines *= is_lone[:, :, None]
+    lone = (lines[..., 0, :] + lines[..., 1, :]).max(axis=(0, 1))
+    return PilotEvidence(pairs.astype(np.float64), lone.astype(np.float64), segments, blocks, expected_snr)

@@ -4,6 +4,7 @@ The model: noise of variance N everywhere, a payload of power P, and in each slo
 through a few Rayleigh taps, or nothing. The scores are its log-likelihoods.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +16,7 @@ from .detection_pilots import PilotEvidence, pilot_evidence
 from .detection_preambles import (
     ABSENCE,
     ARRIVAL_SPREAD,
+    BEST_CFO_SHARE,
     CFO_GRID,
     ECHO_TAPS,
     PAYLOAD_SHARE,
@@ -38,7 +40,8 @@ _CLEAR_PREAMBLES = 28.0
 _FRAME_EVIDENCE = 22.0
 # Above an SNR of 3 dB the model's own errors outweigh the noise, so no higher SNR is assumed.
 _NOISE_RANGE = (1 / 3, 0.97)
-_SMOOTHING = 16
+_ANY_CFO = np.full(len(CFO_GRID), 1 / len(CFO_GRID))
+_SMOOTHING = np.full(11, 1 / 11)
 _EDGE_CAP = 0.4  # nats a sample: power beside the frame may be another transmission
 
 
@@ -70,6 +73,7 @@ class Placement:
         self._head_power = power(head)
         self._tail_power = power(padded_slice(samples, self._end, self._end + self.count + _MEAN_DELAY))
         self._echoes = echo_energy(head, users)
+        self._best_echoes = self._echoes.max(axis=0)
         self._slot_power = running_mean(self._head_power, SLOT_LENGTH)[: self._echoes.shape[1]]
         self.payload_power, self.noise = self._levels()
 
@@ -116,7 +120,7 @@ class Placement:
         payload = mean_power(self.samples[begins : begins + self._payload_length])
 
         near = max(0, lowest + best - BLOCK_LENGTH)
-        preambles = self._echoes[:, near : near + slots].max(axis=0).reshape(users, -1).max(axis=1).sum()
+        preambles = self._best_echoes[near : near + slots].reshape(users, -1).max(axis=1).sum()
         outside = head[: best + slots].sum() + tail[best:].sum() - preambles
         noise = float(outside) / (slots + len(tail) - 2 * ECHO_TAPS * users)
         # Other transmissions beside the frame would pass for noise.
@@ -124,20 +128,19 @@ class Placement:
         return payload, min(max(noise, _NOISE_RANGE[0] * payload), _NOISE_RANGE[1] * payload)
 
     @cached_property
-    def _echo_snr(self) -> Reals:
+    def _slot_noise(self) -> Reals:
         """No preamble is louder than the payload, so a slot that is gets scaled down."""
-        return self._echoes / (self.noise * np.maximum(self._slot_power / self.payload_power, 1))
+        return self.noise * np.maximum(self._slot_power / self.payload_power, 1)
 
     def _payload_odds(self, sample_power: Reals, first: int) -> Reals:
         """The running sum of log p(sample | payload) / p(sample | noise); `first` is its index."""
         ratio = self.payload_power / self.noise
-        edge = np.zeros(_SMOOTHING // 2, np.float32)
-        level = running_mean(np.concatenate([edge, sample_power, edge[1:]]), _SMOOTHING) / self.payload_power
-        odds = np.minimum(level * (ratio - 1) - np.log(ratio), _EDGE_CAP)
+        level = np.correlate(sample_power, _SMOOTHING / self.payload_power, "same")
+        odds = np.minimum(level * (ratio - 1) - math.log(ratio), _EDGE_CAP)
         odds[level > 4] = 0
         odds[: max(0, -first)] = 0
         odds[max(0, len(self.samples) - first) :] = 0
-        return np.cumsum(odds)
+        return odds.cumsum()
 
     @cached_property
     def _edge_scores(self) -> Reals:
@@ -152,29 +155,37 @@ class Placement:
         return max(channel_energy * SLOT_LENGTH * PAYLOAD_SHARE / self.noise, ECHO_TAPS)
 
     @cached_property
-    def _quick_place(self) -> Place:
-        odds = preamble_odds(self._echo_snr, self._slot_snr(self._user_energy)).mean(axis=0)
+    def _quick_scores(self) -> Reals:
+        odds = preamble_odds(self._best_echoes / self._slot_noise, self._slot_snr(self._user_energy))
+        odds *= BEST_CFO_SHARE
         slots = over_slots(np.log(ABSENCE + any_arrival(odds)), self.air_format.users, self.count)
-        return self._choose(slots + self._edge_scores, np.ones((self.air_format.users, len(CFO_GRID))))
+        return slots + self._edge_scores
+
+    @cached_property
+    def _quick_place(self) -> Place:
+        return self._choose(self._quick_scores, _ANY_CFO)
 
     def _scores_with_pilots(self) -> tuple[Reals, Reals]:
         """Each slot must now hold the user that its pilots describe: that CFO, that strength, or nobody."""
         starts = self.first - self._pilots_from + np.arange(self.count, dtype=float)
-        scores = self._edge_scores + self.pilots.timing(starts)
-        by_cfo = self.pilots.log_odds.max(axis=2) - np.log(len(CFO_GRID))
+        timing = self.pilots.timing(starts)
+        scores = self._edge_scores + timing
+        by_cfo, pilot_snrs = self.pilots.senders(starts[np.argmax(self._quick_scores + timing)])
+        by_cfo += np.log(_ANY_CFO)
         total = np.logaddexp(np.logaddexp.reduce(by_cfo, axis=1, keepdims=True), np.log(ABSENCE))
         # Nothing is ruled out: a user can fade on both its pilots, or pass for its neighbour in frequency.
         cfo_odds = np.exp(by_cfo - total) + 2e-4
         absence = np.exp(np.log(ABSENCE) - total[:, 0]) + 1e-4
-        for user, pilot_snr in enumerate(self.pilots.snr):
+        for user, pilot_snr in enumerate(pilot_snrs):
             energy = 0.6 * pilot_snr * self.payload_power + 0.4 * self._user_energy
-            echo_snr = self._echo_snr[:, user * SLOT_LENGTH :][:, : self.count + ARRIVAL_SPREAD - 1]
+            slot = slice(user * SLOT_LENGTH, user * SLOT_LENGTH + self.count + ARRIVAL_SPREAD - 1)
+            echo_snr = self._echoes[:, slot] / self._slot_noise[slot]
             odds = cfo_odds[user] @ preamble_odds(echo_snr, self._slot_snr(energy))
             scores += np.log(absence[user] + any_arrival(odds))
         return scores, cfo_odds
 
     def _choose(self, scores: Reals, cfo_odds: Reals) -> Place:
-        peak = int(np.argmax(scores))
+        peak = int(scores.argmax())
         low, high = max(0, peak - _SAME_PLACE), peak + _SAME_PLACE + 1
         rival = max(scores[:low].max(initial=-np.inf), scores[high:].max(initial=-np.inf))
         weights = np.exp(scores[low:high] - scores[peak])
@@ -183,11 +194,11 @@ class Placement:
         arrivals = best + SLOT_LENGTH * np.arange(self.air_format.users)[:, None] + np.arange(ARRIVAL_SPREAD)
         echoes = self._echoes[:, arrivals]
         own_snr = echoes / np.maximum(self._slot_power[arrivals], 1e-6 * self.payload_power)
-        odds = preamble_odds(own_snr, TYPICAL_SLOT_SNR).mean(axis=2).T
+        odds = preamble_odds(own_snr, TYPICAL_SLOT_SNR).sum(axis=2).T / ARRIVAL_SPREAD
         return Place(
             start=self.first + best,
             cfo=CFO_GRID[(odds * cfo_odds).argmax(axis=1)],
             lead=float(scores[peak] - rival),
-            preambles=float(np.log(ABSENCE + odds.mean(axis=1)).sum()),
+            preambles=float(np.log(ABSENCE + odds @ _ANY_CFO).sum()),
             preamble_power=float(echoes.max(axis=(0, 2)).sum()) / SLOT_LENGTH,
         )

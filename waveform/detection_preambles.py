@@ -1,5 +1,6 @@
 """The preamble's matched filter, and the likelihood that a slot holds a preamble."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -10,11 +11,14 @@ from .arrays import Reals, Samples
 from .modulator import ofdm_modulate, preamble_symbols
 
 CFO_GRID = (np.arange(6) - 2.5) / 6  # the worst mismatch costs 0.6 dB
+BEST_CFO_SHARE = 1 / 4  # turns the odds at the best CFO into about their mean over all
 ECHO_TAPS = 4  # a user's energy is sought in this many adjacent taps
 ARRIVAL_SPREAD = 10  # and the users' first taps within this many samples
+_ARRIVAL_PRIOR = np.full(ARRIVAL_SPREAD, 1 / ARRIVAL_SPREAD)
 ABSENCE = 0.05  # the prior odds that a user does not send
 TYPICAL_SLOT_SNR = 16.0  # a preamble's energy over the noise variance, where finding frames gets hard
 PAYLOAD_SHARE = (len(DATA_TONES) + 2) / FFT_SIZE  # a user's power per unit of channel energy
+TINY = float(np.finfo(np.float32).tiny)
 _LARGEST_EXPONENT = 690.0
 
 
@@ -54,10 +58,9 @@ def mean_power(samples: Samples) -> float:
 
 
 def running_mean(values: Reals, width: int) -> Reals:
-    total = np.cumsum(values, dtype=np.float64)
-    sums = total[width - 1 :].copy()
-    sums[1:] -= total[:-width]
-    return sums / width
+    total = np.zeros(len(values) + 1)
+    values.cumsum(dtype=np.float64, out=total[1:])
+    return (total[width:] - total[:-width]) / width
 
 
 def _moving_sum(values: Reals, width: int) -> Reals:
@@ -87,16 +90,15 @@ def preamble_odds(echo_snr: Reals, expected_snr: float) -> Reals:
     exp(|c|²/N · s/(1 + s)) / (1 + s).
     """
     tap_snr = expected_snr / ECHO_TAPS
-    exponent = echo_snr.astype(np.float64)
-    exponent *= tap_snr / (1 + tap_snr)
-    exponent -= ECHO_TAPS * np.log1p(tap_snr)
+    exponent = np.multiply(echo_snr, tap_snr / (1 + tap_snr), dtype=np.float64)
+    exponent -= ECHO_TAPS * math.log1p(tap_snr)
     odds: Reals = np.exp(np.minimum(exponent, _LARGEST_EXPONENT, out=exponent), out=exponent)
     return odds
 
 
 def any_arrival(odds: Reals) -> Reals:
     """The odds for a slot that begins at each position, averaged over the user's delay."""
-    return np.convolve(odds, np.full(ARRIVAL_SPREAD, 1 / ARRIVAL_SPREAD), "valid")
+    return np.correlate(odds, _ARRIVAL_PRIOR)
 
 
 def over_slots(values: Reals, users: int, count: int) -> Reals:

@@ -9,7 +9,9 @@ from .air_format import SLOT_LENGTH, AirFormat
 from .arrays import Reals, Samples
 from .detection_preambles import (
     ABSENCE,
+    BEST_CFO_SHARE,
     ECHO_TAPS,
+    TINY,
     TYPICAL_SLOT_SNR,
     echo_energy,
     power,
@@ -56,16 +58,16 @@ def _cell_features(stream: SampleStream, users: int, first: int, cells: int) -> 
         count = min(_PIECE, last - begin)
         samples = read_centred(stream, begin, begin + count + SLOT_LENGTH + ECHO_TAPS)
         powers = power(samples)
-        level = running_mean(powers, SLOT_LENGTH)[:count] + 1e-7 * powers.mean() + np.finfo(np.float32).tiny
-        echo_snr = echo_energy(samples, users)[:, :count] / level.astype(np.float32)
-        odds.append(preamble_odds(echo_snr, TYPICAL_SLOT_SNR).mean(axis=0).reshape(-1, CELL).mean(axis=1))
+        level = running_mean(powers, SLOT_LENGTH)[:count] + 1e-7 * powers.mean() + TINY
+        echo_snr = echo_energy(samples, users).max(axis=0)[:count] / level
+        odds.append(preamble_odds(echo_snr, TYPICAL_SLOT_SNR).reshape(-1, CELL).mean(axis=1))
         energy.append(powers[:count].reshape(-1, CELL).sum(axis=1))
-    return np.concatenate(energy), np.concatenate(odds)
+    return np.concatenate(energy), np.concatenate(odds) * BEST_CFO_SHARE
 
 
 def _quietness(quiet: Reals, samples: int, payload: Reals, payload_samples: int) -> Reals:
     """The log-likelihood ratio that a stretch's mean power is below the payload's rather than equal to it."""
-    ratio = np.clip(quiet / (payload + np.finfo(np.float64).tiny), 1 / 3, 1)
+    ratio = np.clip(quiet / (payload + TINY), 1 / 3, 1)
     ratio[payload <= 0] = 1
     pooled = (samples * ratio + payload_samples) / (samples + payload_samples)
     evidence: Reals = (samples + payload_samples) * np.log(pooled) - samples * np.log(ratio)
