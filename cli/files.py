@@ -1,3 +1,197 @@
+"""`info`, `verify` and `export`."""
+
+import json
+import sys
+from collections.abc import Iterator
+from itertools import groupby
+from pathlib import Path
+from typing import Annotated, Any
+
 import typer
 
+from ..waveform.errors import DataError, SettingsError
+from .options import Force, Json
+
 app = typer.Typer()
+
+FileOrFolder = Annotated[Path, typer.Argument(help="A capture, a result file or a folder.", readable=False)]
+
+_MAX_SHOWN_LEVELS = 40
+
+
+@app.command()
+def info(path: FileOrFolder, as_json: Json = False) -> None:
+    """Say what a file holds, or list a folder's files."""
+    from ..datasets.summary import describe_file, describe_folder
+
+    summary = describe_folder(path) if path.is_dir() else describe_file(path)
+    if as_json:
+        print(json.dumps(summary, indent=2))
+    elif isinstance(summary, dict):
+        _print_columns(list(_file_lines(summary)))
+    elif summary:
+        _print_columns(
+            [("file", "kind", "frames", "users", "Eb/N0 (dB)", "holds"), *map(_folder_line, summary)]
+        )
+    else:
+        print(f"{path} holds no captures or result files (.h5).")
+
+
+def _file_lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    yield summary["kind"], f"{summary['path']} (format version {summary['format_version']})"
+    yield "frames", _frames(summary["frames"], summary["planned_frames"])
+    levels = [f"{_level(level)} ({level['frames']})" for level in summary["levels"]]
+    yield "Eb/N0 in dB (frames)", _listed(levels)
+    flags = ", ".join(f"{name} {count}" for name, count in summary["flags"].items())
+    yield "flagged", f"{summary['flagged_frames']}: {flags}" if flags else "none"
+    yield "bits sent", f"known for {summary['frames_with_known_bits']} frames"
+    yield "true channel", "stored" if summary["has_truth"] else "unknown"
+    yield "air format", _pairs(summary["air_format"])
+    yield "window", f"{summary['window_length']} {summary['sample_type']} samples"
+    for name, unit in (("sample_rate", "MS/s"), ("centre_frequency", "MHz")):
+        if isinstance(summary[name], float):
+            yield name.replace("_", " "), f"{summary[name] / 1e6:.10g} {unit}"
+    yield "source", summary["source"]
+    if summary.get("first_frame_utc"):
+        yield "recorded", f"{summary['first_frame_utc']} to {summary['last_frame_utc']}"
+    for receiver in summary.get("receivers", ()):
+        details = (
+            _frames(receiver["frames"], summary["planned_frames"]) + " frames",
+            _pairs(receiver["settings"]),
+        )
+        yield "receiver", f"{receiver['name']} ({'; '.join(filter(None, (*details, receiver['version'])))})"
+    for name in ("content_hash", "capture_path", "capture_hash"):
+        if name in summary:
+            yield name.replace("_", " "), summary[name]
+    yield "written", f"{summary['created_utc']} by {_pairs(summary['software'])}"
+    yield (
+        "provenance",
+        f"{', '.join(summary['provenance'])} (shown by --json)" if summary["provenance"] else "none",
+    )
+
+
+def _folder_line(summary: dict[str, Any]) -> tuple[str, ...]:
+    if "error" in summary:
+        return summary["path"], "unreadable", "", "", "", summary["error"]
+    return (
+        summary["path"],
+        summary["kind"],
+        _frames(summary["frames"], summary["planned_frames"]),
+        str(summary["air_format"]["users"]),
+        _listed([_level(level) for level in summary["levels"]]),
+        ", ".join(receiver["name"] for receiver in summary.get("receivers", ())) or summary["source"],
+    )
+
+
+def _frames(count: int, planned: int) -> str:
+    return str(count) if count == planned else f"{count} of {planned}"
+
+
+def _level(level: dict[str, Any]) -> str:
+    return "none" if level["ebn0_db"] is None else f"{float(level['ebn0_db']):g}"
+
+
+def _listed(items: list[str]) -> str:
+    return ", ".join(items[:_MAX_SHOWN_LEVELS]) + (", ..." if len(items) > _MAX_SHOWN_LEVELS else "")
+
+
+def _pairs(values: dict[str, Any]) -> str:
+    return ", ".join(f"{key} {value}" for key, value in values.items())
+
+
+def _print_columns(lines: list[tuple[str, ...]]) -> None:
+    cells = [[_printable(cell) for cell in line] for line in lines]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for line in cells:
+        print("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+
+
+def _printable(text: str) -> str:
+    """Text from a file must not steer the terminal, nor stop one that cannot show it."""
+    encoding = sys.stdout.encoding or "ascii"
+    shown = "".join(letter if letter.isprintable() else "?" for letter in text)
+    return shown.encode(encoding, "backslashreplace").decode(encoding)
+
+
+@app.command()
+def verify(
+    paths: Annotated[list[Path], typer.Argument(help="Captures, result files or folders.", readable=False)],
+    as_json: Json = False,
+) -> None:
+    """Check every frame against its checksum, and name the damaged ones."""
+    from ..datasets.folders import hdf5_files
+
+    files = [file for path in paths for file in (hdf5_files(path) if path.is_dir() else [path])]
+    if not files:
+        raise DataError(f"There are no captures or result files (.h5) in {', '.join(map(str, paths))}.")
+    single = len(paths) == 1 and files == paths
+    reports = []
+    for file in files:
+        reports.append(report := _verify(file))
+        if not as_json and not (single and "error" in report):
+            print(_printable(_verdict(report)), flush=True)
+    if as_json:
+        print(json.dumps(reports[0] if single else reports, indent=2))
+    if bad := [report for report in reports if not report["ok"]]:
+        raise DataError(
+            bad[0]["error"]
+            if single and "error" in bad[0]
+            else f"Damage in {len(bad)} of {len(files)} files. Restore them from a copy. Until then, "
+            "`idmalab process` flags a capture's damaged frames and sets them apart."
+        )
+
+
+def _verify(path: Path) -> dict[str, Any]:
+    from ..datasets.summary import verify_file
+
+    try:
+        found = verify_file(path)
+    except DataError as error:
+        return {"path": str(path), "ok": False, "error": str(error)}
+    return {"path": str(path), "ok": not found.damaged, "frames": found.frames, "damaged": found.damaged}
+
+
+def _verdict(report: dict[str, Any]) -> str:
+    if "error" in report:
+        return str(report["error"])
+    if report["ok"]:
+        return f"{report['path']}: all {report['frames']} frames are intact."
+    runs = [
+        [frame for _, frame in run] for _, run in groupby(enumerate(report["damaged"]), lambda p: p[1] - p[0])
+    ]
+    named = ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 3 else ", ".join(map(str, run)) for run in runs)
+    return f"{report['path']}: {len(report['damaged'])} of {report['frames']} frames damaged: frame {named}."
+
+
+@app.command()
+def export(
+    path: Annotated[Path, typer.Argument(help="A result file or a capture.", readable=False)],
+    output: Annotated[
+        Path,
+        typer.Argument(
+            help="For results: .npy (bits), .csv or .json. For a capture: .sigmf-meta or .npy (samples)."
+        ),
+    ],
+    receivers: Annotated[
+        list[str] | None,
+        typer.Option("--receiver", "-r", metavar="NAME", help="Whose results.", show_default="all"),
+    ] = None,
+    force: Force = False,
+) -> None:
+    """Write results or samples for other tools. The output's extension picks the form."""
+    from ..datasets.table_reader import RESULTS, file_kind
+
+    if file_kind(path) == RESULTS:
+        from ..datasets.result_export import export_results
+
+        export_results(path, output, receivers or (), force=force)
+    elif receivers or output.suffix.lower() in (".csv", ".json"):
+        raise SettingsError(
+            f"{path} is a capture, which holds samples and no results. Export it to .sigmf-meta or .npy "
+            "without -r, or run `idmalab process` and export its result file."
+        )
+    else:
+        from ..datasets.sigmf_export import export_samples, export_sigmf
+
+        (export_samples if output.suffix.lower() == ".npy" else export_sigmf)(path, output, force=force)
+    print(f"Wrote {output}.", file=sys.stderr)

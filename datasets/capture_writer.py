@@ -29,6 +29,8 @@ class CaptureWriter:
     cut once `append` returns. Without, the file appears on a clean close, and not at all after an exception.
     """
 
+    _spool: IO[bytes] | None = None  # without a capacity, the rows wait here until their number is known
+
     def __init__(
         self, path: PathLike, header: CaptureHeader, *, capacity: int | None = None, force: bool = False
     ):
@@ -67,7 +69,6 @@ class CaptureWriter:
         self.path, self.header, self.capacity = path, header, capacity
         self._count = count
         self._columns = capture_columns(header)
-        self._spool: IO[bytes] | None = None
 
     def _open_live(self, stack: ExitStack, offsets: Offsets) -> None:
         self._table = stack.enter_context(closing(_table_writer(self.path, self.header, offsets)))

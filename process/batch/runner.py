@@ -10,9 +10,9 @@ from typing import Any
 from ...datasets.capture_file import Capture, open_capture
 from ...datasets.capture_layout import DIGEST
 from ...datasets.outputs import PathLike
-from ...datasets.records import FrameFlag
 from ...datasets.result_layout import Status
 from ...datasets.result_writer import ResultWriter
+from ...datasets.summary import flag_counts
 from ...waveform.errors import DataError
 from ..receivers.lookup import ReceiverChoices, ReceiverSpec, choose_receivers
 from .scoring import Scores
@@ -134,9 +134,7 @@ class _Troubles:
     def note(self, start: int, scores: Scores) -> None:
         flags = scores.frames["flags"]
         self._frames += len(flags)
-        self._flags.update(
-            str(flag.name) for value in flags[flags != 0].tolist() for flag in FrameFlag(value)
-        )
+        self._flags.update(flag_counts(flags))
         for name, rows in scores.receivers.items():
             failed = rows["status"] == Status.FAILED
             if failed.any() and not self._failed[name]:

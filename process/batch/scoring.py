@@ -3,7 +3,7 @@
 import time
 import traceback
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from ...datasets.records import Frame, FrameFlag
 from ...datasets.result_layout import UNSCORED, Status, frame_columns, receiver_columns
 from ...datasets.tables import Rows, blank_rows
 from ...waveform.air_format import AirFormat
-from ...waveform.arrays import Bools, Ints
+from ...waveform.arrays import Bits, Bools, Ints
 from ...waveform.channel_state import ChannelState
 from ..analysis.estimation_errors import estimation_errors
 from ..receivers.interface import Decoded, Observation
@@ -38,12 +38,13 @@ def score_frames(
     scores = Scores(shared, {name: _blank_verdicts(air_format, len(frames)) for name in receivers})
     for index, frame in enumerate(frames):
         observation = _observe(frame, air_format, scale, shared, index)
+        truth = None if frame.truth is None else _read_only(frame.truth)
         for name, receiver in receivers.items():
             rows = scores.receivers[name]
             if observation is None:
                 rows["status"][index] = Status.SKIPPED
             else:
-                _run(receiver, observation, frame.truth, rows, index)
+                _run(receiver, observation, truth, rows, index)
 
     unknown = np.zeros((air_format.users, air_format.info_bits), np.uint8)
     sent = np.array([np.packbits(unknown if f.bits is None else f.bits, axis=-1) for f in frames], np.uint8)
@@ -89,6 +90,14 @@ def _observe(frame: Frame, air_format: AirFormat, scale: float, rows: Rows, inde
     return observation
 
 
+def _read_only(truth: ChannelState) -> ChannelState:
+    shared = ChannelState(
+        **{name: value[...] if np.ndim(value) else value for name, value in vars(truth).items()}
+    )
+    _freeze(shared)
+    return shared
+
+
 def _freeze(record: object) -> None:
     for value in vars(record).values():
         if isinstance(value, np.ndarray):
@@ -116,8 +125,7 @@ def _decode(receiver: Any, observation: Observation, truth: ChannelState | None)
         return receiver.decode(observation)
     if truth is None:
         raise _Nonsense("this frame's true channel is not stored")
-    arrays = {name: value.copy() for name, value in vars(truth).items() if isinstance(value, np.ndarray)}
-    return receiver.decode_with_truth(observation, replace(truth, **arrays))
+    return receiver.decode_with_truth(observation, truth)
 
 
 class _Nonsense(Exception):
@@ -175,7 +183,7 @@ def _describe(error: BaseException, limit: int) -> bytes:
     return " ".join(text.split()).encode(errors="replace")[:limit].decode(errors="ignore").encode()
 
 
-def _bit_errors(rows: Rows, sent: Ints, scored: Bools, info_bits: int) -> Ints:
+def _bit_errors(rows: Rows, sent: Bits, scored: Bools, info_bits: int) -> Ints:
     errors = np.unpackbits(rows["bits"] ^ sent, axis=-1).sum(axis=-1, dtype=np.int32)
     # The zeros that stand in for a lost frame would match a payload of zeros, which must not count as right.
     status = rows["status"][:, None]

@@ -11,8 +11,8 @@ import sys
 import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
 from importlib.metadata import entry_points
+from operator import attrgetter
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -153,7 +153,7 @@ def _find_factory(target: str, folder: str) -> Callable[..., Any]:
         raise SettingsError(f"Cannot read the receiver {target!r}. Write settings like {module_name}:K=4.")
     module = _import(module_name, folder)
     try:
-        factory: Callable[..., Any] = reduce(getattr, attribute.split("."), module)
+        factory: Callable[..., Any] = attrgetter(attribute)(module)
     except AttributeError:
         raise SettingsError(
             f"The module {module_name} has no {attribute}.{_suggest(attribute, dir(module))}"

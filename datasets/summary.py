@@ -1,0 +1,113 @@
+"""What a file holds, and whether it is intact."""
+
+from collections import Counter
+from dataclasses import asdict, dataclass
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..waveform.arrays import Ints
+from ..waveform.errors import DataError
+from .capture_file import Capture, open_capture
+from .folders import hdf5_files
+from .outputs import PathLike
+from .records import UNKNOWN, FrameFlag
+from .result_file import Results
+from .table_reader import CAPTURE, RESULTS, file_kind
+from .table_writer import plain
+
+
+@dataclass(frozen=True)
+class Verification:
+    """The frames that a file holds, and the indices of those that fail their checksums."""
+
+    frames: int
+    damaged: list[int]
+
+
+def verify_file(path: PathLike) -> Verification:
+    """Read all of a capture or result file against its checksums. If it will not open: DataError."""
+    with _open(path) as file:
+        return Verification(len(file), file.damaged_frames())
+
+
+def describe_file(path: PathLike) -> dict[str, Any]:
+    """What a capture or result file holds, in types that JSON can hold. No samples are read."""
+    with _open(path) as file:
+        header = file.header
+        summary = {
+            "path": str(path),
+            "kind": file.kind,
+            "format_version": file.format_version,
+            "frames": len(file),
+            **(_capture_facts(file) if isinstance(file, Capture) else _result_facts(file)),
+            "air_format": asdict(header.air_format),
+            **{name: value for name, value in vars(header).items() if name != "air_format"},
+            "created_utc": file.created_utc,
+            "software": file.software,
+        }
+        with file.reading():
+            return dict(plain(summary))
+
+
+def describe_folder(folder: PathLike) -> list[dict[str, Any]]:
+    """`describe_file` of each HDF5 file in a folder and below; for a bad one, its `path` and the `error`."""
+    summaries = []
+    for path in hdf5_files(Path(folder)):
+        try:
+            summaries.append(describe_file(path))
+        except DataError as error:
+            summaries.append({"path": str(path), "kind": None, "error": str(error)})
+    return summaries
+
+
+def flag_counts(flags: Ints) -> Counter[str]:
+    """How many frames carry each flag."""
+    counts = Counter[str]()
+    for value, count in zip(*np.unique(flags, return_counts=True), strict=True):
+        counts.update({str(flag.name): int(count) for flag in FrameFlag if value & flag.value})
+    return counts
+
+
+def _open(path: PathLike) -> Capture | Results:
+    return open_capture(path) if file_kind(path) == CAPTURE else Results(path, RESULTS)
+
+
+def _capture_facts(capture: Capture) -> dict[str, Any]:
+    times = capture.column("utc_ns")
+    times = times[times != UNKNOWN]
+    return {
+        "planned_frames": capture.capacity,
+        **_frame_facts({name: capture.column(name) for name in ("ebn0_db", "flags", "has_bits")}),
+        "first_frame_utc": _utc(int(times[0])) if len(times) else None,
+        "last_frame_utc": _utc(int(times[-1])) if len(times) else None,
+        "content_hash": capture.content_hash,
+    }
+
+
+def _result_facts(results: Results) -> dict[str, Any]:
+    return {
+        "planned_frames": results.capture_frames,
+        **_frame_facts(results.frame_rows("ebn0_db", "flags", "has_bits")),
+        "receivers": [
+            {**vars(info), "frames": results.frames_done[name]} for name, info in results.receivers.items()
+        ],
+        "capture_path": results.capture_path,
+        "capture_hash": results.capture_hash,
+    }
+
+
+def _frame_facts(rows: dict[str, Any]) -> dict[str, Any]:
+    levels = zip(*np.unique(rows["ebn0_db"], return_counts=True), strict=True)
+    return {
+        "levels": [{"ebn0_db": level, "frames": count} for level, count in levels],
+        "flagged_frames": np.count_nonzero(rows["flags"]),
+        "flags": flag_counts(rows["flags"]),
+        "frames_with_known_bits": np.count_nonzero(rows["has_bits"]),
+    }
+
+
+def _utc(nanoseconds: int) -> str:
+    return (datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=nanoseconds // 1000)).isoformat()
