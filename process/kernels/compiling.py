@@ -1,0 +1,92 @@
+"""How kernels are compiled, and where the machine code is kept."""
+
+import hashlib
+import logging
+import os
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numba.core.event
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_log = logging.getLogger(__name__)
+
+# Without numba's runtime a kernel cannot allocate, and passing an array costs no reference count.
+_OPTIONS = dict(error_model="numpy", fastmath={"contract"}, no_cfunc_wrapper=True, _nrt=False)
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a function that Python calls, and keep the result on disk where possible."""
+    folder = _cache_folder()
+    # Numba reads its setting when it decorates; other code in the process keeps its own.
+    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
+    try:
+        return cast(_Function, numba.njit(cache=folder is not None, nogil=True, **_OPTIONS)(function))
+    finally:
+        numba.config.CACHE_DIR = usual
+
+
+def inline(function: _Function) -> _Function:
+    """Compile a function that only kernels call."""
+    return cast(_Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+@cache
+def _cache_folder() -> Path | None:
+    # Numba notices edits to a kernel's own file only, so the folder is named after all that they draw on.
+    here = Path(__file__).resolve().parent
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(here.glob("*.py"))))
+    for parent in _cache_parents(here):
+        folder = parent / f"kernels-{digest.hexdigest()[:12]}"
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        return folder
+    return None
+
+
+def _cache_parents(here: Path) -> Iterator[Path]:
+    if numba.config.CACHE_DIR:
+        yield Path(numba.config.CACHE_DIR)
+    yield here / "__pycache__"
+    home_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
+    if home_cache.is_absolute():
+        yield home_cache / "idmalab"
+    if hasattr(os, "getuid"):
+        # Cached code is executed, so a folder in shared space must be ours alone.
+        try:
+            private = Path(tempfile.gettempdir()) / f"idmalab-{os.getuid()}"
+            private.mkdir(mode=0o700, exist_ok=True)
+            status = private.lstat()
+        except OSError:
+            return
+        if status.st_uid == os.getuid() and not status.st_mode & 0o077:
+            yield private
+
+
+class _CompileNotice(numba.core.event.Listener):  # type: ignore[misc]
+    def __init__(self) -> None:
+        self.given = False
+
+    def on_start(self, event: object) -> None:
+        if not self.given:
+            self.given = True
+            lasting = "later runs reuse them" if _cache_folder() else "set NUMBA_CACHE_DIR to keep them"
+            _log.info("Compiling the receivers' kernels, which takes under a minute; %s.", lasting)
+
+    def on_end(self, event: object) -> None:
+        pass
+
+
+def warm_up(receivers: Iterable[object]) -> None:
+    """Load or compile the kernels that these receivers use, and say so if that takes a while."""
+    with numba.core.event.install_listener("numba:compile", _CompileNotice()):
+        for receiver in receivers:
+            if rehearse := getattr(receiver, "_rehearse", None):
+                rehearse()

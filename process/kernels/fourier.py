@@ -1,0 +1,185 @@
+"""Between samples and subcarriers: 64-point FFTs across the blocks of a tile, fused with the CFO's rotation.
+
+Both directions hide two things from the rest of a receiver. They undo or apply the phase slope that
+sampling-clock drift builds up, counted from the frame's middle. And they treat the first block of the user's
+preamble as if it carried T[k], like the second, so that all symbols are real.
+"""
+
+import cmath
+import math
+
+import numpy as np
+
+from ...waveform.air_format import BLOCK_LENGTH, FFT_SIZE
+from ...waveform.arrays import Samples
+from .compiling import inline, kernel
+from .lane_math import complex_total
+from .lanes import LANES, ComplexLanes, conj, load, pair, store, times_minus_j
+from .tiles import Floats, clear, scratch_block, scratch_tile
+
+_TWIDDLES = np.exp(-2j * np.pi * np.arange(FFT_SIZE) / FFT_SIZE).astype(np.complex64)
+_HALF_ROOT = math.sqrt(0.5)
+_UNITARY = 1 / math.sqrt(FFT_SIZE)
+
+
+@inline
+def _dft4(a: ComplexLanes, b: ComplexLanes, c: ComplexLanes, d: ComplexLanes) -> tuple[ComplexLanes, ...]:
+    even, odd = a - c, times_minus_j(b - d)
+    return (a + c) + (b + d), even + odd, (a + c) - (b + d), even - odd
+
+
+@inline
+def _dft8(tile: Floats, first: int) -> tuple[ComplexLanes, ...]:
+    """The DFT of tile[first::8]."""
+    e0, e1, e2, e3 = _dft4(
+        load(tile, first), load(tile, first + 16), load(tile, first + 32), load(tile, first + 48)
+    )
+    o0, o1, o2, o3 = _dft4(
+        load(tile, first + 8), load(tile, first + 24), load(tile, first + 40), load(tile, first + 56)
+    )
+    o1 = (o1 + times_minus_j(o1)) * _HALF_ROOT
+    o2 = times_minus_j(o2)
+    o3 = (times_minus_j(o3) - o3) * _HALF_ROOT
+    return e0 + o0, e1 + o1, e2 + o2, e3 + o3, e0 - o0, e1 - o1, e2 - o2, e3 - o3
+
+
+@inline
+def _fft(tile: Floats, scratch: Floats) -> None:
+    """In place and unscaled, as 8 × 8. The inverse is the same with the output's index negated."""
+    for n in range(8):
+        column = _dft8(tile, n)
+        store(column[0], scratch, 8 * n)
+        for k in range(1, 8):
+            store(column[k] * _TWIDDLES[n * k], scratch, 8 * n + k)
+    for k in range(8):
+        row = _dft8(scratch, k)
+        for high in range(8):
+            store(row[high], tile, 8 * high + k)
+
+
+@inline
+def _fill_ramp(ramp: Samples, cfo: float) -> None:
+    """The diagonal of Γ(cfo), with the unitary transform's factor."""
+    step, value = cmath.exp(2j * math.pi * cfo / FFT_SIZE), complex(_UNITARY)
+    for n in range(FFT_SIZE):
+        ramp[n] = value
+        value *= step
+
+
+@inline
+def _turn_first_preamble(tile: Floats, lane: int, quarter_turn: complex) -> None:
+    turn = 1 + 0j
+    for k in range(FFT_SIZE):
+        value = complex(tile[k, 0, lane], tile[k, 1, lane]) * turn
+        tile[k, 0, lane], tile[k, 1, lane] = value.real, value.imag
+        turn *= quarter_turn
+
+
+@inline
+def _apply_drift(tile: Floats, index: int, tiles: int, drift: float, scratch: Floats) -> None:
+    slope = 2 * math.pi * drift * BLOCK_LENGTH / FFT_SIZE
+    turn, advance = cmath.exp(1j * slope * LANES * (index - tiles / 2)), cmath.exp(1j * slope)
+    for lane in range(LANES):
+        scratch[0, 0, lane], scratch[0, 1, lane] = turn.real, turn.imag
+        turn *= advance
+    rotation = step = load(scratch, 0)
+    for k in range(1, FFT_SIZE // 2):
+        store(load(tile, k) * rotation, tile, k)
+        store(load(tile, FFT_SIZE - k) * conj(rotation), tile, FFT_SIZE - k)
+        rotation = rotation * step
+
+
+@inline
+def _soft_idft(
+    symbols: Floats, response: Samples, index: int, user: int, drift: float, tile: Floats, scratch: Floats
+) -> None:
+    """tile[-n] = 8·F^H D(m) H for one tile of the frame."""
+    for k in range(FFT_SIZE):
+        store(load(symbols, index, k) * response[k], tile, k)
+    if drift != 0:
+        _apply_drift(tile, index, len(symbols), drift, scratch)
+    if index == 2 * user // LANES:
+        _turn_first_preamble(tile, 2 * user % LANES, -1j)
+    _fft(tile, scratch)
+
+
+@kernel
+def demodulate(residual: Floats, own: Floats, user: int, cfo: float, drift: float, spectrum: Floats) -> None:
+    """spectrum = F Γ(-cfo) (residual + own): the user's subcarriers with the others cancelled."""
+    scratch = scratch_tile()
+    ramp = scratch_block()
+    _fill_ramp(ramp, -cfo)
+    for index in range(len(spectrum)):
+        tile = spectrum[index]
+        for n in range(FFT_SIZE):
+            store((load(residual, index, n) + load(own, index, n)) * ramp[n], tile, n)
+        _fft(tile, scratch)
+        if drift != 0:
+            _apply_drift(tile, index, len(spectrum), -drift, scratch)
+        if index == 2 * user // LANES:
+            _turn_first_preamble(tile, 2 * user % LANES, 1j)
+
+
+@kernel
+def cancel(
+    symbols: Floats,
+    response: Samples,
+    phasors: Floats,
+    user: int,
+    cfo: float,
+    drift: float,
+    own: Floats,
+    residual: Floats,
+) -> None:
+    """own = e^{jθ} Γ(cfo) F^H D(m) H, and the residual takes up the change."""
+    tile = scratch_tile()
+    scratch = scratch_tile()
+    ramp = scratch_block()
+    _fill_ramp(ramp, cfo)
+    for index in range(len(own)):
+        _soft_idft(symbols, response, index, user, drift, tile, scratch)
+        phasor = load(phasors, index)
+        for n in range(FFT_SIZE):
+            rebuilt = load(tile, -n & (FFT_SIZE - 1)) * phasor * ramp[n]
+            store(load(residual, index, n) + (load(own, index, n) - rebuilt), residual, index, n)
+            store(rebuilt, own, index, n)
+
+
+@kernel
+def correlate_samples(
+    symbols: Floats,
+    response: Samples,
+    phasors: Floats,
+    user: int,
+    own: Floats,
+    residual: Floats,
+    out: Samples,
+) -> None:
+    """out[n] = Σ_m conj(r[m, n]) · e^{jθ_m} · (F^H D(m) H)[n], with r = residual + own."""
+    tile = scratch_tile()
+    scratch = scratch_tile()
+    sums = scratch_tile()
+    clear(sums)
+    for index in range(len(own)):
+        _soft_idft(symbols, response, index, user, 0.0, tile, scratch)
+        phasor = load(phasors, index)
+        for n in range(FFT_SIZE):
+            received = load(residual, index, n) + load(own, index, n)
+            store(load(sums, n) + conj(received) * (load(tile, -n & (FFT_SIZE - 1)) * phasor), sums, n)
+    for n in range(FFT_SIZE):
+        out[n] = complex_total(load(sums, n)) * _UNITARY
+
+
+@kernel
+def single_tone(residual: Floats, own: Floats, frequency: float, out: Samples) -> None:
+    """out[m] = block m's unitary DFT at one frequency, in subcarrier spacings; len(out) is 8 · tiles."""
+    ramp = scratch_block()
+    result = scratch_tile()
+    _fill_ramp(ramp, -frequency)
+    for index in range(len(out) // LANES):
+        value = pair(0.0, 0.0)
+        for n in range(FFT_SIZE):
+            value += (load(residual, index, n) + load(own, index, n)) * ramp[n]
+        store(value, result, 0)
+        for lane in range(LANES):
+            out[index * LANES + lane] = complex(result[0, 0, lane], result[0, 1, lane])

@@ -1,0 +1,63 @@
+"""Elementary functions of vectors, accurate to a few parts in a million and free of library calls."""
+
+import math
+
+from .compiling import inline
+from .lanes import (
+    ComplexLanes,
+    Lanes,
+    binary_exponent,
+    imag,
+    maximum,
+    minimum,
+    nearest_integer,
+    power_of_two,
+    real,
+    total,
+)
+
+_LN2 = math.log(2)
+_SQRT2 = math.sqrt(2)
+MAX_HALF_LLR = 7.0
+MAX_SOFT_BIT = math.tanh(MAX_HALF_LLR)  # still 28 float32 steps below 1
+
+
+@inline
+def clip(value: Lanes, limit: float) -> Lanes:
+    return minimum(maximum(value, -limit), limit)
+
+
+@inline
+def power(value: ComplexLanes) -> Lanes:
+    return real(value) * real(value) + imag(value) * imag(value)
+
+
+@inline
+def complex_total(value: ComplexLanes) -> complex:
+    return complex(total(real(value)), total(imag(value)))
+
+
+@inline
+def tanh(value: Lanes) -> Lanes:
+    """Saturates at MAX_SOFT_BIT."""
+    octaves = clip(value, MAX_HALF_LLR) * (2 / _LN2)
+    whole = nearest_integer(octaves)
+    x = (octaves - whole) * _LN2
+    # The (2, 2) Padé approximant of exp(x) shares the one division.
+    even, odd = x * x + 12.0, x * 6.0
+    above, below = (even + odd) * power_of_two(whole), even - odd
+    return (above - below) / (above + below)
+
+
+@inline
+def log(value: Lanes) -> Lanes:
+    octaves = binary_exponent(value * _SQRT2)
+    scale = power_of_two(octaves)
+    x = (value - scale) / (value + scale)
+    square = x * x
+    return octaves * _LN2 + x * (2.0 + square * (2 / 3 + square * (2 / 5)))
+
+
+@inline
+def atanh(value: Lanes) -> Lanes:
+    return log((1.0 + value) / (1.0 - value)) * 0.5

@@ -1,0 +1,265 @@
+"""Vectors of eight float32 or complex64 values as numba types, with arithmetic that lowers to LLVM's own.
+
+Written with these, a kernel is vectorised by construction on any processor, whatever the optimiser thinks of
+its loops. In memory a real vector is an array's last axis, (..., 8), and a complex one its last two,
+(..., 2, 8). Scalars broadcast. Nothing here checks bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import from_dtype, types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.np.arrayobj import populate_array
+
+LANES = 8
+Lanes = Any  # these exist only inside kernels
+ComplexLanes = Any
+
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_INT_VECTOR = ir.VectorType(ir.IntType(32), LANES)
+_PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
+_FUSE = ("contract",)
+
+
+class _LanesType(types.Type):
+    pass
+
+
+_real, _complex = _LanesType("Lanes"), _LanesType("ComplexLanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR if kind == _real else _PAIR)
+
+
+def _lane(index: int) -> Any:
+    return ir.IntType(32)(index)
+
+
+def _is_complex(kind: Any) -> bool:
+    return kind == _complex or isinstance(kind, types.Complex)
+
+
+def _parts(context: Any, builder: Any, kind: Any, value: Any) -> list[Any]:
+    """A value as one vector, or two if it is complex."""
+    parts = [builder.extract_value(value, index) for index in (0, 1)] if _is_complex(kind) else [value]
+    if isinstance(kind, _LanesType):
+        return parts
+    scalars = (
+        context.cast(builder, part, getattr(kind, "underlying_float", kind), types.float32) for part in parts
+    )
+    firsts = (builder.insert_element(_VECTOR(ir.Undefined), scalar, _lane(0)) for scalar in scalars)
+    return [builder.shuffle_vector(first, first, _INT_VECTOR(None)) for first in firsts]
+
+
+def _whole(builder: Any, parts: list[Any]) -> Any:
+    return parts[0] if len(parts) == 1 else cgutils.make_anonymous_struct(builder, parts)
+
+
+def _add(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
+    return [builder.fadd(x, y, flags=_FUSE) for x, y in zip(a, b, strict=False)] + a[len(b) :] + b[len(a) :]
+
+
+def _subtract(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
+    return _add(builder, a, [builder.fneg(part) for part in b])
+
+
+def _multiply(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
+    products = [builder.fmul(x, y, flags=_FUSE) for x in a for y in b]
+    if len(products) < 4:
+        return products
+    return [
+        builder.fsub(products[0], products[3], flags=_FUSE),
+        builder.fadd(products[1], products[2], flags=_FUSE),
+    ]
+
+
+def _divide(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
+    (divisor,) = b
+    return [builder.fdiv(part, divisor) for part in a]
+
+
+def _define_operator(symbols: tuple[Any, ...], emit: Callable[..., list[Any]]) -> None:
+    def typer(a: Any, b: Any) -> Any:
+        kinds = (a, b)
+        if {_real, _complex} & set(kinds) and all(isinstance(k, _LanesType | types.Number) for k in kinds):
+            return _complex if any(map(_is_complex, kinds)) else _real
+        return None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        operands = (_parts(context, builder, *pair) for pair in zip(signature.args, values, strict=True))
+        return _whole(builder, emit(builder, *operands))
+
+    for symbol in symbols:
+        type_callable(symbol)(lambda context: typer)
+        for kinds in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
+            lower_builtin(symbol, *kinds)(lower)
+
+
+_define_operator((operator.add, operator.iadd), _add)
+_define_operator((operator.sub, operator.isub), _subtract)
+_define_operator((operator.mul, operator.imul), _multiply)
+_define_operator((operator.truediv,), _divide)
+
+
+def _function(emit: Callable[..., list[Any]], result: Any = _real) -> Any:
+    """A lane-wise function; `emit` gets the builder and every argument's vectors in a row."""
+
+    def define(typing_context: Any, *arguments: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            pairs = zip(arguments, cgutils.unpack_tuple(builder, values[0]), strict=True)
+            vectors = [part for pair in pairs for part in _parts(context, builder, *pair)]
+            return _whole(builder, emit(builder, *vectors))
+
+        return result(types.StarArgTuple.from_types(arguments)), lower
+
+    return intrinsic(define)
+
+
+def _llvm(name: str) -> Callable[..., list[Any]]:
+    def emit(builder: Any, *vectors: Any) -> list[Any]:
+        signature = ir.FunctionType(_VECTOR, [_VECTOR] * len(vectors))
+        function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{LANES}f32")
+        return [builder.call(function, vectors)]
+
+    return emit
+
+
+def _choose(builder: Any, a: Any, b: Any, if_greater: Any, otherwise: Any) -> list[Any]:
+    return [builder.select(builder.fcmp_ordered(">", a, b), if_greater, otherwise)]
+
+
+def _power_of_two(builder: Any, exponent: Any) -> list[Any]:
+    biased = builder.add(builder.fptosi(exponent, _INT_VECTOR), _INT_VECTOR([127] * LANES))
+    return [builder.bitcast(builder.shl(biased, _INT_VECTOR([23] * LANES)), _VECTOR)]
+
+
+def _binary_exponent(builder: Any, positive: Any) -> list[Any]:
+    biased = builder.lshr(builder.bitcast(positive, _INT_VECTOR), _INT_VECTOR([23] * LANES))
+    return [builder.sitofp(builder.sub(biased, _INT_VECTOR([127] * LANES)), _VECTOR)]
+
+
+def _sum(builder: Any, vector: Any) -> list[Any]:
+    for distance in (4, 2, 1):
+        partners = _INT_VECTOR([lane ^ distance for lane in range(LANES)])
+        vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, partners))
+    return [builder.extract_element(vector, _lane(0))]
+
+
+broadcast = _function(lambda builder, value: [value])
+pair = _function(lambda builder, re, im: [re, im], _complex)
+real = _function(lambda builder, re, im: [re])
+imag = _function(lambda builder, re, im: [im])
+conj = _function(lambda builder, re, im: [re, builder.fneg(im)], _complex)
+times_minus_j = _function(lambda builder, re, im: [im, builder.fneg(re)], _complex)
+absolute = _function(_llvm("fabs"))
+sqrt = _function(_llvm("sqrt"))
+nearest_integer = _function(_llvm("rint"))
+copysign = _function(_llvm("copysign"))
+where_greater = _function(_choose)  # (a, b, x, y): x where a > b, else y
+maximum = _function(lambda builder, a, b: _choose(builder, a, b, a, b))
+minimum = _function(lambda builder, a, b: _choose(builder, b, a, a, b))
+power_of_two = _function(_power_of_two)  # of a whole number
+binary_exponent = _function(_binary_exponent)  # floor(log2(x))
+total = _function(_sum, types.float32)
+
+
+def _addresses(
+    context: Any, builder: Any, kind: Any, value: Any, index_kinds: Any, indices: Any
+) -> list[Any]:
+    """Pointers to the one or two vectors at these leading indices of a C-contiguous array."""
+    array = context.make_array(kind)(context, builder, value)
+    shape = cgutils.unpack_tuple(builder, array.shape)
+    row = context.get_constant(types.intp, 0)
+    for size, index_kind, index in zip(
+        shape, index_kinds, cgutils.unpack_tuple(builder, indices), strict=False
+    ):
+        row = builder.add(builder.mul(row, size), context.cast(builder, index, index_kind, types.intp))
+    vectors = kind.ndim - len(index_kinds)
+    first = builder.gep(array.data, [builder.mul(row, row.type(vectors * LANES))])
+    return [builder.gep(first, [row.type(part * LANES)]) for part in range(vectors)]
+
+
+def _element(array: Any, indices: Any, dtype: Any = types.float32) -> Any:
+    if array.dtype != dtype or array.layout != "C":
+        raise TypeError(f"Lanes live in C-contiguous {dtype} arrays, not {array}.")
+    return {1: _real, 2: _complex}[array.ndim - len(indices)]
+
+
+@intrinsic
+def load(typing_context: Any, array: Any, *indices: Any) -> Any:
+    """array[*indices] as a real or complex vector."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        addresses = _addresses(context, builder, array, values[0], indices, values[1])
+        return _whole(
+            builder, [builder.load(builder.bitcast(a, _VECTOR.as_pointer()), align=4) for a in addresses]
+        )
+
+    return _element(array, indices)(array, types.StarArgTuple.from_types(indices)), lower
+
+
+@intrinsic
+def store(typing_context: Any, vector: Any, array: Any, *indices: Any) -> Any:
+    """array[*indices] = vector."""
+    if vector != _element(array, indices):
+        raise TypeError(f"{vector} does not fit {len(indices)} indices into {array}.")
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        addresses = _addresses(context, builder, array, values[1], indices, values[2])
+        for part, address in zip(_parts(context, builder, vector, values[0]), addresses, strict=True):
+            builder.store(part, builder.bitcast(address, _VECTOR.as_pointer()), align=4)
+
+    return types.none(vector, array, types.StarArgTuple.from_types(indices)), lower
+
+
+@intrinsic
+def gather(typing_context: Any, table: Any, positions: Any, *indices: Any) -> Any:
+    """table.ravel()[positions[*indices]], for uint32 positions."""
+
+    # Single loads are as quick as the gather instruction, and far quicker on processors that microcode it.
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (row,) = _addresses(context, builder, positions, values[1], indices, values[2])
+        data = context.make_array(table)(context, builder, values[0]).data
+        vector = _VECTOR(ir.Undefined)
+        for lane in range(LANES):
+            position = builder.zext(builder.load(builder.gep(row, [_lane(lane)])), ir.IntType(64))
+            vector = builder.insert_element(vector, builder.load(builder.gep(data, [position])), _lane(lane))
+        return vector
+
+    return _element(positions, indices, types.uint32)(
+        table, positions, types.StarArgTuple.from_types(indices)
+    ), lower
+
+
+def stack_array(dtype: type, *shape: int) -> Any:
+    """A function that gives a kernel an uninitialised array of this kind on its stack."""
+    kind = types.Array(from_dtype(np.dtype(dtype)), len(shape), "C")
+    template = np.empty(shape, dtype)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        with builder.goto_entry_block():
+            memory = builder.alloca(ir.ArrayType(ir.IntType(8), template.nbytes))
+        memory.align = 64
+        array = context.make_array(kind)(context, builder)
+        populate_array(
+            array,
+            data=builder.bitcast(memory, array.data.type),
+            shape=[context.get_constant(types.intp, size) for size in shape],
+            strides=[context.get_constant(types.intp, stride) for stride in template.strides],
+            itemsize=template.itemsize,
+            meminfo=None,
+        )
+        return array._getvalue()
+
+    def define(typing_context: Any) -> Any:
+        return kind(), lower
+
+    return intrinsic(define)

@@ -1,0 +1,86 @@
+"""The memory layout of a frame: eight consecutive blocks side by side form a tile.
+
+    complex grid    (tiles, 64, 2, 8)    samples or FFT bins; real and imaginary parts apart
+    real grid       (tiles, 64, 8)
+    per block       (tiles, 2, 8) or (tiles, 8)
+
+Every operation then runs on eight blocks at once, and a tile stays in the first-level cache. Blocks that only
+fill the last tile hold zeros.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...waveform.air_format import BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, FFT_SIZE
+from ...waveform.arrays import Reals, Samples
+from .compiling import inline, kernel
+from .lanes import LANES, pair, stack_array, store
+
+Floats = NDArray[np.float32]
+_ALIGNMENT = 64
+
+scratch_tile = stack_array(np.float32, FFT_SIZE, 2, LANES)
+scratch_block = stack_array(np.complex64, FFT_SIZE)
+
+
+def tile_count(blocks: int) -> int:
+    return -(-blocks // LANES)
+
+
+def zeros(*shape: int) -> Floats:
+    """A float32 array with a last axis of 8 added, aligned so that no vector straddles two cache lines."""
+    size = math.prod(shape) * LANES
+    spare = np.zeros(size + _ALIGNMENT // 4, np.float32)
+    first = -spare.__array_interface__["data"][0] % _ALIGNMENT // 4
+    return spare[first : first + size].reshape(*shape, LANES)
+
+
+def to_tiles(values: Reals | Samples) -> Floats:
+    """From (blocks, ...), real or complex."""
+    if np.iscomplexobj(values):
+        values = np.stack([values.real, values.imag], axis=-1)
+    count, rest = tile_count(len(values)), values.shape[1:]
+    padded = np.zeros((count * LANES, *rest), np.float32)
+    padded[: len(values)] = values
+    tiles = zeros(count, *rest)
+    tiles[:] = np.moveaxis(padded.reshape(count, LANES, *rest), 1, -1)
+    return tiles
+
+
+def real_from_tiles(tiles: Floats, blocks: int) -> Floats:
+    return np.moveaxis(tiles, -1, 1).reshape(-1, *tiles.shape[1:-1])[:blocks]
+
+
+def complex_from_tiles(tiles: Floats, blocks: int) -> Samples:
+    return np.ascontiguousarray(real_from_tiles(tiles, blocks)).view(np.complex64)[..., 0]
+
+
+def load_blocks(window: Samples, start: int, blocks: int, offset: complex, gain: float, out: Floats) -> None:
+    """out = gain·(window - offset), cut into blocks without prefixes. Zeros stand in beyond the window."""
+    if out.shape != (tile_count(blocks), FFT_SIZE, 2, LANES):
+        raise ValueError(f"A grid of shape {out.shape} does not hold {blocks} blocks.")
+    samples = np.ascontiguousarray(window, np.complex64).view()
+    samples.flags.writeable = False  # numba would compile once for each kind
+    _load_blocks(samples, int(start), blocks, np.complex64(offset), np.float32(gain), out)
+
+
+@kernel
+def _load_blocks(
+    window: Samples, start: int, blocks: int, offset: np.complex64, gain: np.float32, out: Floats
+) -> None:
+    for block in range(len(out) * LANES):
+        tile, lane = block // LANES, block % LANES
+        first = start + block * BLOCK_LENGTH + CYCLIC_PREFIX_LENGTH
+        for n in range(FFT_SIZE):
+            inside = block < blocks and 0 <= first + n < len(window)
+            sample = window[np.uint64(first + n)] - offset if inside else np.complex64(0)
+            out[tile, n, 0, lane] = sample.real * gain
+            out[tile, n, 1, lane] = sample.imag * gain
+
+
+@inline
+def clear(tile: Floats) -> None:
+    for k in range(FFT_SIZE):
+        store(pair(0.0, 0.0), tile, k)

@@ -1,0 +1,13 @@
+"""The built-in receivers by name."""
+
+from .one_shot import FullCsi, OneShot
+from .sage import SageEcm, SageMinSum
+
+BUILTIN_RECEIVERS: dict[str, type] = {
+    "full-csi": FullCsi,
+    "one-shot": OneShot,
+    "sage-min-sum": SageMinSum,
+    "sage-ecm": SageEcm,
+}
+# Run only when named.
+BENCHMARK_RECEIVERS: dict[str, type] = {}

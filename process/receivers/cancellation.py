@@ -1,0 +1,231 @@
+"""The state that every built-in receiver iterates on: each user's estimates, and what they leave unexplained."""
+
+import math
+import threading
+
+import numpy as np
+
+from ...waveform.air_format import BIN_TONES, BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, FFT_SIZE, AirFormat
+from ...waveform.arrays import Samples
+from ...waveform.channel_state import ChannelState
+from ...waveform.frame_sync import FrameSync
+from ..kernels import chips, fourier, tiles
+from ..kernels.chips import DATA_BINS, Symbols
+from ..kernels.decoder import Decoder
+from ..kernels.lanes import LANES
+from ..kernels.tiles import Floats
+from .interface import Decoded
+from .layout import user_layout
+from .timing import best_block_shift, delay_profile
+
+NOISE_FLOOR = (
+    1e-5  # of the received power: below this, float32 sums and the signal model are not to be trusted
+)
+_reusable = threading.local()
+
+
+class User:
+    """One user's estimates, in units where the received power is about 1.
+
+    response: H, (64,). phasors: e^{jθ} per block. symbols: the means of X. own: its rebuilt samples.
+    noise: (64,), the variance of noise and of whatever else is not modelled.
+    """
+
+    def __init__(self, mixture: "Mixture", index: int) -> None:
+        self.mixture, self.index = mixture, index
+        self.layout = user_layout(mixture.air_format, index)
+        self.decoder = Decoder(self.layout.graph)
+        self.symbols = mixture.symbols[index]
+        self.own = tiles.zeros(mixture.tiles, FFT_SIZE, 2)
+        self.phasors = tiles.zeros(mixture.tiles, 2)
+        self.response: Samples = np.zeros(FFT_SIZE, np.complex64)
+        self.noise = np.zeros(FFT_SIZE, np.float32)
+        self.cfo = self.drift = 0.0
+        self.iterations = 0
+
+    def forget_data(self) -> None:
+        """Back to knowing only the preamble and pilots."""
+        self.symbols[:] = self.layout.known_symbols
+        self.decoder.reset()
+
+    def demodulate(self) -> None:
+        """Fill the mixture's spectrum with R = F Γ(-ε) r̂, where r̂ has the other users cancelled."""
+        fourier.demodulate(
+            self.mixture.residual, self.own, self.index, self.cfo, self.drift, self.mixture.spectrum
+        )
+
+    def decode(self, iterations: int, *, early_stop: bool) -> None:
+        """Weigh the spectrum's chips and run the decoder on them."""
+        mixture = self.mixture
+        chips.weigh_chips(
+            mixture.spectrum, self.response, self.phasors, self.noise, mixture.interference, mixture.evidence
+        )
+        chips.despread(mixture.evidence, self.layout.slot_chips, self.decoder.channel)
+        self.iterations += self.decoder.iterate(iterations, early_stop=early_stop)
+
+    def update_symbols(self, kind: Symbols) -> None:
+        layout = self.layout
+        chips.respread(
+            self.decoder.posterior,
+            layout.chip_slots,
+            self.mixture.evidence,
+            layout.is_payload,
+            int(kind),
+            self.symbols,
+        )
+
+    def cancel(self) -> None:
+        """Rebuild the user's samples from its estimates, and take them out of the residual."""
+        fourier.cancel(
+            self.symbols,
+            self.response,
+            self.phasors,
+            self.index,
+            self.cfo,
+            self.drift,
+            self.own,
+            self.mixture.residual,
+        )
+
+    def preamble(self) -> Samples:
+        """The two blocks of the user's slot with the others cancelled, shape (2, 64)."""
+        tile, lane = divmod(2 * self.index, LANES)
+        parts = self.mixture.residual[tile, :, :, lane : lane + 2] + self.own[tile, :, :, lane : lane + 2]
+        blocks: Samples = (parts[:, 0] + 1j * parts[:, 1]).T
+        return blocks
+
+
+class Mixture:
+    """A frame under decoding. `spectrum`, `interference` and `evidence` serve the user whose turn it is."""
+
+    def __init__(self, air_format: AirFormat) -> None:
+        self.air_format = air_format
+        self.tiles = tiles.tile_count(air_format.blocks)
+        self.residual = tiles.zeros(self.tiles, FFT_SIZE, 2)
+        self.spectrum = tiles.zeros(self.tiles, FFT_SIZE, 2)
+        self.interference = tiles.zeros(self.tiles, FFT_SIZE)
+        self.evidence = tiles.zeros(self.tiles, FFT_SIZE)
+        self.symbols = tiles.zeros(air_format.users, self.tiles, FFT_SIZE)
+        self.users = [User(self, index) for index in range(air_format.users)]
+        self.window: Samples = np.zeros(0, np.complex64)
+        self.block_start = 0
+        self.dc_offset = 0j
+        self.gain = self.noise_variance = 1.0
+        self.convergence: list[list[int]] = []
+
+    @classmethod
+    def from_sync(cls, window: Samples, air_format: AirFormat, sync: FrameSync) -> "Mixture":
+        """With nothing known of the users yet."""
+        mixture = cls._reuse(air_format)
+        energy = float(np.maximum(sync.channel_energy, 0).sum())
+        mixture._load(window, sync.block_start, sync.dc_offset, sync.noise_variance, energy)
+        return mixture
+
+    @classmethod
+    def from_truth(cls, window: Samples, air_format: AirFormat, truth: ChannelState) -> "Mixture":
+        """With every parameter true, and the preambles and pilots cancelled."""
+        mixture = cls._reuse(air_format)
+        truth = truth.retimed(truth.start + best_block_shift(delay_profile(truth.response))[0])
+        energy = float(np.mean(np.abs(truth.response[:, DATA_BINS]) ** 2, axis=1).sum())
+        mixture._load(window, truth.start, truth.dc_offset, truth.noise_variance, energy)
+        for user in mixture.users:
+            user.cfo, user.drift = float(truth.cfo[user.index]), float(truth.clock_drift[user.index])
+            user.response[:] = (
+                truth.response[user.index] * mixture.gain * mixture._drift_to_middle(user.drift)
+            )
+            user.phasors[:] = tiles.to_tiles(np.exp(1j * truth.phase[user.index]))
+            user.cancel()
+        return mixture
+
+    @classmethod
+    def _reuse(cls, air_format: AirFormat) -> "Mixture":
+        # Fresh memory for each frame would cost more in page faults than a decoding round.
+        mixture: Mixture | None = getattr(_reusable, "mixture", None)
+        if mixture is None or mixture.air_format != air_format:
+            mixture = _reusable.mixture = cls(air_format)
+        return mixture
+
+    def _load(
+        self, window: Samples, block_start: int, dc_offset: complex, noise: float, energy: float
+    ) -> None:
+        self.window, self.dc_offset = window, dc_offset
+        self.gain = 1 / math.sqrt(noise + energy or 1)
+        self.noise_variance = max(noise * self.gain**2, NOISE_FLOOR)
+        self.convergence = []
+        self.interference.fill(0)
+        self._cut(block_start)
+        for user in self.users:
+            user.forget_data()
+            user.decoder.min_sum = False
+            user.response.fill(0)
+            user.phasors.fill(0)
+            user.noise.fill(self.noise_variance)
+            user.cfo = user.drift = 0.0
+            user.iterations = 0
+
+    def _cut(self, block_start: int) -> None:
+        self.block_start = block_start
+        tiles.load_blocks(
+            self.window, block_start, self.air_format.blocks, self.dc_offset, self.gain, self.residual
+        )
+        for user in self.users:
+            user.own.fill(0)
+
+    def retime(self, shift: int) -> None:
+        """Move the FFT windows later by `shift` samples, keeping all that has been learnt."""
+        self._cut(self.block_start + shift)
+        for user in self.users:
+            user.response *= np.exp(2j * np.pi * (BIN_TONES + user.cfo) * shift / FFT_SIZE)
+            user.cancel()
+
+    def _drift_to_middle(self, drift: float) -> Samples:
+        """What takes a ChannelState's response, which holds at the frame's start, to the kernels'."""
+        middle = self.tiles * LANES / 2 * BLOCK_LENGTH + CYCLIC_PREFIX_LENGTH + FFT_SIZE / 2
+        turn: Samples = np.exp(2j * np.pi * drift * middle / FFT_SIZE * BIN_TONES)
+        return turn
+
+    def end_round(self) -> None:
+        self.convergence.append([user.decoder.failed_checks for user in self.users])
+
+    def verdict(self, present: list[bool] | None = None) -> Decoded:
+        users, blocks = self.users, self.air_format.blocks
+        phasors: Floats = np.stack([user.phasors for user in users])
+        estimate = ChannelState(
+            start=self.block_start,
+            cfo=np.array([user.cfo for user in users]),
+            response=np.array([user.response / self._drift_to_middle(user.drift) for user in users])
+            / self.gain,
+            phase=np.arctan2(phasors[:, :, 1], phasors[:, :, 0]).reshape(len(users), -1)[:, :blocks],
+            clock_drift=np.array([user.drift for user in users]),
+            noise_variance=min(float(user.noise[DATA_BINS].mean()) for user in users) / self.gain**2,
+            dc_offset=self.dc_offset,
+        )
+        return Decoded(
+            bits=np.stack([user.decoder.bits() for user in users]),
+            codeword=np.array([user.decoder.codeword for user in users]),
+            present=np.array(present or [True] * len(users)),
+            iterations=np.array([user.iterations for user in users]),
+            estimate=estimate,
+            convergence=np.reshape(self.convergence, (-1, len(users))) / self.air_format.code_bits,
+        )
+
+
+class Agreement:
+    """The early stop: every user has reached a codeword while all the others stood cancelled as codewords.
+
+    A codeword found under interference is now and then a wrong neighbour, and its parameters are rough.
+    """
+
+    def __init__(self, users: list[User]) -> None:
+        self.waiting = {user.index for user in users}
+        self._users = users
+
+    def note_turn(self, user: User) -> None:
+        if all(other.decoder.codeword for other in self._users):
+            self.waiting.discard(user.index)
+        else:
+            self.waiting = {other.index for other in self._users}
+
+    @property
+    def reached(self) -> bool:
+        return not self.waiting

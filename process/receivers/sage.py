@@ -1,0 +1,87 @@
+"""The paper's SAGE receivers: one user at a time, decode and re-estimate with the others cancelled."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+from ...waveform.errors import SettingsError
+from ..kernels.chips import Symbols
+from .base import BuiltinReceiver
+from .cancellation import Agreement, Mixture, User
+from .estimators import estimate_from_preamble, update_cfo, update_channel, update_noise, update_phases
+from .interface import Decoded, Observation
+
+_SETTLED_CFO_STEP = 1e-4
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Sage(BuiltinReceiver):
+    """K SAGE iterations; in each, every user gets a cycle of up to Z inner iterations.
+
+    decoder_iterations: per inner iteration; messages are kept within a cycle.
+    restart: begin every cycle from the preamble and pilots, not from the last cycle's estimates.
+    noise_estimate: see `update_noise`.
+    """
+
+    K: int = 10
+    Z: int = 20
+    early_stop: bool = True
+    decoder_iterations: int = 1
+    restart: bool = True
+    noise_estimate: Literal["paper", "residual"] = "paper"
+
+    _MIN_SUM: ClassVar[bool]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.noise_estimate not in ("paper", "residual"):
+            raise SettingsError(f"noise_estimate must be paper or residual, not {self.noise_estimate!r}.")
+
+    def decode(self, observation: Observation) -> Decoded:
+        if (sync := observation.sync) is None:
+            return Decoded.not_found(observation.air_format)
+        mixture = Mixture.from_sync(observation.samples, observation.air_format, sync)
+        agreement = Agreement(mixture.users)
+        for k in range(self.K):
+            for user in mixture.users:
+                if self.restart or k == 0:
+                    user.decoder.reset()
+                    estimate_from_preamble(user, sync.cfo[user.index])
+                else:
+                    user.demodulate()
+                self._cycle(user)
+                user.update_symbols(Symbols.HARD)
+                user.cancel()
+                agreement.note_turn(user)
+            mixture.end_round()
+            if self.early_stop and agreement.reached:
+                break
+        return mixture.verdict()
+
+    def _cycle(self, user: User) -> None:
+        user.decoder.min_sum = self._MIN_SUM
+        for _ in range(self.Z):
+            # E-step
+            update_noise(user, self.noise_estimate)
+            user.decode(self.decoder_iterations, early_stop=self.early_stop)
+            user.update_symbols(Symbols.HARD if self._MIN_SUM else Symbols.POSTERIOR)
+            # M-step
+            cfo_step = update_cfo(user)
+            user.demodulate()
+            update_phases(user)
+            update_channel(user)
+            if self.early_stop and user.decoder.codeword and abs(cfo_step) < _SETTLED_CFO_STEP:
+                break
+
+
+@dataclass(frozen=True, kw_only=True)
+class SageEcm(_Sage):
+    """Sum-product decoding; the symbols' posterior means drive the parameter updates."""
+
+    _MIN_SUM = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class SageMinSum(_Sage):
+    """Min-sum decoding; its hard decisions drive the parameter updates."""
+
+    _MIN_SUM = True
