@@ -1,0 +1,37 @@
+"""One user radio on a computer of its own."""
+
+import logging
+from collections.abc import Callable
+
+from ..datasets.outputs import PathLike
+from ..waveform.errors import SettingsError
+from .beacon_user import Answer, BeaconUser
+from .bench import Bench
+from .bench_file import load_bench
+from .radio import Radio, check_named
+from .session import open_driver
+
+_log = logging.getLogger(__name__)
+
+
+def run_user(
+    bench: Bench | PathLike, user: int, *, on_answer: Callable[[Answer], None] | None = None
+) -> None:
+    """Answer the base station's beacons as one user, until Ctrl-C. Nothing is sent but in answer to one."""
+    bench = load_bench(bench)
+    bench.air_format.check_user(user)
+    if bench.virtual:
+        raise SettingsError(
+            "Virtual air exists only inside `idmalab capture`, which runs a virtual bench's remote users "
+            "itself."
+        )
+    if not bench.user[user].remote:
+        raise SettingsError(
+            f"The bench file puts user {user} on the base station's computer. Set remote = true in its "
+            "[[user]] table, on every computer."
+        )
+    check_named(bench, [user])
+    with open_driver(bench) as driver:
+        radio = Radio(driver, bench, user)
+        _log.info("Listening for beacons as %s. Ctrl-C stops.", radio.name)
+        BeaconUser(bench, radio).serve(on_answer or (lambda answer: None))
