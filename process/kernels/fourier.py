@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ...waveform.air_format import BLOCK_LENGTH, FFT_SIZE
-from ...waveform.arrays import Samples
+from ...waveform.arrays import Reals, Samples
 from .compiling import inline, kernel
 from .lane_math import complex_total
 from .lanes import LANES, ComplexLanes, conj, load, pair, store, times_minus_j
@@ -171,15 +171,16 @@ def correlate_samples(
 
 
 @kernel
-def single_tone(residual: Floats, own: Floats, frequency: float, out: Samples) -> None:
-    """out[m] = block m's unitary DFT at one frequency, in subcarrier spacings; len(out) is 8 · tiles."""
-    ramp = scratch_block()
-    result = scratch_tile()
-    _fill_ramp(ramp, -frequency)
-    for index in range(len(out) // LANES):
-        value = pair(0.0, 0.0)
-        for n in range(FFT_SIZE):
-            value += (load(residual, index, n) + load(own, index, n)) * ramp[n]
-        store(value, result, 0)
-        for lane in range(LANES):
-            out[index * LANES + lane] = complex(result[0, 0, lane], result[0, 1, lane])
+def single_tones(residual: Floats, own: Floats, frequencies: Reals, out: Samples) -> None:
+    """out[i, m] = block m's unitary DFT at frequencies[i], in subcarrier spacings, for whole tiles."""
+    ramp, result = scratch_block(), scratch_tile()
+    for row in range(len(frequencies)):
+        _fill_ramp(ramp, -frequencies[row])
+        for index in range(out.shape[1] // LANES):
+            even = odd = pair(0.0, 0.0)
+            for n in range(0, FFT_SIZE, 2):
+                even += (load(residual, index, n) + load(own, index, n)) * ramp[n]
+                odd += (load(residual, index, n + 1) + load(own, index, n + 1)) * ramp[n + 1]
+            store(even + odd, result, 0)
+            for lane in range(LANES):
+                out[row, index * LANES + lane] = complex(result[0, 0, lane], result[0, 1, lane])

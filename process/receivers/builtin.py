@@ -1,5 +1,6 @@
 """The built-in receivers by name."""
 
+from .joint import Joint, JointTrueChannel
 from .one_shot import FullCsi, OneShot
 from .sage import SageEcm, SageMinSum
 
@@ -8,6 +9,7 @@ BUILTIN_RECEIVERS: dict[str, type] = {
     "one-shot": OneShot,
     "sage-min-sum": SageMinSum,
     "sage-ecm": SageEcm,
+    "joint": Joint,
 }
 # Run only when named.
-BENCHMARK_RECEIVERS: dict[str, type] = {}
+BENCHMARK_RECEIVERS: dict[str, type] = {"joint-true-channel": JointTrueChannel}

@@ -35,13 +35,14 @@ class User:
         self.mixture, self.index = mixture, index
         self.layout = user_layout(mixture.air_format, index)
         self.decoder = Decoder(self.layout.graph)
-        self.symbols = mixture.symbols[index]
+        self.symbols = tiles.zeros(mixture.tiles, FFT_SIZE)
         self.own = tiles.zeros(mixture.tiles, FFT_SIZE, 2)
         self.phasors = tiles.zeros(mixture.tiles, 2)
         self.response: Samples = np.zeros(FFT_SIZE, np.complex64)
         self.noise = np.zeros(FFT_SIZE, np.float32)
         self.cfo = self.drift = 0.0
         self.iterations = 0
+        self.present = True
 
     def forget_data(self) -> None:
         """Back to knowing only the preamble and pilots."""
@@ -105,7 +106,8 @@ class Mixture:
         self.spectrum = tiles.zeros(self.tiles, FFT_SIZE, 2)
         self.interference = tiles.zeros(self.tiles, FFT_SIZE)
         self.evidence = tiles.zeros(self.tiles, FFT_SIZE)
-        self.symbols = tiles.zeros(air_format.users, self.tiles, FFT_SIZE)
+        self.weighted_symbols = tiles.zeros(self.tiles, FFT_SIZE)
+        self.phase_messages = tiles.zeros(air_format.blocks, 2)
         self.users = [User(self, index) for index in range(air_format.users)]
         self.window: Samples = np.zeros(0, np.complex64)
         self.block_start = 0
@@ -162,6 +164,7 @@ class Mixture:
             user.noise.fill(self.noise_variance)
             user.cfo = user.drift = 0.0
             user.iterations = 0
+            user.present = True
 
     def _cut(self, block_start: int) -> None:
         self.block_start = block_start
@@ -184,10 +187,14 @@ class Mixture:
         turn: Samples = np.exp(2j * np.pi * drift * middle / FFT_SIZE * BIN_TONES)
         return turn
 
+    @property
+    def all_decoded(self) -> bool:
+        return all(user.decoder.codeword or not user.present for user in self.users)
+
     def end_round(self) -> None:
         self.convergence.append([user.decoder.failed_checks for user in self.users])
 
-    def verdict(self, present: list[bool] | None = None) -> Decoded:
+    def verdict(self) -> Decoded:
         users, blocks = self.users, self.air_format.blocks
         phasors: Floats = np.stack([user.phasors for user in users])
         estimate = ChannelState(
@@ -203,7 +210,7 @@ class Mixture:
         return Decoded(
             bits=np.stack([user.decoder.bits() for user in users]),
             codeword=np.array([user.decoder.codeword for user in users]),
-            present=np.array(present or [True] * len(users)),
+            present=np.array([user.present for user in users]),
             iterations=np.array([user.iterations for user in users]),
             estimate=estimate,
             convergence=np.reshape(self.convergence, (-1, len(users))) / self.air_format.code_bits,
@@ -216,16 +223,16 @@ class Agreement:
     A codeword found under interference is now and then a wrong neighbour, and its parameters are rough.
     """
 
-    def __init__(self, users: list[User]) -> None:
-        self.waiting = {user.index for user in users}
-        self._users = users
+    def __init__(self, mixture: Mixture) -> None:
+        self._mixture = mixture
+        self._confirmed: set[int] = set()
 
     def note_turn(self, user: User) -> None:
-        if all(other.decoder.codeword for other in self._users):
-            self.waiting.discard(user.index)
+        if self._mixture.all_decoded:
+            self._confirmed.add(user.index)
         else:
-            self.waiting = {other.index for other in self._users}
+            self._confirmed.clear()
 
     @property
     def reached(self) -> bool:
-        return not self.waiting
+        return all(user.index in self._confirmed or not user.present for user in self._mixture.users)

@@ -4,7 +4,6 @@ import numpy as np
 
 from ...waveform.air_format import BLOCK_LENGTH, FFT_SIZE
 from ...waveform.arrays import Samples
-from ...waveform.modulator import preamble_symbols
 from ..kernels import fourier, least_squares
 from ..kernels.chips import DATA_BINS
 from .cancellation import User
@@ -18,7 +17,7 @@ def estimate_from_preamble(user: User, cfo: float) -> None:
     turns = np.exp(-1j * cfo * (_RADIANS + 2 * np.pi * BLOCK_LENGTH / FFT_SIZE * np.arange(2)[:, None]))
     received = np.fft.fft(user.preamble() * turns, norm="ortho")
     user.cfo = float(cfo)
-    user.response[:] = np.mean(received * preamble_symbols(user.mixture.air_format).conj(), axis=0)
+    user.response[:] = np.mean(received * user.layout.preamble.conj(), axis=0)
     user.symbols[:] = user.layout.known_symbols
     user.demodulate()
     update_phases(user)

@@ -6,7 +6,8 @@ from functools import lru_cache
 import numpy as np
 
 from ...waveform.air_format import CODE_REPETITIONS, FFT_SIZE, AirFormat
-from ...waveform.modulator import resource_grid
+from ...waveform.arrays import Samples
+from ...waveform.modulator import preamble_symbols, resource_grid
 from ...waveform.sequences import chip_interleaver, code_interleaver
 from ..kernels.chips import DATA_BINS
 from ..kernels.decoder import CodeGraph, Positions
@@ -16,7 +17,7 @@ from ..kernels.tiles import Floats, tile_count, to_tiles
 
 @dataclass(frozen=True, eq=False)
 class UserLayout:
-    """known_symbols: a real grid of the preamble and pilots. uses: (64,), Σ_m E|X[m, k]|²."""
+    """known_symbols: a real grid of the preamble and pilots. uses: (64,), Σ_m E|X[m, k]|². preamble: (2, 64)."""
 
     graph: CodeGraph
     slot_chips: Positions
@@ -24,6 +25,8 @@ class UserLayout:
     known_symbols: Floats
     is_payload: Floats
     uses: Floats
+    preamble: Samples
+    pilot_tones: list[int]
 
 
 @lru_cache(maxsize=24)
@@ -46,4 +49,13 @@ def user_layout(air_format: AirFormat, user: int) -> UserLayout:
     uses = np.sum(known**2, axis=0)
     uses[DATA_BINS] += air_format.payload_blocks
     is_payload = (np.arange(air_format.blocks) >= air_format.preamble_blocks).astype(np.float32)
-    return UserLayout(graph, slot_chips, chip_slots, to_tiles(known), to_tiles(is_payload), uses)
+    return UserLayout(
+        graph,
+        slot_chips,
+        chip_slots,
+        to_tiles(known),
+        to_tiles(is_payload),
+        uses,
+        preamble_symbols(air_format),
+        air_format.pilot_tones[user].tolist(),
+    )

@@ -19,7 +19,7 @@ class _SoftCanceller(BuiltinReceiver):
     early_stop: bool = True
 
     def _cancel_and_decode(self, mixture: Mixture) -> Decoded:
-        agreement = Agreement(mixture.users)
+        agreement = Agreement(mixture)
         for _ in range(self.K):
             for user in mixture.users:
                 user.demodulate()
@@ -28,9 +28,10 @@ class _SoftCanceller(BuiltinReceiver):
                 user.update_symbols(Symbols.POSTERIOR if user.decoder.codeword else Symbols.EXTRINSIC)
                 user.cancel()
                 agreement.note_turn(user)
+                if self.early_stop and agreement.reached:
+                    mixture.end_round()
+                    return mixture.verdict()
             mixture.end_round()
-            if self.early_stop and agreement.reached:
-                break
         return mixture.verdict()
 
 

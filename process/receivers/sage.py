@@ -17,7 +17,7 @@ _SETTLED_CFO_STEP = 1e-4
 class _Sage(BuiltinReceiver):
     """K SAGE iterations; in each, every user gets a cycle of up to Z inner iterations.
 
-    decoder_iterations: per inner iteration; messages are kept within a cycle.
+    decoder_iterations: per inner iteration; the decoder keeps its messages throughout.
     restart: begin every cycle from the preamble and pilots, not from the last cycle's estimates.
     noise_estimate: see `update_noise`.
     """
@@ -40,11 +40,10 @@ class _Sage(BuiltinReceiver):
         if (sync := observation.sync) is None:
             return Decoded.not_found(observation.air_format)
         mixture = Mixture.from_sync(observation.samples, observation.air_format, sync)
-        agreement = Agreement(mixture.users)
+        agreement = Agreement(mixture)
         for k in range(self.K):
             for user in mixture.users:
                 if self.restart or k == 0:
-                    user.decoder.reset()
                     estimate_from_preamble(user, sync.cfo[user.index])
                 else:
                     user.demodulate()
@@ -52,24 +51,27 @@ class _Sage(BuiltinReceiver):
                 user.update_symbols(Symbols.HARD)
                 user.cancel()
                 agreement.note_turn(user)
+                if self.early_stop and agreement.reached:
+                    mixture.end_round()
+                    return mixture.verdict()
             mixture.end_round()
-            if self.early_stop and agreement.reached:
-                break
         return mixture.verdict()
 
     def _cycle(self, user: User) -> None:
         user.decoder.min_sum = self._MIN_SUM
+        decoded = False
         for _ in range(self.Z):
-            # E-step
-            update_noise(user, self.noise_estimate)
-            user.decode(self.decoder_iterations, early_stop=self.early_stop)
-            user.update_symbols(Symbols.HARD if self._MIN_SUM else Symbols.POSTERIOR)
-            # M-step
-            cfo_step = update_cfo(user)
+            if not decoded:  # E-step
+                update_noise(user, self.noise_estimate)
+                user.decode(self.decoder_iterations, early_stop=self.early_stop)
+                decoded = self.early_stop and user.decoder.codeword
+                user.update_symbols(Symbols.HARD if self._MIN_SUM or decoded else Symbols.POSTERIOR)
+            cfo_step = update_cfo(user)  # M-step
             user.demodulate()
             update_phases(user)
             update_channel(user)
-            if self.early_stop and user.decoder.codeword and abs(cfo_step) < _SETTLED_CFO_STEP:
+            # In what will be the user's last cycle, the estimates are worth converging.
+            if decoded and (abs(cfo_step) < _SETTLED_CFO_STEP or not user.mixture.all_decoded):
                 break
 
 

@@ -1,0 +1,131 @@
+"""A user's frequency response by sparse Bayesian learning over delay taps.
+
+The model is H = F h + e. Tap l has variance tap_powers[l], and e is a ripple, independent from tone to tone,
+which takes up what the taps cannot: filters, and delays between or beyond them.
+"""
+
+import math
+
+import numpy as np
+
+from ...waveform.air_format import FFT_SIZE
+from ...waveform.arrays import Reals, Samples
+from .compiling import inline, kernel
+from .lane_math import complex_total, power
+from .lanes import LANES, conj, load, pair, stack_array, store, total
+from .tiles import Floats
+
+DELAYS = np.arange(-4, 20)  # the prefix, and a margin for timing errors and fractional delays
+TAPS = len(DELAYS)
+_ROWS = TAPS // LANES
+_TONE_ROWS = FFT_SIZE // LANES
+
+
+def _basis(delays: Reals) -> Floats:
+    values = np.exp(2j * np.pi * np.outer(delays, np.arange(FFT_SIZE)) / FFT_SIZE)
+    parts = np.stack([values.real, values.imag], axis=1).reshape(len(delays), 2, _TONE_ROWS, LANES)
+    return np.ascontiguousarray(parts.swapaxes(1, 2), np.float32)
+
+
+_TAP_BASIS, _LAG_BASIS = _basis(DELAYS * 1.0), _basis(np.arange(TAPS) * 1.0)
+_scratch_matrix = stack_array(np.complex128, TAPS, TAPS)
+_scratch_taps = stack_array(np.complex128, TAPS)
+_scratch_reals = stack_array(np.float64, TAPS)
+_scratch_tones = stack_array(np.float32, _TONE_ROWS, 2, LANES)
+
+
+@inline
+def _square(value: complex) -> float:
+    return value.real * value.real + value.imag * value.imag
+
+
+@inline
+def _to_delays(tones: Floats, basis: Floats, out: Samples) -> None:
+    for tap in range(TAPS):
+        value = pair(0.0, 0.0)
+        for row in range(_TONE_ROWS):
+            value += load(tones, row) * load(basis, tap, row)
+        out[tap] = complex_total(value)
+
+
+@inline
+def _solve(lags: Samples, tap_powers: Reals, taps: Samples, variances: Reals) -> None:
+    """With A = Toeplitz(lags) + diag(1 / tap_powers): taps ← A⁻¹ taps, variances ← diag(A⁻¹)."""
+    lower, column, inverse_diagonal = _scratch_matrix(), _scratch_taps(), _scratch_reals()
+    for i in range(TAPS):
+        remainder = lags[0].real + 1 / tap_powers[i]
+        for j in range(i):
+            value = lags[i - j]
+            for k in range(j):
+                value -= lower[i, k] * lower[j, k].conjugate()
+            lower[i, j] = value * inverse_diagonal[j]
+            remainder -= _square(lower[i, j])
+        # The lags are float32 sums, so the matrix is positive definite only to that precision.
+        inverse_diagonal[i] = 1 / math.sqrt(max(remainder, 1e-6 * lags[0].real))
+    for j in range(TAPS):
+        column[j] = inverse_diagonal[j]
+        variances[j] = inverse_diagonal[j] ** 2
+        for i in range(j + 1, TAPS):
+            value = 0j
+            for k in range(j, i):
+                value -= lower[i, k] * column[k]
+            column[i] = value * inverse_diagonal[i]
+            variances[j] += _square(column[i])
+    for i in range(TAPS):
+        for k in range(i):
+            taps[i] -= lower[i, k] * taps[k]
+        taps[i] *= inverse_diagonal[i]
+    for i in range(TAPS - 1, -1, -1):
+        for k in range(i + 1, TAPS):
+            taps[i] -= lower[k, i].conjugate() * taps[k]
+        taps[i] *= inverse_diagonal[i]
+
+
+@kernel
+def estimate_response(
+    sums: Samples, weights: Reals, tap_powers: Reals, ripple: float, passes: int, response: Samples
+) -> float:
+    """Weighted LMMSE from observations sums / weights of variance 1 / weights, each of shape (64,).
+
+    Each pass also updates `tap_powers` by MacKay's rule; zero passes leaves them alone. Returns the ripple's
+    new variance.
+    """
+    observed, precision, fitted = _scratch_tones(), _scratch_tones(), _scratch_tones()
+    lags, taps, variances = _scratch_taps(), _scratch_taps(), _scratch_reals()
+    for k in range(FFT_SIZE):
+        row, lane = k // LANES, k % LANES
+        damping = 1 / (1 + ripple * weights[k])
+        observed[row, 0, lane], observed[row, 1, lane] = sums[k].real * damping, sums[k].imag * damping
+        precision[row, 0, lane], precision[row, 1, lane] = weights[k] * damping, 0
+    _to_delays(precision, _LAG_BASIS, lags)
+    faint = 0.1 / (lags[0].real + 1e-12)  # a tap never dies, so that later evidence can revive it
+    freedom = 0.0
+    for _ in range(max(passes, 1)):
+        _to_delays(observed, _TAP_BASIS, taps)
+        _solve(lags, tap_powers, taps, variances)
+        freedom = 0.0
+        for tap in range(TAPS):
+            determined = max(1 - variances[tap] / tap_powers[tap], 1e-6)
+            freedom += determined
+            if passes:
+                tap_powers[tap] = max(_square(taps[tap]) / determined, faint)
+
+    energy = 0.0
+    for row in range(_TONE_ROWS):
+        value = pair(0.0, 0.0)
+        for tap in range(TAPS):
+            value += conj(load(_TAP_BASIS, tap, row)) * taps[tap]
+        store(value, fitted, row)
+        energy += total(power(value))
+    excess = information = tones = 0.0
+    for k in range(FFT_SIZE):
+        row, lane = k // LANES, k % LANES
+        fit = complex(fitted[row, 0, lane], fitted[row, 1, lane])
+        pull = (sums[k] - fit * weights[k]) * (1 / (1 + ripple * weights[k]))
+        response[k] = fit + pull * ripple
+        excess += _square(pull)
+        information += precision[row, 0, lane]
+        tones += precision[row, 0, lane] ** 2
+    # One scoring step on the ripple's likelihood, less the share of the misfit that the taps have absorbed.
+    expected = information * max(1 - freedom / 52, 0.1)
+    return min(max(ripple + (excess - expected) / (tones + 1e-20), 0.0), 0.1 * energy / FFT_SIZE)
