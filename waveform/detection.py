@@ -8,13 +8,14 @@ import numpy as np
 from .air_format import AirFormat
 from .arrays import Samples
 from .detection_measures import measure_frame
-from .detection_placement import OVERHANG, Placement
+from .detection_placement import Placement
 from .detection_preambles import mean_power
 from .detection_scan import peaks, scan
 from .errors import SettingsError
 from .frame_sync import FrameSync
 
 _SHORT_RANGE = 2048  # with more room than this, a coarse scan picks the ranges to weigh
+_OVERHANG = 176  # a frame may lack this many samples at either end of the window
 _REACH = 640
 _TRIES = 3
 
@@ -51,8 +52,9 @@ def place_frame(samples: Samples, air_format: AirFormat) -> tuple[Placement | No
 def _ranges(samples: Samples, air_format: AirFormat) -> Iterator[tuple[int, int]]:
     """The ranges of starts to weigh, likeliest first."""
     room = len(samples) - air_format.frame_length
+    overhang = min(_OVERHANG, air_format.frame_length // 6)
     if room <= _SHORT_RANGE:
-        yield -OVERHANG, room + OVERHANG
+        yield -overhang, room + overhang
         return
     for start in islice(peaks(scan(samples, air_format, 0, room), -np.inf, _REACH), _TRIES):
-        yield max(start - _REACH, -OVERHANG), min(start + _REACH, room + OVERHANG)
+        yield max(start - _REACH, -overhang), min(start + _REACH, room + overhang)

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.fft
 
-from .air_format import BLOCK_LENGTH, SLOT_LENGTH, AirFormat
+from .air_format import BLOCK_LENGTH, FFT_SIZE, SLOT_LENGTH, AirFormat
 from .arrays import Reals, Samples
 from .detection_pilots import PilotEvidence, pilot_evidence
 from .detection_preambles import (
@@ -20,6 +21,7 @@ from .detection_preambles import (
     CFO_GRID,
     ECHO_TAPS,
     PAYLOAD_SHARE,
+    TINY,
     TYPICAL_SLOT_SNR,
     any_arrival,
     echo_energy,
@@ -28,20 +30,24 @@ from .detection_preambles import (
     padded_slice,
     power,
     preamble_odds,
-    running_mean,
+    slot_power,
 )
 
-OVERHANG = 176  # a frame may lack this many samples at either end of the window
 _OVERHANG_COST = 8.0
 _SAME_PLACE = 20  # starts this close are one hypothesis
 _MEAN_DELAY = 6  # of the users' energy, after the start
 _CLEAR_LEAD = 16.0  # over any other place, to do without the pilots
 _CLEAR_PREAMBLES = 28.0
-_FRAME_EVIDENCE = 22.0
+_FRAME_EVIDENCE = 24.0
+_WEAK_PLACE = 6.0
+_PROBE_BLOCKS = 8
 # Above an SNR of 3 dB the model's own errors outweigh the noise, so no higher SNR is assumed.
 _NOISE_RANGE = (1 / 3, 0.97)
 _ANY_CFO = np.full(len(CFO_GRID), 1 / len(CFO_GRID))
-_SMOOTHING = np.full(11, 1 / 11)
+_SMOOTHING = np.full(11, 1 / 11, np.float32)
+_FOREIGN_POWER = 4.0
+_SPECTRUM_BLOCKS = (64, 2048)
+_SHAPING_TAPS = slice(FFT_SIZE // 2 - 20, FFT_SIZE // 2 + 21)
 _EDGE_CAP = 0.4  # nats a sample: power beside the frame may be another transmission
 
 
@@ -68,13 +74,13 @@ class Placement:
         self.first, self.count = first, last - first + 1
         users = air_format.users
         span = self.count + users * SLOT_LENGTH + ARRIVAL_SPREAD + ECHO_TAPS
-        head = padded_slice(samples, first, first + span)
+        self._head = padded_slice(samples, first, first + span)
         self._end = first + air_format.frame_length
-        self._head_power = power(head)
-        self._tail_power = power(padded_slice(samples, self._end, self._end + self.count + _MEAN_DELAY))
-        self._echoes = echo_energy(head, users)
+        self._tail = padded_slice(samples, self._end, self._end + self.count + _MEAN_DELAY)
+        self._head_power, self._tail_power = power(self._head), power(self._tail)
+        self._echoes = echo_energy(self._head, users)
         self._best_echoes = self._echoes.max(axis=0)
-        self._slot_power = running_mean(self._head_power, SLOT_LENGTH)[: self._echoes.shape[1]]
+        self._slot_power = slot_power(self._head_power)
         self.payload_power, self.noise = self._levels()
 
     @cached_property
@@ -91,10 +97,35 @@ class Placement:
         preambles = self.best.preambles
         return preambles > _CLEAR_PREAMBLES or preambles + self.pilots.presence() > _FRAME_EVIDENCE
 
+    def has_payload(self) -> bool:
+        """Whether a payload follows the preambles at once: not so for a beacon, or a part of a frame."""
+        place, blocks = self.best, self.air_format.payload_blocks
+        if self.payload_power < place.preamble_power / 2 or self.is_idle(0):
+            return False
+        if place.preambles <= _CLEAR_PREAMBLES:
+            placed = place.preambles + place.lead > _WEAK_PLACE and not self.is_idle(blocks)
+            return placed and self.pilots.presence() > _FRAME_EVIDENCE
+        loud = self.payload_power - self.noise > place.preamble_power / 4
+        return loud or blocks < _SPECTRUM_BLOCKS[0] or self.pilots.presence() > _FRAME_EVIDENCE
+
+    def is_idle(self, block: int) -> bool:
+        """Whether the payload's blocks around this one are clearly too quiet for it."""
+        blocks = min(_PROBE_BLOCKS, self.air_format.payload_blocks)
+        block = self.air_format.preamble_blocks + min(block, self.air_format.payload_blocks - blocks)
+        first = max(0, self.best.start + block * BLOCK_LENGTH)
+        probe = self.samples[first : first + blocks * BLOCK_LENGTH]
+        if len(probe) < BLOCK_LENGTH:
+            return False
+        least = min((self.noise + self.payload_power) / 2, self.payload_power * (1 - 4 / len(probe) ** 0.5))
+        return mean_power(probe) < least
+
     @cached_property
     def pilots(self) -> PilotEvidence:
-        payload = padded_slice(self.samples, self._pilots_from, self._pilots_from + self._payload_length)
-        return pilot_evidence(payload, self.air_format.users, self._user_energy / self.payload_power)
+        return pilot_evidence(self._payload, self.air_format.users, self._user_energy / self.payload_power)
+
+    @property
+    def _payload(self) -> Samples:
+        return padded_slice(self.samples, self._pilots_from, self._pilots_from + self._payload_length)
 
     @property
     def _payload_length(self) -> int:
@@ -110,17 +141,24 @@ class Placement:
         return (self.payload_power - self.noise) / (self.air_format.users * PAYLOAD_SHARE)
 
     def _levels(self) -> tuple[float, float]:
-        """P and N, at the start that puts the most energy in the payload."""
+        """P and N, at a first guess of the start: the one that puts the most energy in the payload."""
         users, slots = self.air_format.users, self.air_format.users * SLOT_LENGTH
         lowest = max(0, -self.first)
         highest = max(lowest, min(self.count - 1, len(self.samples) - self._end))
         head, tail = self._head_power[lowest : highest + slots], self._tail_power[lowest:highest]
-        best = int(np.argmax(np.cumsum(tail - head[slots:], dtype=np.float64))) if len(tail) else 0
+        if not len(tail):
+            best = 0
+        elif self._payload_length > 2 * self.count:
+            best = int((tail - head[slots:]).cumsum(dtype=np.float64).argmax())
+        else:  # so short a payload could be taken for a louder neighbour
+            own_snr = any_arrival(self._best_echoes / (self._slot_power + 1e-6 * head.max() + TINY))
+            best = int(over_slots(own_snr, users, self.count)[lowest:highest].argmax())
         begins = self.first + lowest + best + slots
         payload = mean_power(self.samples[begins : begins + self._payload_length])
 
         near = max(0, lowest + best - BLOCK_LENGTH)
-        preambles = self._best_echoes[near : near + slots].reshape(users, -1).max(axis=1).sum()
+        echoes = self._best_echoes[near : near + slots]
+        preambles = np.maximum.reduceat(echoes, np.arange(0, len(echoes), SLOT_LENGTH)).sum()
         outside = head[: best + slots].sum() + tail[best:].sum() - preambles
         noise = float(outside) / (slots + len(tail) - 2 * ECHO_TAPS * users)
         # Other transmissions beside the frame would pass for noise.
@@ -132,24 +170,37 @@ class Placement:
         """No preamble is louder than the payload, so a slot that is gets scaled down."""
         return self.noise * np.maximum(self._slot_power / self.payload_power, 1)
 
-    def _payload_odds(self, sample_power: Reals, first: int) -> Reals:
-        """The running sum of log p(sample | payload) / p(sample | noise); `first` is its index."""
-        ratio = self.payload_power / self.noise
-        level = np.correlate(sample_power, _SMOOTHING / self.payload_power, "same")
-        odds = np.minimum(level * (ratio - 1) - math.log(ratio), _EDGE_CAP)
-        odds[level > 4] = 0
-        odds[: max(0, -first)] = 0
-        odds[max(0, len(self.samples) - first) :] = 0
-        return odds.cumsum()
-
-    @cached_property
-    def _edge_scores(self) -> Reals:
+    def _edge_scores(self, head_odds: Reals, tail_odds: Reals) -> Reals:
+        """Sum log p(sample | payload) / p(sample | noise) over each start's payload, less a common part."""
         begins = self.air_format.users * SLOT_LENGTH + _MEAN_DELAY - 1
-        scores = self._payload_odds(self._tail_power, self._end)[_MEAN_DELAY - 1 : -1]
-        scores -= self._payload_odds(self._head_power, self.first)[begins : begins + self.count]
+        scores = self._running_odds(tail_odds, self._tail_power, self._end)[_MEAN_DELAY - 1 : -1]
+        scores -= self._running_odds(head_odds, self._head_power, self.first)[begins : begins + self.count]
         scores[: max(0, -self.first - _SAME_PLACE)] -= _OVERHANG_COST
         scores[max(0, len(self.samples) - self._end + _SAME_PLACE) :] -= _OVERHANG_COST
         return scores
+
+    def _running_odds(self, sample_odds: Reals, sample_power: Reals, first: int) -> Reals:
+        odds = np.minimum(np.correlate(sample_odds, _SMOOTHING, "same"), _EDGE_CAP)
+        odds[np.correlate(sample_power, _SMOOTHING, "same") > _FOREIGN_POWER * self.payload_power] = 0
+        odds[: max(0, -first)] = 0
+        odds[max(0, len(self.samples) - first) :] = 0
+        return odds.cumsum(dtype=np.float64)
+
+    def _white_edge_scores(self) -> Reals:
+        gain, cost = 1 / self.noise - 1 / self.payload_power, math.log(self.payload_power / self.noise)
+        return self._edge_scores(self._head_power * gain - cost, self._tail_power * gain - cost)
+
+    def _shaped_edge_scores(self) -> Reals:
+        """Weigh each tone by the payload's measured SNR there, which doubles the evidence under fading."""
+        blocks = min(len(self._payload) // FFT_SIZE, _SPECTRUM_BLOCKS[1])
+        if blocks < _SPECTRUM_BLOCKS[0]:
+            return self._white_edge_scores()
+        tones = scipy.fft.fft(self._payload[: blocks * FFT_SIZE].reshape(blocks, -1), norm="ortho")
+        ratio = np.maximum(power(tones).mean(axis=0) / self.noise, 1)
+        taps = scipy.fft.fftshift(scipy.fft.ifft(np.sqrt((1 - 1 / ratio) / self.noise)))[_SHAPING_TAPS]
+        cost = np.log(ratio).mean()
+        head, tail = (power(np.convolve(part, taps, "same")) - cost for part in (self._head, self._tail))
+        return self._edge_scores(head, tail)
 
     def _slot_snr(self, channel_energy: float) -> float:
         return max(channel_energy * SLOT_LENGTH * PAYLOAD_SHARE / self.noise, ECHO_TAPS)
@@ -159,7 +210,7 @@ class Placement:
         odds = preamble_odds(self._best_echoes / self._slot_noise, self._slot_snr(self._user_energy))
         odds *= BEST_CFO_SHARE
         slots = over_slots(np.log(ABSENCE + any_arrival(odds)), self.air_format.users, self.count)
-        return slots + self._edge_scores
+        return slots + self._white_edge_scores()
 
     @cached_property
     def _quick_place(self) -> Place:
@@ -169,7 +220,7 @@ class Placement:
         """Each slot must now hold the user that its pilots describe: that CFO, that strength, or nobody."""
         starts = self.first - self._pilots_from + np.arange(self.count, dtype=float)
         timing = self.pilots.timing(starts)
-        scores = self._edge_scores + timing
+        scores = self._shaped_edge_scores() + timing
         by_cfo, pilot_snrs = self.pilots.senders(starts[np.argmax(self._quick_scores + timing)])
         by_cfo += np.log(_ANY_CFO)
         total = np.logaddexp(np.logaddexp.reduce(by_cfo, axis=1, keepdims=True), np.log(ABSENCE))

@@ -57,12 +57,6 @@ def mean_power(samples: Samples) -> float:
     return float(np.vdot(samples, samples).real) / max(len(samples), 1)
 
 
-def running_mean(values: Reals, width: int) -> Reals:
-    total = np.zeros(len(values) + 1)
-    values.cumsum(dtype=np.float64, out=total[1:])
-    return (total[width:] - total[:-width]) / width
-
-
 def _moving_sum(values: Reals, width: int) -> Reals:
     """Sums of `width` neighbours along the last axis, free of a running sum's cancellation."""
     count = values.shape[-1] - width + 1
@@ -81,6 +75,14 @@ def echo_energy(samples: Samples, users: int) -> Reals:
     spectra = _filter_bank(users, length) * scipy.fft.fft(samples, length)
     matched = scipy.fft.ifft(spectra, overwrite_x=True)[:, : len(samples) - SLOT_LENGTH + 1]
     return _moving_sum(power(matched), ECHO_TAPS)
+
+
+def slot_power(sample_power: Reals) -> Reals:
+    """The mean power of the samples behind each position of `echo_energy`."""
+    width = SLOT_LENGTH + ECHO_TAPS - 1
+    total = np.zeros(len(sample_power) + 1)
+    sample_power.cumsum(dtype=np.float64, out=total[1:])
+    return (total[width:] - total[:-width]) / width
 
 
 def preamble_odds(echo_snr: Reals, expected_snr: float) -> Reals:

@@ -16,7 +16,7 @@ from .detection_preambles import (
     echo_energy,
     power,
     preamble_odds,
-    running_mean,
+    slot_power,
 )
 
 CELL = 16  # the scan's resolution, in samples
@@ -58,7 +58,7 @@ def _cell_features(stream: SampleStream, users: int, first: int, cells: int) -> 
         count = min(_PIECE, last - begin)
         samples = read_centred(stream, begin, begin + count + SLOT_LENGTH + ECHO_TAPS)
         powers = power(samples)
-        level = running_mean(powers, SLOT_LENGTH)[:count] + 1e-7 * powers.mean() + TINY
+        level = slot_power(powers)[:count] + 1e-7 * powers.mean() + TINY
         echo_snr = echo_energy(samples, users).max(axis=0)[:count] / level
         odds.append(preamble_odds(echo_snr, TYPICAL_SLOT_SNR).reshape(-1, CELL).mean(axis=1))
         energy.append(powers[:count].reshape(-1, CELL).sum(axis=1))
@@ -88,16 +88,25 @@ def scan(stream: SampleStream, air_format: AirFormat, first: int, last: int) -> 
     for slot in range(0, slots, _SLOT_CELLS):
         scores += slot_scores[slot : slot + count]
 
+    # What lies beyond the stream's ends is unknown, not quiet.
+    lowest, highest = max(0, idle - first // CELL), idle + (len(stream) - first) // CELL
+    energy[:lowest] = energy[lowest:highest][:frame].mean()
+    energy[highest:] = energy[lowest:highest][-frame:].mean()
     total = np.concatenate([[0], np.cumsum(energy, dtype=np.float64)])
 
     def level(begin: int, end: int) -> Reals:
         mean: Reals = (total[end : end + count] - total[begin : begin + count]) / ((end - begin) * CELL)
         return mean
 
-    payload = level(idle + slots + 1, idle + frame + 1)
-    for begin, end in ((0, idle), (idle + 1, idle + slots + 1), (idle + frame + 2, 2 * idle + frame + 2)):
-        scores += _quietness(level(begin, end), (end - begin) * CELL, payload, (frame - slots) * CELL)
-    return scores
+    begins, ends = idle + slots + 1, idle + frame + 1
+    payload = level(begins, ends)
+
+    def quietness(begin: int, end: int) -> Reals:
+        return _quietness(level(begin, end), (end - begin) * CELL, payload, (ends - begins) * CELL)
+
+    scores += quietness(0, idle) + quietness(idle + 1, begins) + quietness(ends + 1, ends + 1 + idle)
+    # A start that is far too early also has quiet slots, but its payload begins quietly too.
+    return scores - quietness(begins, min(begins + slots + idle, ends))
 
 
 def peaks(scores: Reals, threshold: float, spacing: int) -> Iterator[int]:
