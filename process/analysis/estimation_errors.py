@@ -53,5 +53,4 @@ def _mean_drift_rotation(drift: Reals, air_format: AirFormat) -> Samples:
     middle = BLOCK_LENGTH * middle_block + CYCLIC_PREFIX_LENGTH + FFT_SIZE / 2
     # The exact sum also divides by the sinc of one block, which is 1 to within 2e-5 at 100 ppm.
     spread = np.sinc(turns_per_sample * BLOCK_LENGTH * air_format.payload_blocks)
-    rotation: Samples = spread * np.exp(2j * np.pi * turns_per_sample * middle)
-    return rotation
+    return np.asarray(spread * np.exp(2j * np.pi * turns_per_sample * middle), np.complex128)

@@ -1,0 +1,71 @@
+"""`demo`, which joins the capture stage and the process stage."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ..waveform.errors import DataError
+from .options import Force
+
+if TYPE_CHECKING:
+    from ..datasets.outputs import PathLike
+    from ..process.analysis.comparison import Comparison
+
+app = typer.Typer()
+
+_LEVELS = (0, 2, 4, 6, 8, 12, 16, 20)
+_FILES = ("capture.h5", "results.h5", "curves.png", "frame.png", "report.html")
+
+
+def run_demo(folder: "PathLike" = "idmalab-demo", *, frames: int = 30, force: bool = False) -> "Comparison":
+    """Capture `frames` a level on the virtual bench, run every receiver, and save plots and a report."""
+    from ..capture.recording import record_capture
+    from ..datasets.outputs import check_output
+    from ..process.analysis.comparison import compare_results
+    from ..process.analysis.curves import plot_curves
+    from ..process.analysis.frame_plot import plot_frame
+    from ..process.analysis.report import write_report
+    from ..process.batch.runner import process_capture
+    from .progress import frame_progress
+
+    if Path(folder).exists() and not Path(folder).is_dir():
+        raise DataError(f"{folder} is a file, and the demo writes a folder. Choose another output.")
+    capture, results, curves, frame, report = (
+        check_output(Path(folder, name), force=force) for name in _FILES
+    )
+    with frame_progress() as show:
+        record_capture(
+            "virtual",
+            capture,
+            frames=frames,
+            ebn0_db=_LEVELS,
+            force=force,
+            on_saved=lambda progress: show(
+                "Capturing on the virtual bench", progress.saved, progress.planned
+            ),
+        )
+        process_capture(
+            capture, results, force=force, progress=lambda done, total: show("Decoding", done, total)
+        )
+    comparison = compare_results(results)
+    plot_curves(comparison.rows, curves, force=force)
+    plot_frame(capture, frames * (len(_LEVELS) - 1), frame, force=force)
+    write_report(comparison, report, force=force)
+    return comparison
+
+
+@app.command()
+def demo(
+    output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write.")] = Path(
+        "idmalab-demo"
+    ),
+    frames: Annotated[int, typer.Option(help="Frames at each level.")] = 30,
+    force: Force = False,
+) -> None:
+    """Capture on the virtual bench, run every receiver, print the table and save the plot."""
+    from ..process.analysis.tables import rates_table
+
+    print(rates_table(run_demo(output, frames=frames, force=force).rows))
+    print(f"\nWrote {', '.join(_FILES)} to {output}. No radio was used.", file=sys.stderr)

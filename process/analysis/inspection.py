@@ -1,0 +1,82 @@
+"""`inspect`: what the frame search makes of each window in a capture."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...datasets.capture_file import Capture, open_capture
+from ...datasets.outputs import PathLike
+from ...datasets.records import UNKNOWN, CaptureHeader, Frame, FrameFlag
+from ...waveform.air_format import FFT_SIZE
+from ...waveform.detection import locate_frame
+from ...waveform.errors import SettingsError
+from ...waveform.frame_sync import FrameSync
+
+
+@dataclass(frozen=True, kw_only=True)
+class FrameRow:
+    """A row of `idmalab inspect`. None stands for "not known", and the lists have one value a user.
+
+    start: where the first path arrives; in the source for an imported stream, otherwise in the window.
+    window_start: the same, always in the window. cfo: from the preamble, in subcarrier spacings.
+    ebn0_db: the level that was set. noise_variance: per sample, in the capture's scaled units.
+    """
+
+    frame: int
+    trigger: int | None
+    flags: list[str]
+    ebn0_db: float | None
+    found: bool = False
+    start: int | None = None
+    window_start: int | None = None
+    cfo: list[float] | None = None
+    cfo_hz: list[float] | None = None
+    measured_ebn0_db: list[float | None] | None = None
+    noise_variance: float | None = None
+
+
+def inspect_capture(path: PathLike, frame: int | None = None) -> list[FrameRow]:
+    """Search every window of a capture for its frame, or only the one numbered `frame`."""
+    with open_capture(path) as capture:
+        chosen = enumerate(capture) if frame is None else [(frame, read_frame(capture, frame))]
+        header = capture.header
+        return [
+            describe_frame(
+                index, stored, header, locate_frame(stored.samples(header.scale), header.air_format)
+            )
+            for index, stored in chosen
+        ]
+
+
+def read_frame(capture: Capture, index: int) -> Frame:
+    if not 0 <= index < len(capture):
+        held = f"frames 0 to {len(capture) - 1}" if len(capture) else "no frames"
+        raise SettingsError(f"There is no frame {index}: {capture.path} holds {held}.")
+    return capture[index]
+
+
+def describe_frame(index: int, frame: Frame, header: CaptureHeader, sync: FrameSync | None) -> FrameRow:
+    row = FrameRow(
+        frame=index,
+        trigger=None if frame.trigger == UNKNOWN else frame.trigger,
+        flags=[str(flag.name).lower() for flag in frame.flags],
+        ebn0_db=None if math.isnan(frame.ebn0_db) else frame.ebn0_db,
+    )
+    if sync is None or FrameFlag.DAMAGED in frame.flags:
+        return row
+    with np.errstate(divide="ignore", invalid="ignore"):
+        levels = 10 * np.log10(
+            sync.channel_energy * header.air_format.noise_variance(0) / sync.noise_variance
+        )
+    spacing = header.sample_rate / FFT_SIZE
+    return replace(
+        row,
+        found=True,
+        start=(frame.source_index or 0) + int(sync.start),
+        window_start=int(sync.start),
+        cfo=sync.cfo.tolist(),
+        cfo_hz=(sync.cfo * spacing).tolist() if math.isfinite(spacing) else None,
+        measured_ebn0_db=[level if math.isfinite(level) else None for level in levels.tolist()],
+        noise_variance=float(sync.noise_variance),
+    )

@@ -1,0 +1,155 @@
+"""Two receivers on the same frames: who fails where the other succeeds, and the gain in dB."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...datasets.result_layout import UNSCORED
+from ...datasets.tables import row_count
+from ...waveform.arrays import Ints, Reals
+from .groups import Group, LevelKind
+from .rates import LOST_FRAME_RATE, Metric, error_tally
+from .statistics import TAIL, crossing, paired_p_value
+
+DEFAULT_TARGETS: tuple[tuple[Metric, float], ...] = (("fer", 0.1), ("fer", 0.01))
+
+_WEIGHTINGS = 2000
+_FRAMES_AT_A_TIME = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class PairRow:
+    """Counts of user-frames, and the chance of so uneven a split between equally good receivers."""
+
+    receiver: str
+    baseline: str
+    ebn0_db: float | None
+    level: LevelKind
+    users: int
+    rho: float | None
+    source: str
+    frames: int
+    both_fail: int
+    only_receiver_fails: int
+    only_baseline_fails: int
+    p_value: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class GainRow:
+    """How much less Eb/N0 `receiver` needs than `baseline` to bring `metric` down to `target`.
+
+    A level, and so the gain, is None unless measured points with errors lie on both sides of the target.
+    gain_low_db, gain_high_db: a 95% interval; None where the levels or the frames are too few to set that limit.
+    """
+
+    receiver: str
+    baseline: str
+    metric: Metric
+    target: float
+    level: LevelKind
+    users: int
+    rho: float | None
+    source: str
+    receiver_ebn0_db: float | None
+    baseline_ebn0_db: float | None
+    gain_db: float | None
+    gain_low_db: float | None
+    gain_high_db: float | None
+
+
+def clean_errors(group: Group, receiver: str) -> Ints:
+    """Bit errors, (frames, users), with spoiled frames marked as unscored."""
+    errors = group.receivers[receiver]["bit_errors"]
+    return np.where(group.frames["flags"][: len(errors), None] == 0, errors, UNSCORED)
+
+
+def pair(group: Group, receiver: str, baseline: str) -> PairRow | None:
+    """None if the two have no scored frame in common."""
+    common = min(row_count(group.receivers[name]) for name in (receiver, baseline))
+    ours, theirs = (clean_errors(group, name)[:common] for name in (receiver, baseline))
+    scored = (ours != UNSCORED) & (theirs != UNSCORED)
+    if not scored.any():
+        return None
+    we_fail, they_fail = scored & (ours > 0), scored & (theirs > 0)
+    return PairRow(
+        receiver=receiver,
+        baseline=baseline,
+        **vars(group.point),
+        frames=int(scored.any(axis=1).sum()),
+        both_fail=int((we_fail & they_fail).sum()),
+        only_receiver_fails=int((we_fail & ~they_fail).sum()),
+        only_baseline_fails=int((they_fail & ~we_fail).sum()),
+        p_value=paired_p_value(we_fail.sum(axis=1) - they_fail.sum(axis=1)),
+    )
+
+
+class Curves:
+    """Each receiver's error rate over groups that differ only in their rising level, and its uncertainty.
+
+    As in `rate_interval`, frames get random weights, and an imagined one is flawless for the lower curve and
+    lost for the upper. All receivers and levels share the weight of their n-th frames. That keeps the
+    pairing, and the link between a sweep's levels, which reuse their channels.
+    """
+
+    def __init__(self, groups: Sequence[Group], metric: Metric) -> None:
+        self._point, self._metric = groups[0].point, metric
+        tallies = {
+            (name, group.point.ebn0_db): tally
+            for group in groups
+            for name in group.receivers
+            if (tally := error_tally(clean_errors(group, name), metric, group.info_bits)).any()
+        }
+        self._rates: dict[str, dict[float | None, Reals]] = {}
+        for (name, level), rates in zip(tallies, _weighted_rates([*tallies.values()], metric), strict=True):
+            self._rates.setdefault(name, {})[level] = rates
+
+    def gain(self, receiver: str, baseline: str, target: float) -> GainRow | None:
+        """None if one of the two has no curve."""
+        if any(len(self._rates.get(name, ())) < 2 for name in (receiver, baseline)):
+            return None
+        ours, our_low, our_high = self._needs(receiver, target)
+        theirs, their_low, their_high = self._needs(baseline, target)
+        outside = int(TAIL * _WEIGHTINGS)
+        low = float(np.sort(their_low - our_high)[outside])
+        high = float(np.sort(their_high - our_low)[-1 - outside])
+        return GainRow(
+            receiver=receiver,
+            baseline=baseline,
+            metric=self._metric,
+            target=target,
+            **{name: value for name, value in vars(self._point).items() if name != "ebn0_db"},
+            receiver_ebn0_db=ours,
+            baseline_ebn0_db=theirs,
+            gain_db=None if ours is None or theirs is None else theirs - ours,
+            gain_low_db=low if math.isfinite(low) else None,
+            gain_high_db=high if math.isfinite(high) else None,
+        )
+
+    def _needs(self, receiver: str, target: float) -> tuple[float | None, Reals, Reals]:
+        """The level at which the measured curve crosses, and its limits under each weighting."""
+        curve = self._rates[receiver]
+        low, high = crossing(np.array(list(curve), float), np.stack(list(curve.values()), axis=1), target)
+        measured = float(low[0]) if low[0] == high[0] else None
+        return measured, low[1 : 1 + _WEIGHTINGS], high[1 + _WEIGHTINGS :]
+
+
+def _weighted_rates(tallies: list[Reals], metric: Metric) -> list[Reals]:
+    """For each tally: the rate as measured, the lower one under every weighting, and then the upper ones."""
+    rng = np.random.default_rng(0)
+    imagined = rng.exponential(size=_WEIGHTINGS)
+    sums = np.zeros((len(tallies), 2, _WEIGHTINGS))
+    longest = max(map(len, tallies), default=0)
+    for start in range(0, longest, _FRAMES_AT_A_TIME):
+        weights = rng.exponential(size=(min(_FRAMES_AT_A_TIME, longest - start), _WEIGHTINGS))
+        for total, tally in zip(sums, tallies, strict=True):
+            piece = tally[start : start + _FRAMES_AT_A_TIME]
+            total += piece.T @ weights[: len(piece)]
+    rates = []
+    for (errors, chances), tally in zip(sums, tallies, strict=True):
+        extra = imagined * tally[:, 1].max()
+        lower, upper = ((errors + rate * extra) / (chances + extra) for rate in (0, LOST_FRAME_RATE[metric]))
+        rates.append(np.concatenate([[tally[:, 0].sum() / tally[:, 1].sum()], lower, upper]))
+    return rates
