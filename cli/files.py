@@ -107,10 +107,11 @@ def _print_columns(lines: list[tuple[str, ...]]) -> None:
 
 
 def _printable(text: str) -> str:
-    """Text from a file must not steer the terminal, nor stop one that cannot show it."""
+    """Escapes also what this terminal cannot encode."""
+    from ..datasets.summary import printable
+
     encoding = sys.stdout.encoding or "ascii"
-    shown = "".join(letter if letter.isprintable() else "?" for letter in text)
-    return shown.encode(encoding, "backslashreplace").decode(encoding)
+    return printable(text).encode(encoding, "backslashreplace").decode(encoding)
 
 
 @app.command()

@@ -63,6 +63,11 @@ def describe_folder(folder: PathLike) -> list[dict[str, Any]]:
     return summaries
 
 
+def printable(text: str) -> str:
+    """Text from a file, with nothing in it that could steer a terminal."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
 def flag_counts(flags: Ints) -> Counter[str]:
     """How many frames carry each flag."""
     counts = Counter[str]()

@@ -42,9 +42,11 @@ class StoredFile:
     def __init__(self, path: PathLike, kind: str | None = None):
         self.path = Path(path)
         with ExitStack() as stack:
-            self._root = self._open(stack)
+            self._groups = {"/": self._open(stack)}
             with self.reading():
-                self.kind = self._check_kind(kind)
+                self.kind = self._declared_kind()
+                if kind is not None:
+                    self._check_readable_as(kind)
                 self._load()
             # HDF5 must let go of a Python file before the interpreter ends.
             self._close = weakref.finalize(self, stack.pop_all().close)
@@ -79,11 +81,17 @@ class StoredFile:
                     ) from None
                 raise
 
-    def _check_kind(self, wanted: str | None) -> str:
-        name = self.text("format") if "format" in self._root.attrs and self._is_text("format") else ""
+    def _declared_kind(self) -> str:
+        try:
+            name = self.text("format") if "format" in self._group("/").attrs else ""
+        except TypeError:
+            name = ""
         kind = name.removeprefix("idmalab-")
         if name == kind or kind not in _WRONG_KIND:
             raise DataError(f"{self.path} is HDF5, but not an idmalab capture or result file. {_IMPORT_HINT}")
+        return kind
+
+    def _check_readable_as(self, wanted: str) -> None:
         self.format_version = self.integer("format_version")
         if self.format_version > FORMAT_VERSION:
             raise DataError(
@@ -92,9 +100,8 @@ class StoredFile:
             )
         if self.format_version < 1:
             raise ValueError(f"there is no format version {self.format_version}")
-        if wanted not in (None, kind):
-            raise DataError(f"{self.path} {_WRONG_KIND[wanted or kind]}")
-        return kind
+        if wanted != self.kind:
+            raise DataError(f"{self.path} {_WRONG_KIND[wanted]}")
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -105,20 +112,34 @@ class StoredFile:
             cause = str(error.args[0] if isinstance(error, KeyError | SettingsError) else error).rstrip(".")
             raise DataError(f"{self.path} is damaged: {cause}. Restore it from a copy.") from error
 
-    def _is_text(self, name: str, group: str = "/") -> bool:
-        attribute = self._root[group].attrs.get_id(name)
-        return attribute.shape == () and h5py.check_string_dtype(attribute.dtype) is not None
+    def _group(self, name: str) -> h5py.Group:
+        if name not in self._groups:
+            self._groups[name] = h5py.Group(self._member(name, h5py.h5g.GroupID))
+        return self._groups[name]
+
+    def _member(self, name: str, kind: type) -> Any:
+        """HDF5's own handle of a group or dataset. A link could lead out of the file, so none is followed."""
+        parent, _, leaf = name.rpartition("/")
+        group, key = self._group(parent or "/").id, leaf.encode()
+        if group.links.exists(key) and group.links.get_info(key).type == h5py.h5l.TYPE_HARD:
+            member = h5py.h5o.open(group, key)
+            if isinstance(member, kind):
+                return member
+        raise ValueError(f"/{name} is missing")
 
     def _attribute(self, name: str, group: str, kinds: str) -> Any:
-        attributes = self._root[group].attrs
+        attributes = self._group(group).attrs
         if name not in attributes:
             raise ValueError(f"the attribute {name} is missing")
         attribute = attributes.get_id(name)
-        if attribute.shape != () or attribute.dtype.kind not in kinds:
-            raise ValueError(f"the attribute {name} has the wrong type")
-        if attribute.dtype.itemsize > MAX_TEXT_BYTES:
+        dtype = attribute.dtype
+        if attribute.shape != () or dtype.kind not in kinds:
+            raise TypeError(f"the attribute {name} has the wrong type")
+        if dtype.itemsize > MAX_TEXT_BYTES:
             raise ValueError(f"the attribute {name} is longer than {MAX_TEXT_BYTES:,} bytes")
-        return attributes[name]
+        value = np.zeros((), dtype)
+        attribute.read(value)
+        return value.item()
 
     def integer(self, name: str, group: str = "/") -> int:
         return int(self._attribute(name, group, "iu"))
@@ -138,14 +159,8 @@ class StoredFile:
 
     def dataset(self, name: str) -> h5py.Dataset:
         """A dataset whose values are all in this file."""
-        node = self._root
-        for part in name.split("/"):
-            if not isinstance(node, h5py.Group) or not isinstance(
-                node.get(part, getlink=True), h5py.HardLink
-            ):
-                raise ValueError(f"/{name} is missing")
-            node = node[part]
-        if not isinstance(node, h5py.Dataset) or node.shape is None or node.is_virtual or node.external:
+        node = h5py.Dataset(self._member(name, h5py.h5d.DatasetID), readonly=True)
+        if node.shape is None or node.is_virtual or node.external:
             raise ValueError(f"/{name} is not a dataset stored in the file")
         if node.chunks:  # as after h5repack
             chunk = math.prod(node.chunks)
@@ -205,6 +220,6 @@ class TableReader:
 
 
 def file_kind(path: PathLike) -> str:
-    """Whether a file is a `capture` or `results`. Anything else is a DataError."""
+    """Whether a file is a `capture` or `results`, of whatever version. Anything else is a DataError."""
     with StoredFile(path) as file:
         return file.kind

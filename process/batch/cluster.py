@@ -3,14 +3,14 @@
 import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from ...waveform.errors import IdmalabError, SettingsError
-from .workers import WorkerError
+from .pool import WorkerError
 
 _log = logging.getLogger(__name__)
 
@@ -61,7 +61,8 @@ class Cluster:
 
     def _is_done(self, future: Any) -> bool:
         try:
-            self._dask.wait(future, timeout=_POLL_SECONDS)
+            with self._client.as_current():
+                self._dask.wait(future, timeout=_POLL_SECONDS)
         except TimeoutError:
             return False
         return True
@@ -74,6 +75,10 @@ class Cluster:
         except (Exception, CancelledError) as error:
             cause = f"The cluster at {self._address} failed ({type(error).__name__}: {error})"
         raise WorkerError(f"{cause}. What was done is saved: run the same command to go on.")
+
+    def cancel(self, futures: Iterable[Any]) -> None:
+        for future in futures:
+            future.release()
 
     def close(self) -> None:
         self._client.close()

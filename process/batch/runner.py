@@ -1,6 +1,7 @@
 """Processing one capture into one result file."""
 
 import logging
+import pickle
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
@@ -71,8 +72,18 @@ def process_with(
             _announce(capture, done)
             if workers.is_local:
                 ready_receivers(pending)  # compiled once, here, and not by every worker
+                workers = workers if workers.count == 1 or _can_travel(pending) else Workers(1)
             batches = _batches(capture, pending, done, workers.count)
             _store(workers, batches, writer, len(capture), progress)
+    return True
+
+
+def _can_travel(specs: Sequence[ReceiverSpec]) -> bool:
+    try:
+        pickle.dumps(specs)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        _log.warning("Using one core, since a receiver cannot be sent to other processes: %s", error)
+        return False
     return True
 
 

@@ -172,6 +172,8 @@ def _checked(name: str, value: Any, shape: tuple[int, ...], kinds: str) -> Any:
         raise _Nonsense(f"its {name} has shape {array.shape}, not {shape}")
     if array.dtype.kind not in kinds:
         raise _Nonsense(f"its {name} cannot be of type {array.dtype}")
+    if array.dtype.kind in "iu" and array.itemsize > 2 and not -(2**31) <= array.min() <= array.max() < 2**31:
+        raise _Nonsense(f"its {name} is out of range")
     return array if shape else array.item()
 
 
