@@ -19,7 +19,7 @@ _LEVELS = (0, 2, 4, 6, 8, 12, 16, 20)
 _FILES = ("capture.h5", "results.h5", "curves.png", "frame.png", "report.html")
 
 
-def run_demo(folder: "PathLike" = "idmalab-demo", *, frames: int = 30, force: bool = False) -> "Comparison":
+def run_demo(folder: "PathLike" = "idmalab-demo", *, frames: int = 40, force: bool = False) -> "Comparison":
     """Capture `frames` a level on the virtual bench, run every receiver, and save plots and a report."""
     from ..capture.recording import record_capture
     from ..datasets.outputs import check_output
@@ -61,7 +61,7 @@ def demo(
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write.")] = Path(
         "idmalab-demo"
     ),
-    frames: Annotated[int, typer.Option(help="Frames at each level.")] = 30,
+    frames: Annotated[int, typer.Option(help="Frames at each level.")] = 40,
     force: Force = False,
 ) -> None:
     """Capture on the virtual bench, run every receiver, print the table and save the plot."""

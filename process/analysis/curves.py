@@ -1,7 +1,7 @@
 """Error rates and estimation errors against Eb/N0, or against the CFO."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ...datasets.outputs import PathLike
+from ...waveform.arrays import Reals
 from ...waveform.errors import DataError, SettingsError
-from .figures import literal, receiver_styles, save_figure
+from .figures import Styles, literal, receiver_styles, save_figure
 from .rates import RateRow
 from .tables import has_own_estimates
 
@@ -23,7 +24,7 @@ AXIS_LABELS = {
     "phase_mse": "Phase MSE (rad²)",
 }
 _MAX_SERIES = 48
-_BOUND_STYLE: dict[str, Any] = {"marker": r"$\downarrow$", "linestyle": "none", "markersize": 9}
+_RATES = ("ber", "fer")
 
 
 def plot_curves(
@@ -48,13 +49,13 @@ def plot_curves(
         raise SettingsError(f"{len(series)} sets of curves do not fit one figure. Use `idmalab report`.")
 
     columns = len(metrics) if len(metrics) > 1 else min(len(series), 3)
-    lines = -(-len(series) * len(metrics) // columns)
-    figure = Figure(figsize=(max(4.6 * columns, 6.4), 3.9 * lines + 0.6), layout="constrained")
+    lines = math.ceil(len(series) * len(metrics) / columns)
+    figure = Figure(figsize=(max(4.6 * columns, 6.4), 4.2 * lines + 0.6), layout="constrained")
     styles = receiver_styles(row.receiver for row in rows)
     panels = [(title, members, metric) for title, members in series.items() for metric in metrics]
     for place, (title, members, metric) in enumerate(panels, start=1):
-        shared = figure.axes[0] if figure.axes and len(metrics) == 1 else None
-        axes = figure.add_subplot(lines, columns, place, sharey=shared)
+        axes = figure.add_subplot(lines, columns, place)
+        _scale(axes, rows, metric)
         axes.set_title(literal(title), fontsize="medium")
         _draw_panel(axes, members, metric, styles, against_rho=_against_rho(rows))
     _add_legend(figure, [row for members in series.values() for row in members], metrics, styles)
@@ -64,7 +65,7 @@ def plot_curves(
 
 
 def default_metrics(rows: Sequence[RateRow]) -> tuple[str, ...]:
-    return ("ber", "fer") if any(row.scored_frames for row in rows) else ("codeword_rate",)
+    return _RATES if any(row.scored_frames for row in rows) else ("codeword_rate",)
 
 
 def split_series(rows: Sequence[RateRow]) -> dict[str, list[RateRow]]:
@@ -89,54 +90,71 @@ def _is_drawn(row: RateRow, metric: str) -> bool:
     return getattr(row, metric) is not None and (not metric.endswith("_mse") or has_own_estimates(row))
 
 
-def _draw_panel(
-    axes: Axes, rows: list[RateRow], metric: str, styles: dict[str, dict[str, Any]], *, against_rho: bool
-) -> None:
+def _draw_panel(axes: Axes, rows: list[RateRow], metric: str, styles: Styles, *, against_rho: bool) -> None:
     along = "rho" if against_rho else "ebn0_db"
-    positions = sorted({getattr(row, along) for row in rows})
-    nudge = 0.012 * ((positions[-1] - positions[0]) or 1)
-    for place, (name, style) in enumerate(styles.items()):
-        own = [row for row in rows if row.receiver == name and _is_drawn(row, metric)]
-        own.sort(key=lambda row: getattr(row, along))
-        x, y = (np.array([getattr(row, key) for row in own], float) for key in (along, metric))
+    drawn = sorted((row for row in rows if _is_drawn(row, metric)), key=lambda row: getattr(row, along))
+    flawless = [row for row in drawn if metric in _RATES and getattr(row, metric) == 0]
+    for name, style in styles.items():
+        own = [row for row in drawn if row.receiver == name]
+        x, y = _values(own, along), _values(own, metric)
         axes.plot(x, y if metric == "codeword_rate" else np.where(y > 0, y, np.nan), **style, linewidth=1.3)
-        if metric in ("ber", "fer") and own:
-            low, high = (
-                np.array([getattr(row, f"{metric}_{end}") for row in own]) for end in ("low", "high")
-            )
-            # A lower limit can lie decades down, and must not stretch the axis.
-            low = np.maximum(low, y / 30)
-            axes.vlines(x[y > 0], low[y > 0], high[y > 0], color=style["color"], linewidth=2.5, alpha=0.3)
-            beside = x[y == 0] + nudge * (place - (len(styles) - 1) / 2)
-            axes.plot(beside, high[y == 0], color=style["color"], markeredgewidth=0.3, **_BOUND_STYLE)
-    if not any(_is_drawn(row, metric) for row in rows):
+        if metric in _RATES:
+            low, high = _values(own, f"{metric}_low"), _values(own, f"{metric}_high")
+            axes.vlines(x[y > 0], low[y > 0], high[y > 0], color=style["color"], linewidth=2.5, alpha=0.25)
+    if not drawn:
         axes.text(0.5, 0.5, "not known", ha="center", transform=axes.transAxes)
-    elif metric == "codeword_rate":
-        axes.set_ylim(-0.03, 1.03)
-    elif any(np.isfinite(np.asarray(line.get_ydata(), float)).any() for line in axes.lines):
-        axes.set_yscale("log")
-    if len(positions) == 1:
-        axes.set_xlim(positions[0] - 1, positions[0] + 1)
-    if len(positions) <= 8:
-        axes.set_xticks(positions)
-    level = "Eb/N0 (dB)" if rows[0].level == "set" else "Measured Eb/N0 (dB)"
-    axes.set(xlabel="CFO size ρ (subcarrier spacings)" if against_rho else level, ylabel=AXIS_LABELS[metric])
+    axes.set_ylabel(AXIS_LABELS[metric])
     axes.grid(alpha=0.3)
 
+    lowest = _draw_flawless(axes, flawless, along, styles) if flawless else axes
+    level = "Eb/N0 (dB)" if rows[0].level == "set" else "Measured Eb/N0 (dB)"
+    lowest.set_xlabel("CFO size ρ (subcarrier spacings)" if against_rho else level)
+    positions = np.unique(_values(rows, along))
+    margin = 0.05 * np.ptp(positions) or 1
+    axes.set_xlim(positions[0] - margin, positions[-1] + margin)
+    if len(positions) <= 8:
+        axes.set_xticks(positions)
 
-def _add_legend(
-    figure: Figure, rows: list[RateRow], metrics: Sequence[str], styles: dict[str, dict[str, Any]]
-) -> None:
+
+def _draw_flawless(axes: Axes, rows: list[RateRow], along: str, styles: Styles) -> Axes:
+    """A log axis has no zero, so levels without an error go in a strip below it."""
+    names = [name for name in styles if any(row.receiver == name for row in rows)]
+    height = min(0.045 * (len(names) + 1), 0.3)
+    strip = axes.inset_axes((0, -0.02 - height, 1, height), sharex=axes, facecolor="0.96")
+    for place, name in enumerate(names):
+        x = _values([row for row in rows if row.receiver == name], along)
+        strip.plot(x, np.full(len(x), -place), **styles[name])[0].set_linestyle("none")
+    strip.set_ylim(-len(names), 1)
+    strip.set_yticks([(1 - len(names)) / 2], ["no\nerror"])
+    axes.tick_params(bottom=False, labelbottom=False)
+    return strip
+
+
+def _scale(axes: Axes, rows: Sequence[RateRow], metric: str) -> None:
+    """Fit the measured values. An interval's lower limit can lie decades down, and may run off the axis."""
+    if metric == "codeword_rate":
+        axes.set_ylim(-0.03, 1.03)
+        return
+    shown = [row for row in rows if _is_drawn(row, metric) and getattr(row, metric) > 0]
+    low = _values(shown, metric).min() if shown else 1e-2
+    high = _values(shown, f"{metric}_high" if metric in _RATES else metric).max() if shown else 1
+    axes.set(yscale="log", ylim=(min(low / 3, high / 20), high * 1.5))
+
+
+def _values(rows: Sequence[RateRow], name: str) -> Reals:
+    return np.array([getattr(row, name) for row in rows], float)
+
+
+def _add_legend(figure: Figure, rows: list[RateRow], metrics: Sequence[str], styles: Styles) -> None:
     drawn = [(row, metric) for row in rows for metric in metrics if _is_drawn(row, metric)]
     names = {row.receiver for row, _ in drawn}
-    entries = {literal(name): Line2D([], [], **style) for name, style in styles.items() if name in names}
-    rates = [getattr(row, metric) for row, metric in drawn if metric in ("ber", "fer")]
-    if any(rates):
-        entries["95% interval"] = Line2D([], [], color="0.7", marker="|", markersize=11, mew=2.5, ls="none")
-    if not all(rates):
-        entries["no error: upper limit"] = Line2D([], [], color="0.3", markeredgewidth=0.3, **_BOUND_STYLE)
+    entries = [(literal(name), Line2D([], [], **style)) for name, style in styles.items() if name in names]
+    if any(getattr(row, metric) for row, metric in drawn if metric in _RATES):
+        entries.append(("95% interval", Line2D([], [], color="0.7", marker="|", ms=11, mew=2.5, ls="none")))
     if entries:
-        fitting = max(1, int(figure.get_figwidth() / (0.7 + 0.075 * max(map(len, entries)))))
-        columns = -(-len(entries) // -(-len(entries) // fitting))
-        figure.set_figheight(figure.get_figheight() + 0.22 * (-(-len(entries) // columns) - 1))
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False)
+        labels, handles = zip(*entries, strict=True)
+        fitting = max(1, int(figure.get_figwidth() / (0.6 + 0.07 * max(map(len, labels)))))
+        lines = math.ceil(len(labels) / fitting)
+        figure.set_figheight(figure.get_figheight() + 0.22 * (lines - 1))
+        columns = math.ceil(len(labels) / lines)
+        figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)

@@ -13,6 +13,8 @@ from ...datasets.outputs import PathLike, atomic_output, check_output
 from ...waveform.errors import SettingsError
 from .tables import printable
 
+Styles = dict[str, dict[str, Any]]
+
 # Okabe and Ito's colours for colour-blind readers. Markers and dashes tell the curves apart in grey.
 _BUILTIN_STYLES = {
     "full-csi": ("#000000", "x", ":"),
@@ -32,7 +34,7 @@ _METADATA: dict[str, dict[str, Any]] = {
 }
 
 
-def receiver_styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
+def receiver_styles(names: Iterable[str]) -> Styles:
     """Line properties by receiver. They follow from its name, unless another in the plot already has them."""
     styles, taken = {}, list[int]()
     for name in dict.fromkeys(names):

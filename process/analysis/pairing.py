@@ -42,7 +42,7 @@ class GainRow:
     """How much less Eb/N0 `receiver` needs than `baseline` to bring `metric` down to `target`.
 
     A level, and so the gain, is None unless measured points with errors lie on both sides of the target.
-    gain_low_db, gain_high_db: a 95% interval; None where the levels or the frames are too few to set that limit.
+    gain_low_db, gain_high_db: a 95% interval; None where levels or frames are too few for a limit.
     """
 
     receiver: str
