@@ -13,8 +13,7 @@ import sys
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-from idmalab.process.analysis.comparison import Comparison, compare_results
-from idmalab.process.analysis.curves import plot_curves
+from idmalab.process import Comparison, compare_results, plot_curves
 from idmalab.process.analysis.groups import take
 from idmalab.process.analysis.rates import summarise
 from idmalab.process.analysis.sweep_folder import SweepFolder

@@ -1,4 +1,4 @@
-"""How far one frame's estimated parameters lie from the true ones."""
+"""How far a frame's estimated parameters lie from the true ones."""
 
 import numpy as np
 
@@ -18,37 +18,45 @@ def estimation_errors(
 
     The samples fix only the product H·exp(jθ), so each user has a free rotation α. It is chosen to fit the
     channel best, and what remains is charged to the phase. A user that did not transmit has NaN errors.
+    If every field of both states has a leading axis of frames, so have the errors.
     """
-    truth = truth.retimed(estimate.start)
-    true = truth.response[:, DATA_TONES].astype(np.complex128)
-    estimated = estimate.response[:, DATA_TONES].astype(np.complex128)
-    energy = (true.real**2 + true.imag**2).sum(axis=1)
+    true = truth.response[..., DATA_TONES].astype(np.complex128)
+    estimated = estimate.response[..., DATA_TONES].astype(np.complex128)
+    energy = _energy(true)
     silent = np.where(energy > 0, 0.0, np.nan)
+    mean_energy = energy.sum(-1, keepdims=True) / np.maximum((energy > 0).sum(-1, keepdims=True), 1)
 
-    products = estimated * true.conj()
+    # As `ChannelState.retimed` does, describe the truth from the estimate's start.
+    shift = np.asarray(estimate.start - truth.start)[..., None, None] / FFT_SIZE
+    products = estimated * true.conj() * np.exp(-2j * np.pi * DATA_TONES * shift)
     drift_error = estimate.clock_drift - truth.clock_drift
     if drift_error.any():
         products *= _mean_drift_rotation(drift_error, air_format)
-    overlap = products.sum(axis=1)
-    distance = (estimated.real**2 + estimated.imag**2).sum(axis=1) + energy - 2 * np.abs(overlap)
-    mean_energy = energy.sum() / np.count_nonzero(energy) if energy.any() else np.nan
+    overlap = products.sum(-1)
+    distance = np.maximum(_energy(estimated) + energy - 2 * np.abs(overlap), 0)
 
-    turns = (estimate.phase - truth.phase + np.angle(overlap)[:, None]) / (2 * np.pi)
+    turns = (estimate.phase - truth.phase) / (2 * np.pi)
+    turns += np.angle(overlap)[..., None] / (2 * np.pi) - truth.cfo[..., None] * shift
     squares = (turns - np.rint(turns)) ** 2
     users = np.arange(air_format.users)
-    own_preamble = squares[users, 2 * users] + squares[users, 2 * users + 1]
-    turn_error = own_preamble + squares[:, air_format.preamble_blocks :].sum(axis=1)
+    own_preamble = squares[..., users, 2 * users] + squares[..., users, 2 * users + 1]
+    turn_error = own_preamble + squares[..., air_format.preamble_blocks :].sum(-1)
 
     return (
         (estimate.cfo - truth.cfo) ** 2 + silent,
-        np.maximum(distance, 0) / mean_energy + silent,
+        distance / (mean_energy + silent),
         (2 * np.pi) ** 2 * turn_error / (air_format.payload_blocks + 2) + silent,
     )
 
 
+def _energy(response: Samples) -> Reals:
+    energy: Reals = (response.real**2 + response.imag**2).sum(-1)
+    return energy
+
+
 def _mean_drift_rotation(drift: Reals, air_format: AirFormat) -> Samples:
-    """The mean over payload blocks m of exp(j2πk·drift·(80m + 48)/64), shape (users, data tones)."""
-    turns_per_sample = np.outer(drift, DATA_TONES) / FFT_SIZE
+    """The mean over payload blocks m of exp(j2πk·drift·(80m + 48)/64), shape (..., users, data tones)."""
+    turns_per_sample = drift[..., None].astype(np.float64) * DATA_TONES / FFT_SIZE
     middle_block = (air_format.preamble_blocks + air_format.blocks - 1) / 2
     middle = BLOCK_LENGTH * middle_block + CYCLIC_PREFIX_LENGTH + FFT_SIZE / 2
     # The exact sum also divides by the sinc of one block, which is 1 to within 2e-5 at 100 ppm.

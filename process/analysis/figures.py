@@ -10,8 +10,8 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from ...datasets.outputs import PathLike, atomic_output, check_output
+from ...datasets.summary import printable
 from ...waveform.errors import SettingsError
-from .tables import printable
 
 Styles = dict[str, dict[str, Any]]
 

@@ -73,10 +73,18 @@ def describe_frame(index: int, frame: Frame, header: CaptureHeader, sync: FrameS
     return replace(
         row,
         found=True,
-        start=(frame.source_index or 0) + int(sync.start),
+        start=_start_in_source(frame, header, int(sync.start)),
         window_start=int(sync.start),
         cfo=sync.cfo.tolist(),
         cfo_hz=(sync.cfo * spacing).tolist() if math.isfinite(spacing) else None,
         measured_ebn0_db=[level if math.isfinite(level) else None for level in levels.tolist()],
         noise_variance=float(sync.noise_variance),
     )
+
+
+def _start_in_source(frame: Frame, header: CaptureHeader, start: int) -> int:
+    if frame.source_index is None:
+        return start
+    ratio = header.provenance.get("source_samples_per_sample", 1)  # other than 1 for a resampled import
+    usable = isinstance(ratio, int | float) and 0 < ratio < 1e9
+    return frame.source_index + round(start * (float(ratio) if usable else 1))

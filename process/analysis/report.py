@@ -9,13 +9,14 @@ from string import Template
 from typing import Any
 
 from ...datasets.outputs import PathLike, atomic_output
+from ...datasets.summary import printable
 from ...datasets.table_writer import plain, software_version, to_json
 from .comparison import Comparison
 from .curves import AXIS_LABELS, default_metrics, plot_curves, split_series
 from .figures import render
 from .pairing import DEFAULT_TARGETS
 from .rates import Metric, RateRow
-from .tables import Table, details_table, gains_table, has_own_estimates, pairs_table, printable, rates_table
+from .tables import Table, details_table, gains_table, has_own_estimates, pairs_table, rates_table
 
 _LISTED_FRAMES = 40
 

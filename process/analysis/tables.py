@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from ...datasets.result_export import spreadsheet_text
+from ...datasets.summary import printable
 from .inspection import FrameRow
 from .pairing import GainRow, PairRow
 from .rates import RateRow
@@ -49,11 +50,6 @@ class Table:
             for row in cells
         ]
         return "\n".join([self.title, *map(str.rstrip, lines), *self.notes])
-
-
-def printable(text: str) -> str:
-    """Text from a file, with nothing in it that could steer a terminal."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 def has_own_estimates(row: RateRow) -> bool:

@@ -6,6 +6,7 @@ import pytest
 from idmalab.process.analysis.estimation_errors import estimation_errors
 from idmalab.waveform.air_format import DATA_TONES, AirFormat
 from idmalab.waveform.channel import ChannelModel, simulate_window
+from idmalab.waveform.channel_state import ChannelState
 from idmalab.waveform.sequences import trigger_payloads
 
 FORMAT = AirFormat(users=3, info_bits=160)
@@ -54,3 +55,14 @@ def test_unmodelled_clock_drift_matches_the_block_by_block_error():
 def test_a_silent_user_has_no_error_to_measure():
     truth = true_state(power_db=(0, -np.inf, 0))
     assert (np.isnan(estimation_errors(truth, truth, FORMAT)) == [False, True, False]).all()
+
+
+def test_many_frames_at_once_equal_one_at_a_time():
+    truths = [true_state(), true_state(clock_drift_ppm=50, power_db=(0, 6, -np.inf))]
+    estimates = [true_state(rho=0.21).retimed(truths[0].start - 2), true_state(droop_db=3)]
+    stacked = [
+        ChannelState(**{name: np.array([vars(state)[name] for state in states]) for name in vars(states[0])})
+        for states in (estimates, truths)
+    ]
+    singly = [estimation_errors(*pair, FORMAT) for pair in zip(estimates, truths, strict=True)]
+    np.testing.assert_allclose(estimation_errors(*stacked, FORMAT), np.swapaxes(singly, 0, 1), atol=1e-12)
