@@ -7,6 +7,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from ..waveform.errors import SettingsError
 from .capture_layout import (
     DIGEST,
     FRAMES,
@@ -59,6 +60,8 @@ class Capture(StoredFile):
 
     def column(self, name: str, start: int = 0, stop: int | None = None) -> NDArray[Any]:
         """One dataset of /frames, such as `flags` or `ebn0_db`. Quick, since no checksum is checked."""
+        if name not in self._table.columns:
+            raise SettingsError(f"There is no column {name!r}. Choose from {', '.join(self._table.columns)}.")
         with self.reading():
             return self._table.unchecked(name, *slice(start, stop).indices(len(self))[:2])
 

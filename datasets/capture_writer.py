@@ -58,7 +58,7 @@ class CaptureWriter:
             stack.enter_context(writer_lock(Path(path)))
             with open_capture(path) as capture:
                 writer._begin(capture.path, capture.header, capture.capacity, len(capture))
-                offsets = capture._table.offsets()
+                offsets = capture._table.offsets
             if offsets is None:
                 raise DataError(f"{path} was repacked and cannot be continued. Record to a new file.")
             writer._open_live(stack, offsets)

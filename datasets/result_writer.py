@@ -139,7 +139,7 @@ class ResultWriter:
     def _prepare(self, old: Results | None) -> Mapping[str, Offsets]:
         """Find the tables in the file, or, if they are to change, make it anew with the rows it had."""
         if old is not None and not self._changed:
-            places = {group: old._table(self._old_names.get(group)).offsets() for group in self._counts}
+            places = {group: old._table(self._old_names.get(group)).offsets for group in self._counts}
             if all(places.values()):
                 return {group: offsets for group, offsets in places.items() if offsets}
         with replacing(self.path) as partial:

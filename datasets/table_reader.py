@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -61,14 +62,14 @@ class StoredFile:
             if self.path.exists() and not self.path.is_file():
                 kind = "a folder" if self.path.is_dir() else "not an ordinary file"
                 raise DataError(f"{self.path} is {kind}. Name a capture or result file.")
-            stream = stack.enter_context(self.path.open("rb", buffering=0))
+            self.stream = stack.enter_context(self.path.open("rb", buffering=0))
         except FileNotFoundError:
             raise DataError(f"{self.path} does not exist. Check the name and the folder.") from None
         except OSError as error:
             raise DataError(f"Cannot read {self.path}: {error.strerror}.") from error
         with self.reading():
             try:
-                return stack.enter_context(h5py.File(stream, "r"))
+                return stack.enter_context(h5py.File(self.stream, "r"))
             except OSError as error:
                 size = self.path.stat().st_size
                 if size == 0:
@@ -106,6 +107,8 @@ class StoredFile:
     @contextmanager
     def reading(self) -> Iterator[None]:
         """Report whatever HDF5 or a check raises as damage to this file."""
+        if self.stream.closed:
+            raise DataError(f"{self.path} has been closed. Read it inside the `with` block.")
         try:
             yield
         except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError) as error:
@@ -202,21 +205,31 @@ class TableReader:
             found, shape = self._datasets[name], (self.capacity, *dtype.shape)
             if (found.shape, found.dtype) != (shape, dtype.base):
                 raise ValueError(f"/{group}/{name} is {found.dtype} {found.shape}, not {dtype.base} {shape}")
-        self._places = {**self._datasets, COUNT: count}
+        offsets = {name: found.id.get_offset() for name, found in {**self._datasets, COUNT: count}.items()}
+        # Where each column and the count start in the file; None if some are not contiguous.
+        self.offsets = None if None in offsets.values() else offsets
+        self._stream, self._types = file.stream, with_checksum(columns)
 
     def read(self, start: int, stop: int) -> tuple[Rows, Bools]:
         """Whole rows, and whether each matches its checksum."""
-        rows = {name: self._datasets[name][start:stop] for name in self.columns}
-        return rows, row_checksums(self.columns, rows) == self._datasets[CHECKSUM][start:stop]
+        rows = {name: self.unchecked(name, start, stop) for name in self.columns}
+        return rows, row_checksums(self.columns, rows) == self.unchecked(CHECKSUM, start, stop)
 
-    def unchecked(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray[Any, Any]:
+    def unchecked(self, name: str, start: int, stop: int) -> np.ndarray[Any, Any]:
         """One column, without the cost of reading the others to check it."""
-        return np.asarray(self._datasets[name][start : self.count if stop is None else stop])
-
-    def offsets(self) -> dict[str, int] | None:
-        """Where each column and the count start in the file; None if some are not contiguous."""
-        offsets = {name: dataset.id.get_offset() for name, dataset in self._places.items()}
-        return None if None in offsets.values() else offsets
+        if self.offsets is None or not hasattr(os, "preadv"):
+            return np.asarray(self._datasets[name][start:stop])
+        # Quicker than through HDF5, and safe in threads and forked processes.
+        values = np.empty(max(0, stop - start), self._types[name])
+        unread, offset = (
+            values.reshape(-1).view(np.uint8).data,
+            self.offsets[name] + start * self._types[name].itemsize,
+        )
+        while unread:
+            if not (size := os.preadv(self._stream.fileno(), [unread], offset)):
+                raise ValueError(f"it ends inside {name}")
+            unread, offset = unread[size:], offset + size
+        return values
 
 
 def file_kind(path: PathLike) -> str:

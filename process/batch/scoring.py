@@ -1,5 +1,7 @@
 """Running receivers on frames and scoring them. Files and sweeps both go through here."""
 
+import copy
+import math
 import time
 import traceback
 from collections.abc import Mapping, Sequence
@@ -38,13 +40,12 @@ def score_frames(
     scores = Scores(shared, {name: _blank_verdicts(air_format, len(frames)) for name in receivers})
     for index, frame in enumerate(frames):
         observation = _observe(frame, air_format, scale, shared, index)
-        truth = None if frame.truth is None else _read_only(frame.truth)
         for name, receiver in receivers.items():
             rows = scores.receivers[name]
             if observation is None:
                 rows["status"][index] = Status.SKIPPED
             else:
-                _run(receiver, observation, truth, rows, index)
+                _run(receiver, observation, frame.truth, rows, index)
 
     unknown = np.zeros((air_format.users, air_format.info_bits), np.uint8)
     sent = np.array([np.packbits(unknown if f.bits is None else f.bits, axis=-1) for f in frames], np.uint8)
@@ -67,7 +68,8 @@ def _observe(frame: Frame, air_format: AirFormat, scale: float, rows: Rows, inde
     if FrameFlag.DAMAGED not in flags:
         with np.errstate(all="ignore"):
             samples = frame.samples(scale).view()
-        if not np.isfinite(samples.view(np.float32)).all():
+        # The energy is the quicker test, but can overflow.
+        if not (math.isfinite(np.vdot(samples, samples).real) or np.isfinite(samples).all()):
             flags |= FrameFlag.NOT_FINITE
     if not flags & _UNREADABLE:
         samples.flags.writeable = False
@@ -88,14 +90,6 @@ def _observe(frame: Frame, air_format: AirFormat, scale: float, rows: Rows, inde
     if measured is not None:
         rows["measured_ebn0_db"][index] = measured
     return observation
-
-
-def _read_only(truth: ChannelState) -> ChannelState:
-    shared = ChannelState(
-        **{name: value[...] if np.ndim(value) else value for name, value in vars(truth).items()}
-    )
-    _freeze(shared)
-    return shared
 
 
 def _freeze(record: object) -> None:
@@ -125,7 +119,7 @@ def _decode(receiver: Any, observation: Observation, truth: ChannelState | None)
         return receiver.decode(observation)
     if truth is None:
         raise _Nonsense("this frame's true channel is not stored")
-    return receiver.decode_with_truth(observation, truth)
+    return receiver.decode_with_truth(observation, copy.deepcopy(truth))
 
 
 class _Nonsense(Exception):
@@ -172,7 +166,7 @@ def _checked(name: str, value: Any, shape: tuple[int, ...], kinds: str) -> Any:
         raise _Nonsense(f"its {name} has shape {array.shape}, not {shape}")
     if array.dtype.kind not in kinds:
         raise _Nonsense(f"its {name} cannot be of type {array.dtype}")
-    if array.dtype.kind in "iu" and array.itemsize > 2 and not -(2**31) <= array.min() <= array.max() < 2**31:
+    if "f" not in kinds and any(abs(number) >= 2**31 for number in array.ravel().tolist()):
         raise _Nonsense(f"its {name} is out of range")
     return array if shape else array.item()
 
