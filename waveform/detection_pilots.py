@@ -47,7 +47,7 @@ class PilotEvidence:
         """The log-likelihood of frame starts, counted from the first sample that was examined."""
         by_edge = np.logaddexp(self._log_odds(self.lone), 0)
         any_delay = np.max([np.roll(by_edge, -step, axis=1) for step in range(_DELAY_EDGES)], axis=0)
-        return np.interp(starts, _EDGES, any_delay.sum(axis=0), period=BLOCK_LENGTH)
+        return np.asarray(np.interp(starts, _EDGES, any_delay.sum(axis=0), period=BLOCK_LENGTH))
 
     def senders(self, start: float) -> tuple[Reals, Reals]:
         """Given the timing: log odds that a user sends at a CFO, (users, CFOs), and its SNR in one block."""
@@ -71,7 +71,7 @@ def _templates(users: int) -> Samples:
     in_block = (n[:, None] - _EDGES) % BLOCK_LENGTH - CYCLIC_PREFIX_LENGTH
     pilots = AirFormat(users, 16).pilot_tones.reshape(-1, 1) * in_block[:, None, :]
     cycles = (CFO_GRID[:, None] * n)[:, :, None] + pilots.reshape(BLOCK_LENGTH, -1)
-    return np.exp(-2j * np.pi * cycles / FFT_SIZE).astype(np.complex64)
+    return np.asarray(np.exp(-2j * np.pi * cycles / FFT_SIZE), np.complex64)
 
 
 def pilot_evidence(payload: Samples, users: int, expected_snr: float) -> PilotEvidence:

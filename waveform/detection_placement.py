@@ -56,13 +56,14 @@ class Place:
     """start: about 6 samples before the middle of the users' echoes. cfo: (users,), on CFO_GRID.
 
     lead: log odds against the best other place. preambles: log odds against noise of the slots' own power.
-    preamble_power: the users' summed power per sample.
+    senders: slots that seem to hold a preamble. preamble_power: the users' summed power per sample.
     """
 
     start: int
     cfo: Reals
     lead: float
     preambles: float
+    senders: int
     preamble_power: float
 
 
@@ -96,6 +97,11 @@ class Placement:
             return False
         preambles = self.best.preambles
         return preambles > _CLEAR_PREAMBLES or preambles + self.pilots.presence() > _FRAME_EVIDENCE
+
+    def fit(self) -> float:
+        """Log odds for this number of users against noise, comparable with another number's."""
+        by_cfo, _ = self.pilots.senders(self.best.start - self._pilots_from)
+        return self.best.preambles + float(np.logaddexp(by_cfo.max(axis=1), np.log(ABSENCE)).sum())
 
     def has_payload(self) -> bool:
         """Whether a payload follows the preambles at once: not so for a beacon, or a part of a frame."""
@@ -168,7 +174,8 @@ class Placement:
     @cached_property
     def _slot_noise(self) -> Reals:
         """No preamble is louder than the payload, so a slot that is gets scaled down."""
-        return self.noise * np.maximum(self._slot_power / self.payload_power, 1)
+        noise: Reals = self.noise * np.maximum(self._slot_power / self.payload_power, 1)
+        return noise
 
     def _edge_scores(self, head_odds: Reals, tail_odds: Reals) -> Reals:
         """Sum log p(sample | payload) / p(sample | noise) over each start's payload, less a common part."""
@@ -184,7 +191,7 @@ class Placement:
         odds[np.correlate(sample_power, _SMOOTHING, "same") > _FOREIGN_POWER * self.payload_power] = 0
         odds[: max(0, -first)] = 0
         odds[max(0, len(self.samples) - first) :] = 0
-        return odds.cumsum(dtype=np.float64)
+        return np.asarray(odds.cumsum(dtype=np.float64))
 
     def _white_edge_scores(self) -> Reals:
         gain, cost = 1 / self.noise - 1 / self.payload_power, math.log(self.payload_power / self.noise)
@@ -246,10 +253,12 @@ class Placement:
         echoes = self._echoes[:, arrivals]
         own_snr = echoes / np.maximum(self._slot_power[arrivals], 1e-6 * self.payload_power)
         odds = preamble_odds(own_snr, TYPICAL_SLOT_SNR).sum(axis=2).T / ARRIVAL_SPREAD
+        slot_odds = odds @ _ANY_CFO
         return Place(
             start=self.first + best,
             cfo=CFO_GRID[(odds * cfo_odds).argmax(axis=1)],
             lead=float(scores[peak] - rival),
-            preambles=float(np.log(ABSENCE + odds @ _ANY_CFO).sum()),
+            preambles=float(np.log(ABSENCE + slot_odds).sum()),
+            senders=int(np.count_nonzero(slot_odds > 1)),
             preamble_power=float(echoes.max(axis=(0, 2)).sum()) / SLOT_LENGTH,
         )

@@ -39,7 +39,7 @@ def idle_margin(air_format: AirFormat) -> int:
 
 
 def read_centred(stream: SampleStream, first: int, last: int) -> Samples:
-    """stream[first:last] without its DC. Zeros stand in beyond the ends and for values that are not finite."""
+    """stream[first:last] without its DC. Zeros stand in beyond the ends and for NaN or wild values."""
     samples = np.zeros(last - first, np.complex64)
     inside = stream[max(first, 0) : max(last, 0)]
     if len(inside):

@@ -10,7 +10,6 @@ from .detection_scan import CELL, SampleStream, idle_margin, peaks, read_centred
 
 _START_ERROR = 20  # of a rough start, in samples
 _SEGMENT = 1 << 20
-_WORTH_A_LOOK = 6.0
 _FAILURES_PER_FRAME = 6  # bounds the time spent on signals that are no frames
 _PILOT_STRETCH = 512 * BLOCK_LENGTH
 _PILOT_EVIDENCE = 30.0
@@ -63,7 +62,9 @@ def _search(stream: SampleStream, air_format: AirFormat, first: int, last: int, 
     reach = min((air_format.users + 2) * SLOT_LENGTH, length // 3)
     taken = [previous, len(stream) + 2 * length]
     failures = _FAILURES_PER_FRAME * ((last - first) // length + 2)
-    for offset in peaks(scan(stream, air_format, first, last), _WORTH_A_LOOK, reach // 4):
+    # Only a long payload has pilots enough to confirm what the scan barely sees.
+    worth_a_look = 3.0 if air_format.payload_blocks >= 64 else 10.0
+    for offset in peaks(scan(stream, air_format, first, last), worth_a_look, reach // 4):
         guess = first + offset
         after = bisect(taken, guess)
         lowest = max(guess - reach, taken[after - 1] + apart)

@@ -1,0 +1,132 @@
+"""Tell which payload a frame carries, without decoding it.
+
+In each block b, a user's tones are weighted with its preamble's channel, z[k] = conj(H[k])·R[k], and
+correlated with a candidate's chips c: q = |Σ c[k]·z[k]|² / Σ |z[k]|². No phase is needed across blocks.
+For a wrong candidate q has mean 1; for the right one, 1 plus the block's SINR.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import scipy.fft
+
+from ...waveform.air_format import (
+    BLOCK_LENGTH,
+    CODE_REPETITIONS,
+    CYCLIC_PREFIX_LENGTH,
+    DATA_TONES,
+    FFT_SIZE,
+    AirFormat,
+)
+from ...waveform.arrays import Bits, Reals, Samples
+from ...waveform.channel_state import cut_blocks
+from ...waveform.frame_sync import FrameSync
+from ...waveform.modulator import preamble_symbols
+from ...waveform.sequences import chip_interleaver, code_interleaver
+
+FALSE_MATCH = 1e-16  # for one test of one wrong candidate
+_TONES = len(DATA_TONES)
+_MOST_BLOCKS = 1024
+_BATCH = 1024
+_SHORTLIST = 3
+
+# One user's bits for each candidate number, shape (candidates, info_bits).
+Payloads = Callable[[int, Sequence[int]], Bits]
+
+
+@lru_cache(maxsize=64)
+def threshold(blocks: int) -> float:
+    """The mean of q over independent blocks that chance passes with probability below FALSE_MATCH.
+
+    A sum of random signs is sub-Gaussian, so P(mean ≥ m) ≤ exp(-blocks·(m - 1 - ln m)/2) for any z.
+    """
+    level = 1 - 2 * math.log(FALSE_MATCH) / blocks
+    mean = level
+    for _ in range(200):
+        mean = level + math.log(mean)
+    return mean
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """matches: the frame carries the candidate. refuted: a user's signal is strong and carries other bits."""
+
+    matches: bool
+    refuted: bool
+
+
+class SoftChips:
+    """One frame's weighted tones, to be tried against candidates."""
+
+    def __init__(self, samples: Samples, air_format: AirFormat, sync: FrameSync):
+        self._format = air_format
+        self._blocks = min(air_format.payload_blocks, _MOST_BLOCKS)
+        # Spreading repeats code bits, and a repeat is no new evidence against chance.
+        self._independent = max(min(self._blocks, air_format.code_bits // _TONES), 1)
+        blocks = cut_blocks(samples, sync.block_start, air_format.preamble_blocks + self._blocks)
+        blocks = (blocks - np.complex64(sync.dc_offset)) / np.float32(math.sqrt(sync.noise_variance))
+        self._tones = np.stack([self._weighted(blocks, user, cfo) for user, cfo in enumerate(sync.cfo)])
+        self.expected = expected_match(sync)
+
+    def _weighted(self, blocks: Samples, user: int, cfo: float) -> Samples:
+        turn = -2j * np.pi * cfo / FFT_SIZE
+        tones = scipy.fft.fft(blocks * np.exp(turn * np.arange(FFT_SIZE)).astype(np.complex64), norm="ortho")
+        training = tones[2 * user : 2 * user + 2] * preamble_symbols(self._format).conj()
+        taps = scipy.fft.ifft(training[0] + training[1] * np.exp(turn * BLOCK_LENGTH), norm="ortho")
+        strength = np.abs(taps) ** 2
+        taps *= strength / (strength + 4)  # noise alone has a strength under 2
+        taps[CYCLIC_PREFIX_LENGTH + 3 : -2] = 0
+        weighted = (tones[self._format.preamble_blocks :] * scipy.fft.fft(taps).conj())[:, DATA_TONES]
+        unit: Samples = weighted / (np.linalg.norm(weighted, axis=1, keepdims=True) + 1e-30)
+        return unit.astype(np.complex64)
+
+    def _scores(self, user: int, candidates: Bits, blocks: int) -> Reals:
+        """Each candidate's mean q over the first blocks."""
+        code_bit = chip_interleaver(self._format, user)[: blocks * _TONES] // self._format.spread
+        info_bit = code_interleaver(self._format, user) // CODE_REPETITIONS
+        # 64 candidates share a word, so that one pass of the accumulator encodes them all.
+        sliced = np.zeros((-(-len(candidates) // 64) * 8, candidates.shape[1]), np.uint8)
+        for place in range(min(8, len(candidates))):
+            sliced[: len(candidates[place::8])] |= candidates[place::8] * np.uint8(128 >> place)
+        code = np.bitwise_xor.accumulate(sliced.T.copy().view(np.uint64).take(info_bit, axis=0), axis=0)
+        ones = np.unpackbits(code.take(code_bit, axis=0).view(np.uint8), axis=1, count=len(candidates))
+        tones = self._tones[user, :blocks]
+        parts = np.stack([tones.real, tones.imag], axis=1)
+        sums = parts.sum(axis=2, keepdims=True) - 2 * (
+            parts @ ones.reshape(blocks, _TONES, -1).astype(np.float32)
+        )
+        scores: Reals = (sums * sums).sum(axis=(0, 1)) / blocks
+        return scores
+
+    def verdict(self, payloads: Payloads, number: int) -> Verdict:
+        users = self._format.users
+        scores = np.array(
+            [self._scores(user, payloads(user, [number]), self._blocks)[0] for user in range(users)]
+        )
+        alone, together = threshold(self._independent), threshold(self._independent * users)
+        refuted = bool(((self.expected > 6 * (alone - 1)) & (scores - 1 < self.expected / 12)).any())
+        return Verdict(bool(scores.max() > alone or scores.mean() > together), refuted)
+
+    def search(self, payloads: Payloads, numbers: Sequence[int]) -> int | None:
+        """The candidate that the frame carries. A few blocks of the strongest user make the shortlist."""
+        user = int(self.expected.argmax())
+        blocks = min(self._blocks, int(np.clip(200 / max(self.expected[user], 0.1), 16, 192)))
+        batch = max(8, min(_BATCH, (1 << 24) // self._format.code_bits))
+        for first in range(0, len(numbers), batch):
+            some = numbers[first : first + batch]
+            scores = self._scores(user, payloads(user, some), blocks)
+            for best in np.argsort(-scores)[:_SHORTLIST].tolist():
+                if scores[best] > 1 + 5 / blocks**0.5 and self.verdict(payloads, some[best]).matches:
+                    return int(some[best])
+        return None
+
+
+def expected_match(sync: FrameSync) -> Reals:
+    """About how far above 1 each user's mean q lies for the right payload."""
+    energy = sync.channel_energy
+    known = energy / (energy + sync.noise_variance / 8)  # the share of the channel that the preamble reveals
+    expected: Reals = _TONES * known * energy / (sync.noise_variance + energy.sum())
+    return expected

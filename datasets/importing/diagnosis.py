@@ -1,0 +1,122 @@
+"""Say which option would make a recording fit, when no frame is found or the frames found look wrong."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from ...waveform.air_format import MAX_USERS, AirFormat
+from ...waveform.arrays import Samples
+from ...waveform.channel import tone
+from ...waveform.detection import place_frame
+from ...waveform.detection_scan import read_centred
+from .options import ImportOptions
+from .sample_types import TypeGuess, declared_type, type_name
+from .sources import Recording, Source
+
+_PROBE_BLOCKS = 144  # the other formats are tried with this much payload, since their length is unknown
+_PROBE_SAMPLES = 1 << 18
+_CONVINCING = 45.0
+_SPECTRUM_BINS = 256
+
+
+def _fit(samples: Samples, users: int, blocks: int, least_senders: int = 0) -> float:
+    """Log odds that the samples hold a frame of so many users, from its preambles and pilots."""
+    placement, _ = place_frame(samples, AirFormat(users, 16 * min(blocks, _PROBE_BLOCKS), 1))
+    return placement.fit() if placement and placement.best.senders >= least_senders else 0.0
+
+
+class Suggestion(NamedTuple):
+    text: str
+    is_certain: bool
+
+
+def better_option(
+    probes: Sequence[Samples], air_format: AirFormat, options: ImportOptions
+) -> Suggestion | None:
+    """The user count or conjugation that fits these stretches better than the one given."""
+
+    def fit(users: int, conjugate: bool) -> float:
+        # With enough silent users, a format would also fit two separate frames.
+        senders = 0 if (users, conjugate) == (air_format.users, False) else users // 2 + 1
+        return sum(
+            _fit(probe.conj() if conjugate else probe, users, air_format.payload_blocks, senders)
+            for probe in probes
+        )
+
+    fits = {key: fit(*key) for key in product(range(1, MAX_USERS + 1), (False, True))}
+    own, best = fits[air_format.users, False], max(fits.values())
+    # More users than there are fit nearly as well, as if some were silent, so the fewest win a tie.
+    users, conjugate = next(key for key, value in fits.items() if value >= min(0.95 * best, best))
+    is_certain = best > max(own + 20 * len(probes), 1.12 * own)
+    flags = [f"--users {users}"] if users != air_format.users else []
+    if conjugate:
+        flags.append("leaving out --conjugate" if options.conjugate else "--conjugate (I and Q swapped)")
+    if best < _CONVINCING or not flags or not (is_certain or users < air_format.users):
+        return None
+    return Suggestion(f"The signal suggests {' and '.join(flags)}.", is_certain)
+
+
+def remedy(recording: Recording, air_format: AirFormat, options: ImportOptions) -> str | None:
+    """What a search of the loudest stretch under other options suggests."""
+    suggestion = better_option([_loudest(recording.source)], air_format, options)
+    return next(_other_types(recording, air_format), suggestion.text if suggestion else None)
+
+
+def shorter_frames(recording: Recording, air_format: AirFormat) -> str | None:
+    if _fit(_loudest(recording.source), air_format.users, 1) < _CONVINCING:
+        return None
+    return (
+        f"There are preambles, but no whole frame of {air_format.frame_length:,} samples. "
+        "Check --info-bits and --spread."
+    )
+
+
+def _other_types(recording: Recording, air_format: AirFormat) -> Iterator[str]:
+    if recording.reread is None:
+        return
+    for name in TypeGuess(recording.source).ranking()[:4]:
+        if name != type_name(recording.source.component):
+            probe = _loudest(recording.reread(declared_type(name)))
+            if _fit(probe, air_format.users, air_format.payload_blocks) > _CONVINCING:
+                yield f"There are frames with --dtype {name}."
+
+
+def band_hint(recording: Recording) -> str | None:
+    """Where the signal lies, if it fills only a part of the recording's band."""
+    probe = _loudest(recording.source)
+    pieces = probe[: len(probe) // _SPECTRUM_BINS * _SPECTRUM_BINS].reshape(-1, _SPECTRUM_BINS)
+    if len(pieces) < 32:
+        return None
+    spectrum = (np.abs(scipy.fft.fft(pieces * np.hanning(_SPECTRUM_BINS))) ** 2).mean(axis=0)
+    floor, top = np.percentile(spectrum, [5, 97])
+    occupied = spectrum > max(2 * floor, top / 30)
+    if not top > 3 * floor or not occupied.any():
+        return None
+    width = occupied.mean()
+    centre = np.angle(occupied @ tone(1 / _SPECTRUM_BINS, _SPECTRUM_BINS)) / (2 * np.pi)
+    if width > 0.7 and abs(centre) < 0.02:
+        return None
+    rate = recording.sample_rate
+    if math.isnan(rate):
+        return (
+            f"The signal fills {width:.0%} of the band around {centre:+.2f} of the rate, and a frame fills "
+            "about 85% around 0. Pass --rate, with --air-rate and --shift."
+        )
+    return (
+        f"The signal is about {width * rate:.2g} Hz wide around {centre * rate:+.2g} Hz, which suggests "
+        f"--air-rate near {width * rate / 0.84:.2g} and --shift near "
+        f"{-centre * rate:.2g}. Give exact values."
+    )
+
+
+def _loudest(source: Source) -> Samples:
+    """A stretch that is likely to hold a frame's start, found without reading everything."""
+    firsts = np.linspace(0, max(len(source) - 2048, 0), 256).astype(int).tolist()
+    levels = np.array([np.abs(read_centred(source, first, first + 2048)).mean() for first in firsts])
+    loud = firsts[int(np.argmax(levels >= (levels.max() + levels.min()) / 2))]
+    first = max(0, min(loud - _PROBE_SAMPLES // 2, len(source) - _PROBE_SAMPLES))
+    return read_centred(source, first, min(first + _PROBE_SAMPLES, len(source)))

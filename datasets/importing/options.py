@@ -1,0 +1,48 @@
+"""How to read a recording."""
+
+import math
+from dataclasses import dataclass
+
+from ...waveform.errors import SettingsError
+from ..outputs import PathLike
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImportOptions:
+    """The options of `idmalab import`, under the same names. Rates and frequencies are in Hz.
+
+    dtype: a headerless file's sample type, such as `sc16`; by default the extension tells.
+    rate, frequency: the recording's sample rate and centre; by default its metadata tells.
+    air_rate: the transmitters' sample rate, to which the recording is resampled; by default `rate`.
+    shift: how far to move the spectrum up; -1e6 for a signal 1 MHz above the recording's centre.
+    conjugate: exchange I and Q, before any shift. channel: of a SigMF recording. variable: of a MATLAB file.
+    payload: a file with the bits sent. first_trigger: where the search for trigger numbers begins.
+    skip_checks: import even if a checksum fails, or other options fit the signal better.
+    """
+
+    dtype: str | None = None
+    rate: float | None = None
+    frequency: float | None = None
+    air_rate: float | None = None
+    shift: float = 0.0
+    conjugate: bool = False
+    channel: int | None = None
+    variable: str | None = None
+    payload: PathLike | None = None
+    first_trigger: int = 0
+    skip_checks: bool = False
+
+    def __post_init__(self) -> None:
+        for flag, value in (
+            ("--rate", self.rate),
+            ("--air-rate", self.air_rate),
+            ("--frequency", self.frequency),
+        ):
+            if value is not None and not 0 < value <= 1e12:
+                raise SettingsError(
+                    f"{flag} must be a positive number of Hz up to 1e12, such as 4e6, not {value}."
+                )
+        if not math.isfinite(self.shift):
+            raise SettingsError(f"--shift must be a number of Hz, not {self.shift}.")
+        if not 0 <= self.first_trigger < 2**62:
+            raise SettingsError(f"--first-trigger must be from 0 to 2^62 - 1, not {self.first_trigger}.")
