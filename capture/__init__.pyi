@@ -1,0 +1,10 @@
+from .beacon_user import Answer as Answer
+from .bench import Bench as Bench
+from .bench_file import load_bench as load_bench
+from .bench_file import write_preset as write_preset
+from .doctor import Finding as Finding
+from .doctor import diagnose as diagnose
+from .progress import Progress as Progress
+from .recording import CaptureSummary as CaptureSummary
+from .recording import record_capture as record_capture
+from .remote_user import run_user as run_user

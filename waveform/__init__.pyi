@@ -1,1 +1,17 @@
+from .air_format import DATA_TONES as DATA_TONES
 from .air_format import AirFormat as AirFormat
+from .channel import ChannelModel as ChannelModel
+from .channel_state import ChannelState as ChannelState
+from .channel_state import cut_blocks as cut_blocks
+from .errors import DataError as DataError
+from .errors import IdmalabError as IdmalabError
+from .errors import RadioError as RadioError
+from .errors import SettingsError as SettingsError
+from .frame_sync import FrameSync as FrameSync
+from .modulator import encode as encode
+from .modulator import modulate as modulate
+from .modulator import preamble_symbols as preamble_symbols
+from .modulator import resource_grid as resource_grid
+from .sequences import chip_interleaver as chip_interleaver
+from .sequences import code_interleaver as code_interleaver
+from .sequences import trigger_payloads as trigger_payloads

@@ -1,4 +1,4 @@
-"""Between subcarriers and code bits: chip evidence, despreading and soft symbols. Evidence is in half LLRs."""
+"""Between subcarriers and code bits: chip evidence (half LLRs), despreading and soft symbols."""
 
 import enum
 

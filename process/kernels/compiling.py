@@ -16,7 +16,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _log = logging.getLogger(__name__)
 
 # Without numba's runtime a kernel cannot allocate, and passing an array costs no reference count.
-_OPTIONS = dict(error_model="numpy", fastmath={"contract"}, no_cfunc_wrapper=True, _nrt=False)
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True, "_nrt": False}
 
 
 def kernel(function: _Function) -> _Function:

@@ -33,6 +33,7 @@ Positions = NDArray[np.uint32]
 _MAX_GROUPS = 4  # vectors of segments: enough independent chains to hide a division's latency
 _MIN_STEPS = 32
 _CERTAIN = 1e9  # for min-sum
+_MAX_CHANNEL = 5.0  # below the messages' own limit, so that the code can overrule a confident error
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +131,12 @@ class Decoder:
     def info_beliefs(self) -> Floats:
         """For sum-product E[1 - 2b]; for min-sum, half LLRs."""
         return self._info.ravel()[: self.graph.info_bits]
+
+    def extrinsic(self) -> Floats:
+        """What the code alone says of each code bit, as half LLRs in code-bit order."""
+        limit = _MAX_CHANNEL if self.codeword and not self.min_sum else _CERTAIN
+        extrinsic: Floats = self.posterior - self.channel.clip(-limit, limit)
+        return extrinsic.ravel()[self.graph.slots]
 
     def bits(self) -> Bits:
         return (self.info_beliefs() < 0).view(np.uint8)
@@ -270,7 +277,7 @@ def _iterate(
     for step in range(steps):
         for group in range(groups):
             value = load(channel, step, group)
-            store(value if min_sum else tanh(value), evidence, step, group)
+            store(value if min_sum else tanh(clip(value, _MAX_CHANNEL)), evidence, step, group)
     ran, failed = 0, 1
     while ran < iterations and (failed or not early_stop):
         _accumulator_pass(evidence, from_left, from_info, to_info, edges, posterior, min_sum)
@@ -278,13 +285,11 @@ def _iterate(
         failed = _reply_and_check(replies, slot_edges, evidence, posterior, to_info, from_info, edges)
         failed -= unused_slots
         ran += 1
+    # A codeword's posterior must have the codeword's signs, so it takes the channel as the checks saw it.
+    limit = _CERTAIN if failed or min_sum else _MAX_CHANNEL
     for step in range(steps):
         for group in range(groups):
             extrinsic = load(posterior, step, group)
-            store(
-                load(channel, step, group) + (extrinsic if min_sum else atanh(extrinsic)),
-                posterior,
-                step,
-                group,
-            )
+            value = clip(load(channel, step, group), limit) + (extrinsic if min_sum else atanh(extrinsic))
+            store(value, posterior, step, group)
     return ran, failed

@@ -45,17 +45,27 @@ def _inverse_mean_power(spectrum: Samples) -> float:
     return len(spectrum) / energy
 
 
+@inline
+def _peak_offset(lower: Samples, upper: Samples, index: int) -> float:
+    """Where between the bins the two lines peak, by a parabola."""
+    below = _power(lower, index - 1) + _power(upper, index - 1)
+    above = _power(lower, index + 1) + _power(upper, index + 1)
+    bend = 2 * (_power(lower, index) + _power(upper, index)) - above - below
+    return min(max((above - below) / (2 * bend), -1.0), 1.0) if bend > 0 else 0.0
+
+
 @kernel
 def best_line(
-    spectra: Samples, cells: Reals, cell_width: float, hypotheses: Reals, preamble_scores: Reals
-) -> tuple[float, float]:
-    """The CFO with the best sum of pilot and preamble scores, and that sum.
+    spectra: Samples, data_lines: Reals, cells: Reals, cell_width: float, hypotheses: Reals, preamble: Reals
+) -> tuple[float, float, float, float]:
+    """The CFO with the best total score, and that score's parts: preamble, pilots and data.
 
-    spectra: (cells, 2, a power of two), the two pilots' spectra along the frame as seen from each cell's CFO.
+    spectra: (cells, 2, size), the two pilots' spectra along the frame as seen from each cell's CFO; the size
+    is a power of two. data_lines: (cells, size / 2). preamble: a score for each hypothesis.
     """
     per_bin = FFT_SIZE / (BLOCK_LENGTH * spectra.shape[2])
     reach = math.ceil(cell_width / 2 / per_bin) + 1
-    best_cfo, best_score = 0.0, -math.inf
+    best = (0.0, -math.inf, 0.0, 0.0)
     for cell in range(len(cells)):
         lower, upper = spectra[cell, 0], spectra[cell, 1]
         lower_scale, upper_scale = _inverse_mean_power(lower), _inverse_mean_power(upper)
@@ -63,17 +73,11 @@ def best_line(
         for index in range(centre - reach, centre + reach + 1):
             position = (index * per_bin - hypotheses[0]) / (hypotheses[1] - hypotheses[0])
             left = min(max(int(position), 0), len(hypotheses) - 2)
-            score = preamble_scores[left] + (position - left) * (
-                preamble_scores[left + 1] - preamble_scores[left]
-            )
-            score += _line_score(_power(lower, index) * lower_scale) + _line_score(
+            known = preamble[left] + (position - left) * (preamble[left + 1] - preamble[left])
+            pilots = _line_score(_power(lower, index) * lower_scale) + _line_score(
                 _power(upper, index) * upper_scale
             )
-            if score > best_score:
-                below = _power(lower, index - 1) * lower_scale + _power(upper, index - 1) * upper_scale
-                peak = _power(lower, index) * lower_scale + _power(upper, index) * upper_scale
-                above = _power(lower, index + 1) * lower_scale + _power(upper, index + 1) * upper_scale
-                bend = 2 * peak - above - below
-                offset = min(max((above - below) / (2 * bend), -1.0), 1.0) if bend > 0 else 0.0
-                best_cfo, best_score = (index + offset) * per_bin, score
-    return best_cfo, best_score
+            data = _line_score(data_lines[cell, index & (data_lines.shape[1] - 1)])
+            if known + pilots + data > best[1] + best[2] + best[3]:
+                best = ((index + _peak_offset(lower, upper, index)) * per_bin, known, pilots, data)
+    return best

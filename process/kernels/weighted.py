@@ -181,4 +181,6 @@ def drift_step(
     radians = 2 * math.pi * BLOCK_LENGTH / FFT_SIZE
     slope = radians * (weighted_turning - turning * first_moment / information) - drift / prior_deviation**2
     curvature = radians**2 * (second_moment - first_moment**2 / information) + 1 / prior_deviation**2
-    return float(slope / curvature)
+    step = float(slope / curvature)
+    # A drift within two standard errors of zero is not worth its rotation in every transform.
+    return step if (drift + step) ** 2 * curvature > 4 else -drift

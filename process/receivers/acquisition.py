@@ -9,7 +9,8 @@ import scipy.fft
 from ...waveform.air_format import BLOCK_LENGTH, FFT_SIZE, AirFormat
 from ...waveform.arrays import Reals, Samples
 from ...waveform.modulator import preamble_symbols
-from ..kernels import fourier, pilot_lines
+from ..kernels import fourier, pilot_lines, tiles
+from ..kernels.chips import DATA_BINS
 from ..kernels.lanes import LANES
 from ..kernels.sparse_channel import DELAYS
 from .cancellation import User
@@ -28,20 +29,39 @@ _LONG_FRAME = 640  # blocks; in shorter frames, drift is within reach of the tra
 
 @dataclass(frozen=True)
 class Candidate:
-    """A CFO, and about the log-likelihood ratio of the user being there against its being absent."""
+    """A CFO, and three scores: about the log-likelihood ratios of a signal there against noise alone."""
 
     cfo: float
-    score: float
+    preamble: float
+    pilots: float
+    data: float  # may be another user's
 
 
-def acquire(user: User) -> Candidate:
-    """The best CFO on the signal with the other users cancelled."""
+def acquire(user: User, *, use_data: bool = False) -> Candidate:
+    """The best CFO on the signal with the other users cancelled. `use_data` overwrites the spectrum."""
     preamble = _preamble_scores(user)
     plausible = _HYPOTHESES[~(preamble < preamble.max() - _PLAUSIBLE)].tolist()
     cells = np.array(sorted({round(cfo / _CELL) for cfo in plausible})) * _CELL
     blocks = min(user.mixture.air_format.payload_blocks, _MAX_COHERENT_BLOCKS)
-    spectra = scipy.fft.fft(_pilots(user, cells, blocks), max(256, 1 << (2 * blocks - 1).bit_length()))
-    return Candidate(*pilot_lines.best_line(spectra, cells, _CELL, _HYPOTHESES, preamble))
+    size = max(256, 1 << (2 * blocks - 1).bit_length())
+    spectra = scipy.fft.fft(_pilots(user, cells, blocks), size)
+    data_lines = np.zeros((len(cells), size // 2), np.float32)
+    if use_data:
+        for lines, cell in zip(data_lines, cells.tolist(), strict=True):
+            lines[:] = _squared_data_lines(user, cell, blocks, size // 2)
+    return Candidate(*pilot_lines.best_line(spectra, data_lines, cells, _CELL, _HYPOTHESES, preamble))
+
+
+def _squared_data_lines(user: User, cfo: float, blocks: int, size: int) -> Reals:
+    """Squaring strips the BPSK off the data and leaves a line at twice the CFO, even if both pilots fade."""
+    mixture = user.mixture
+    fourier.demodulate(mixture.residual, user.own, user.index, cfo, 0.0, mixture.spectrum)
+    first = mixture.air_format.preamble_blocks
+    tones = tiles.complex_from_tiles(mixture.spectrum[:, DATA_BINS], first + blocks)[first:]
+    periodograms = np.abs(scipy.fft.fft(tones * tones, size, axis=0)) ** 2
+    excess = periodograms @ (1 / (periodograms.mean(axis=0) + 1e-20)) - len(DATA_BINS)
+    lines: Reals = np.maximum(excess, 0) ** 2 / (2 * len(DATA_BINS))
+    return lines
 
 
 def acquire_drift(user: User, prior_deviation: float) -> float:

@@ -21,18 +21,13 @@ class BuiltinReceiver:
     def __post_init__(self: Any) -> None:
         for setting in fields(self):
             name, value = setting.name, getattr(self, setting.name)
-            if isinstance(setting.default, bool):
-                if value not in (True, False):
-                    raise SettingsError(f"{name} must be true or false, not {value!r}.")
-            elif isinstance(setting.default, int):
-                if (
-                    isinstance(value, bool)
-                    or not isinstance(value, Integral)
-                    or not 1 <= int(value) <= MAX_ITERATIONS
-                ):
-                    raise SettingsError(
-                        f"{name} must be a whole number from 1 to {MAX_ITERATIONS}, not {value!r}."
-                    )
+            is_count = isinstance(value, Integral) and not isinstance(value, bool)
+            if type(setting.default) is bool and value not in (True, False):
+                raise SettingsError(f"{name} must be true or false, not {value!r}.")
+            if type(setting.default) is int and not (is_count and 1 <= value <= MAX_ITERATIONS):
+                raise SettingsError(
+                    f"{name} must be a whole number from 1 to {MAX_ITERATIONS}, not {value!r}."
+                )
 
     def _rehearse(self) -> None:
         """Decode one small frame, which loads every kernel that the receiver uses."""

@@ -1,4 +1,4 @@
-"""The state that every built-in receiver iterates on: each user's estimates, and what they leave unexplained."""
+"""What every built-in receiver iterates on: each user's estimates, and what they leave unexplained."""
 
 import math
 import threading

@@ -13,7 +13,7 @@ _MAX_CFO_STEP = 0.1
 
 
 def estimate_from_preamble(user: User, cfo: float) -> None:
-    """Take the preamble's CFO, and H = the mean of R / T over the user's two blocks. Then θ from the pilots."""
+    """Take the preamble's CFO, H = the mean of R / T over the user's two blocks, and θ from the pilots."""
     turns = np.exp(-1j * cfo * (_RADIANS + 2 * np.pi * BLOCK_LENGTH / FFT_SIZE * np.arange(2)[:, None]))
     received = np.fft.fft(user.preamble() * turns, norm="ortho")
     user.cfo = float(cfo)

@@ -11,6 +11,7 @@ class Ingredients:
 
     pilot_acquisition: bool = True  # the CFO starts from the preamble's estimate
     reacquisition: bool = True  # a user that is stuck keeps its first CFO
+    data_acquisition: bool = True  # looking again uses only the preamble and pilots
     tap_model: bool = True  # each tone's gain is estimated on its own
     tap_learning: bool = True  # all taps are taken to be equally likely
     phase_smoothing: bool = True  # each block's phase is estimated on its own

@@ -29,7 +29,7 @@ class _Schedule(BuiltinReceiver):
     decoder_iterations: int = 2
     early_stop: bool = True
 
-    def _iterate(self, mixture: Mixture, trackers: list[Tracker], supervisor: Supervisor | None) -> Decoded:
+    def _iterate(self, mixture: Mixture, trackers: list[Tracker], supervisor: Supervisor | None) -> None:
         agreement = Agreement(mixture)
         fewest_failed, last_progress = np.inf, 0
         for round_number in range(1, self.rounds + 1):
@@ -37,24 +37,26 @@ class _Schedule(BuiltinReceiver):
             for tracker in trackers:
                 resting = tracker.decoded_turns >= _REFINING_TURNS and not (reviewing or mixture.all_decoded)
                 if tracker.user.present and not (self.early_stop and (resting or agreement.reached)):
-                    self._take_turn(tracker, estimate=supervisor is not None)
+                    self._take_turn(tracker, supervisor)
                     agreement.note_turn(tracker.user)
             mixture.end_round()
 
             if (failed := sum(mixture.convergence[-1])) < fewest_failed:
                 fewest_failed, last_progress = failed, round_number
             finished = agreement.reached or round_number - last_progress >= _PATIENCE
-            if supervisor and (reviewing or finished) and round_number < self.rounds and supervisor.review():
+            due = (reviewing or finished) and round_number < self.rounds
+            if due and supervisor and supervisor.review(last_chance=finished):
                 agreement = Agreement(mixture)
                 fewest_failed = np.inf
             elif finished and self.early_stop:
                 break
-        return mixture.verdict()
 
-    def _take_turn(self, tracker: Tracker, *, estimate: bool) -> None:
+    def _take_turn(self, tracker: Tracker, supervisor: Supervisor | None) -> None:
         user = tracker.user
-        tracker.look()
-        if estimate:
+        if supervisor is None:  # the parameters are given
+            tracker.look()
+        else:
+            supervisor.begin_turn(tracker)
             tracker.update_phases()
             tracker.update_channel()
             tracker.update_drift()
@@ -76,7 +78,9 @@ class Joint(_Schedule):
             return Decoded.not_found(observation.air_format)
         mixture = Mixture.from_sync(observation.samples, observation.air_format, sync)
         supervisor = Supervisor(mixture, sync, self._ingredients)
-        return self._iterate(mixture, supervisor.trackers, supervisor)
+        self._iterate(mixture, supervisor.trackers, supervisor)
+        supervisor.dismiss_ghosts()
+        return mixture.verdict()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,4 +90,5 @@ class JointTrueChannel(_Schedule):
     def decode_with_truth(self, observation: Observation, truth: ChannelState) -> Decoded:
         mixture = Mixture.from_truth(observation.samples, observation.air_format, truth)
         strongest_first = sorted(mixture.users, key=lambda user: -float(np.linalg.norm(user.response)))
-        return self._iterate(mixture, [Tracker(user, Ingredients()) for user in strongest_first], None)
+        self._iterate(mixture, [Tracker(user, Ingredients()) for user in strongest_first], None)
+        return mixture.verdict()

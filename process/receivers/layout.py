@@ -17,7 +17,7 @@ from ..kernels.tiles import Floats, tile_count, to_tiles
 
 @dataclass(frozen=True, eq=False)
 class UserLayout:
-    """known_symbols: a real grid of the preamble and pilots. uses: (64,), Σ_m E|X[m, k]|². preamble: (2, 64)."""
+    """known_symbols: a real grid of preamble and pilots. uses: (64,), Σ_m E|X|². preamble: (2, 64)."""
 
     graph: CodeGraph
     slot_chips: Positions

@@ -6,14 +6,18 @@ import numpy as np
 
 from ...waveform.air_format import FFT_SIZE
 from ...waveform.frame_sync import FrameSync
+from ..kernels.chips import DATA_BINS
 from ..kernels.sparse_channel import DELAYS
-from .acquisition import acquire
-from .cancellation import Mixture
+from .acquisition import Candidate, acquire
+from .cancellation import Mixture, User
 from .ingredients import Ingredients
 from .timing import best_block_shift
 from .tracking import Tracker
 
-_PRESENT_SCORE = 22.0  # noise alone scores about 8
+# Log-likelihood ratios. The best CFO that noise alone offers scores about 8.
+_HINT_SCORE, _PRESENT_SCORE, _CLEAR_PILOTS = 2.0, 22.0, 25.0
+_PRESENT_DATA_SCORE = 17.0
+_CANCELLATION_DEPTH = 1e-3
 _SAME_CFO = 0.01
 _WORTH_RETIMING = 0.01  # interference between blocks, as a share of the noise
 _MAX_RETIMINGS = 3
@@ -33,27 +37,42 @@ class Supervisor:
         for user in mixture.users:
             user.response.fill(math.sqrt(self._energies[user.index]))
             user.cfo = float(sync.cfo[user.index])
-        for tracker in self.trackers:
-            self._start(
-                tracker, acquire(tracker.user).cfo if ingredients.pilot_acquisition else tracker.user.cfo
-            )
+        self._starting: dict[int, float | None] = {user.index: None for user in mixture.users}
 
-    def review(self) -> bool:
+    def begin_turn(self, tracker: Tracker) -> None:
+        """A user is acquired only when its turn comes, so that the stronger ones are already cancelled."""
+        user = tracker.user
+        if user.index not in self._starting:
+            tracker.look()
+            return
+        if (cfo := self._starting.pop(user.index)) is None:
+            cfo = acquire(user).cfo if self._ingredients.pilot_acquisition else user.cfo
+        self._tried[user.index].append(cfo)
+        tracker.start(cfo, self._energies[user.index])
+
+    def review(self, *, last_chance: bool) -> bool:
         """Returns whether something changed that deserves more rounds."""
         stuck = [tracker for tracker in self.trackers if not tracker.user.decoder.codeword]
         if not stuck:
             return False
-        changes = [self._retime(), *(self._reacquire(tracker) for tracker in stuck)]
+        changes = [self._retime(), *(self._reacquire(tracker, last_chance) for tracker in stuck)]
         return any(changes)
 
-    def _start(self, tracker: Tracker, cfo: float) -> None:
-        self._tried[tracker.user.index].append(cfo)
-        tracker.start(cfo, self._energies[tracker.user.index])
+    def dismiss_ghosts(self) -> None:
+        """At the end: what is far below the strongest user and did not decode is that user's leftovers."""
+        users = self._mixture.users
+        if self._mixture.all_decoded:
+            return
+        energies = [float(np.sum(np.abs(user.response[DATA_BINS]) ** 2)) for user in users]
+        for user, energy in zip(users, energies, strict=True):
+            user.present &= user.decoder.codeword or energy > _CANCELLATION_DEPTH * max(energies)
 
-    def _reacquire(self, tracker: Tracker) -> bool:
+    def _reacquire(self, tracker: Tracker, last_chance: bool) -> bool:
         user = tracker.user
         candidate = acquire(user)
-        was_present, user.present = user.present, candidate.score > _PRESENT_SCORE
+        if (last_chance or candidate.pilots < _CLEAR_PILOTS) and self._ingredients.data_acquisition:
+            candidate = acquire(user, use_data=True)
+        was_present, user.present = user.present, self._is_present(user, candidate)
         if not user.present:
             if was_present:
                 tracker.silence()
@@ -63,9 +82,16 @@ class Supervisor:
         if not was_present or (
             is_new and self._ingredients.reacquisition and self._ingredients.pilot_acquisition
         ):
-            self._start(tracker, candidate.cfo)
+            self._starting[user.index] = candidate.cfo
             return True
         return False
+
+    def _is_present(self, user: User, candidate: Candidate) -> bool:
+        # Data cannot say whose it is, so it speaks only for the last user left.
+        others = (other for other in self._mixture.users if other is not user)
+        alone = all(other.decoder.codeword or not other.present for other in others)
+        own = candidate.preamble + candidate.pilots
+        return own > _PRESENT_SCORE or (alone and own > _HINT_SCORE and candidate.data > _PRESENT_DATA_SCORE)
 
     def _retime(self) -> bool:
         if not self._ingredients.retiming or self._retimings == _MAX_RETIMINGS:

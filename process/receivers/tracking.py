@@ -36,7 +36,7 @@ class Tracker:
             self._step_variances = _FIXED_STEP_VARIANCE
 
     def start(self, cfo: float, energy: float) -> None:
-        """Forget everything, take this CFO, and estimate the channel from the preamble and pilots."""
+        """In place of `look`: start afresh at this CFO, with the channel from preamble and pilots."""
         user, mixture = self.user, self.mixture
         user.forget_data()
         user.cfo = cfo
@@ -47,7 +47,6 @@ class Tracker:
         self.look()
         self._weigh()
         self.update_channel(_FIRST_PASSES)
-        user.cancel()
 
     def silence(self) -> None:
         """Take an absent user out of the model."""
