@@ -26,7 +26,7 @@ class _Schedule(BuiltinReceiver):
     """
 
     rounds: int = 60
-    decoder_iterations: int = 2
+    decoder_iterations: int = 6
     early_stop: bool = True
 
     def _iterate(self, mixture: Mixture, trackers: list[Tracker], supervisor: Supervisor | None) -> None:

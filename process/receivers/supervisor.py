@@ -15,7 +15,7 @@ from .timing import best_block_shift
 from .tracking import Tracker
 
 # Log-likelihood ratios. The best CFO that noise alone offers scores about 8.
-_HINT_SCORE, _PRESENT_SCORE, _CLEAR_PILOTS = 2.0, 22.0, 25.0
+_HINT_SCORE, _BACKING_SCORE, _PRESENT_SCORE, _CLEAR_PILOTS = 2.0, 8.0, 22.0, 25.0
 _PRESENT_DATA_SCORE = 17.0
 _CANCELLATION_DEPTH = 1e-3
 _SAME_CFO = 0.01
@@ -87,11 +87,13 @@ class Supervisor:
         return False
 
     def _is_present(self, user: User, candidate: Candidate) -> bool:
-        # Data cannot say whose it is, so it speaks only for the last user left.
+        own = candidate.preamble + candidate.pilots
+        if own > _PRESENT_SCORE:
+            return True
+        # Data cannot say whose it is, so it needs more backing while another user is undecoded too.
         others = (other for other in self._mixture.users if other is not user)
         alone = all(other.decoder.codeword or not other.present for other in others)
-        own = candidate.preamble + candidate.pilots
-        return own > _PRESENT_SCORE or (alone and own > _HINT_SCORE and candidate.data > _PRESENT_DATA_SCORE)
+        return candidate.data > _PRESENT_DATA_SCORE and own > (_HINT_SCORE if alone else _BACKING_SCORE)
 
     def _retime(self) -> bool:
         if not self._ingredients.retiming or self._retimings == _MAX_RETIMINGS:
