@@ -1,6 +1,9 @@
 """`process`."""
 
+import gc
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -11,6 +14,17 @@ from ..waveform.errors import DataError
 app = typer.Typer()
 
 _RECEIVERS, _WORKERS = "Receivers", "Workers"
+
+
+@contextmanager
+def _lasting_objects() -> Iterator[None]:
+    """Keep the garbage collector off what is made here: searching numba's modules slows start and exit."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @app.command()
@@ -66,9 +80,10 @@ def process(
     ] = False,
 ) -> None:
     """Run receivers on captures. Run it again to resume, or to add a receiver."""
-    from ..process.batch.archive import default_output, process_archive
-    from ..process.batch.runner import process_capture
-    from .progress import frame_progress
+    with _lasting_objects():
+        from ..process.batch.archive import default_output, process_archive
+        from ..process.batch.runner import process_capture
+        from .progress import frame_progress
 
     given = {"K": k, "Z": z, "early_stop": None if early_stop else False}
     settings = {name: value for name, value in given.items() if value is not None}

@@ -133,16 +133,20 @@ class Results(StoredFile):
 
 
 def open_results(path: PathLike) -> Results:
-    """Open a result file for reading. An unfinished one gives the frames that every receiver has done."""
+    """Open a result file for reading.
+
+    Receivers that have not finished are left out, with a warning. If none has, all give their first frames.
+    """
     results = Results(path, RESULTS)
-    if not results.complete:
-        behind = [name for name, done in results.frames_done.items() if done < results.capture_frames]
+    if behind := [name for name, done in results.frames_done.items() if done < results.capture_frames]:
+        if len(behind) == len(results.receivers):
+            effect = f"only its first {len(results)} of {results.capture_frames} frames are used"
+        else:
+            effect = f"{', '.join(behind)} is left out"
+            for name in behind:
+                del results.receivers[name], results.frames_done[name]
+        options = " ".join(f"-r {name}" for name in behind)
         _log.warning(
-            "%s is unfinished: only %d of %d frames are done by all receivers. To go on, run `idmalab "
-            "process` again with %s.",
-            path,
-            len(results),
-            results.capture_frames,
-            " ".join(f"-r {name}" for name in behind),
+            "%s is unfinished, so %s. To go on, run `idmalab process` with %s.", path, effect, options
         )
     return results

@@ -147,7 +147,7 @@ class _Troubles:
         self._frames += len(flags)
         self._flags.update(flag_counts(flags))
         for name, rows in scores.receivers.items():
-            failed = rows["status"] == Status.FAILED
+            failed = (rows["status"] == Status.FAILED) & (flags == 0)
             if failed.any() and not self._failed[name]:
                 index = int(failed.argmax())
                 _log.warning(

@@ -13,15 +13,17 @@ import numpy as np
 
 from ...datasets.records import Frame, FrameFlag
 from ...datasets.result_layout import UNSCORED, Status, frame_columns, receiver_columns
-from ...datasets.tables import Rows, blank_rows
+from ...datasets.tables import Rows, blank_rows, column
 from ...waveform.air_format import AirFormat
-from ...waveform.arrays import Bits, Bools, Ints
+from ...waveform.arrays import Ints
 from ...waveform.channel_state import ChannelState
 from ..analysis.estimation_errors import estimation_errors
 from ..receivers.interface import Decoded, Observation
 from ..receivers.lookup import AnyReceiver
 
 _UNREADABLE = FrameFlag.DAMAGED | FrameFlag.NOT_FINITE
+_STATE_FIELDS = tuple(ChannelState.__dataclass_fields__)
+_KINDS_THAT_FIT = {"i": "iu", "f": "iuf", "c": "iufc"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,16 +49,17 @@ def score_frames(
             else:
                 _run(receiver, observation, frame.truth, rows, index)
 
-    unknown = np.zeros((air_format.users, air_format.info_bits), np.uint8)
-    sent = np.array([np.packbits(unknown if f.bits is None else f.bits, axis=-1) for f in frames], np.uint8)
-    scored = (shared["has_bits"][:, None] & shared["transmitted"]).astype(bool)
     for rows in scores.receivers.values() if frames else ():
-        rows["bit_errors"][:] = _bit_errors(rows, sent, scored, air_format.info_bits)
+        _add_bit_errors(rows, frames, shared["transmitted"], air_format)
+        _add_estimation_errors(rows, frames, air_format)
+        rows["estimate/phase"] = rows["estimate/phase"].astype("<f4")
     return scores
 
 
 def _blank_verdicts(air_format: AirFormat, count: int) -> Rows:
-    rows = blank_rows(receiver_columns(air_format), count)
+    # A long frame's phases need double precision until they have been compared with the truth.
+    phases = column("<f8", air_format.users, air_format.blocks)
+    rows = blank_rows({**receiver_columns(air_format), "estimate/phase": phases}, count)
     for name in ("codeword", "present", "iterations"):
         rows[name].fill(UNSCORED)
     return rows
@@ -107,7 +110,7 @@ def _run(
             decoded = _decode(receiver, observation, truth)
         finally:
             rows["seconds"][index] = time.perf_counter() - began
-        verdict = _verdict(decoded, observation.air_format, truth, rows)
+        verdict = _verdict(decoded, observation.air_format, rows)
     except (Exception, SystemExit) as error:
         verdict = {"status": Status.FAILED, "failure": _describe(error, rows["failure"].itemsize)}
     for name, value in verdict.items():
@@ -126,9 +129,7 @@ class _Nonsense(Exception):
     """What a receiver returned cannot be scored."""
 
 
-def _verdict(
-    decoded: object, air_format: AirFormat, truth: ChannelState | None, rows: Rows
-) -> dict[str, Any]:
+def _verdict(decoded: object, air_format: AirFormat, rows: Rows) -> dict[str, Any]:
     """The checked values of one row."""
     if not isinstance(decoded, Decoded):
         raise _Nonsense(f"it returned {type(decoded).__name__}, not Decoded")
@@ -145,18 +146,12 @@ def _verdict(
     if (bits != (ones := bits == 1)).any():
         raise _Nonsense("its bits are not all 0 or 1")
     verdict["bits"] = np.packbits(ones, axis=-1)
-    if decoded.estimate is not None:
-        fields = {}
-        for name in ChannelState.__dataclass_fields__:
-            stored = rows[f"estimate/{name}"]
-            kinds = {"i": "iu", "f": "iuf", "c": "iufc"}[stored.dtype.kind]
-            fields[name] = _checked(name, getattr(decoded.estimate, name), stored.shape[1:], kinds)
-            verdict[f"estimate/{name}"] = fields[name]
-        if truth is not None:
-            errors = estimation_errors(ChannelState(**fields), truth, air_format)
-            verdict |= zip(
-                ("cfo_squared_error", "channel_squared_error", "phase_squared_error"), errors, strict=True
-            )
+    for name in _STATE_FIELDS if decoded.estimate is not None else ():
+        stored = rows[f"estimate/{name}"]
+        value = getattr(decoded.estimate, name)
+        verdict[f"estimate/{name}"] = _checked(
+            name, value, stored.shape[1:], _KINDS_THAT_FIT[stored.dtype.kind]
+        )
     return verdict
 
 
@@ -179,10 +174,29 @@ def _describe(error: BaseException, limit: int) -> bytes:
     return " ".join(text.split()).encode(errors="replace")[:limit].decode(errors="ignore").encode()
 
 
-def _bit_errors(rows: Rows, sent: Bits, scored: Bools, info_bits: int) -> Ints:
-    errors = np.unpackbits(rows["bits"] ^ sent, axis=-1).sum(axis=-1, dtype=np.int32)
-    # The zeros that stand in for a lost frame would match a payload of zeros, which must not count as right.
-    status = rows["status"][:, None]
-    lost = (status != Status.DECODED) | (rows["present"] == 0)
-    errors[lost & (errors == 0)] = (info_bits + 1) // 2
-    return np.where(scored & (status != Status.SKIPPED), errors, UNSCORED)
+def _add_bit_errors(rows: Rows, frames: Sequence[Frame], transmitted: Ints, air_format: AirFormat) -> None:
+    rows["bit_errors"].fill(UNSCORED)
+    status = rows["status"]
+    if known := [
+        i for i, frame in enumerate(frames) if frame.bits is not None and status[i] != Status.SKIPPED
+    ]:
+        sent = np.packbits(np.array([frames[index].bits for index in known]), axis=-1)
+        errors = np.unpackbits(rows["bits"][known] ^ sent, axis=-1).sum(axis=-1, dtype=np.int32)
+        # The zeros that stand in for a lost frame would match a payload of zeros, which is no success.
+        lost = (status[known, None] != Status.DECODED) | (rows["present"][known] == 0)
+        errors[lost & (errors == 0)] = (air_format.info_bits + 1) // 2
+        rows["bit_errors"][known] = np.where(transmitted[known], errors, UNSCORED)
+
+
+def _add_estimation_errors(rows: Rows, frames: Sequence[Frame], air_format: AirFormat) -> None:
+    """For all frames in one call, which costs little more than one."""
+    estimated = ~np.isnan(rows["estimate/cfo"]).all(axis=1)
+    if known := [i for i, frame in enumerate(frames) if frame.truth is not None and estimated[i]]:
+        estimates: dict[str, Any] = {name: rows[f"estimate/{name}"][known] for name in _STATE_FIELDS}
+        truths: dict[str, Any] = {
+            name: np.array([getattr(frames[index].truth, name) for index in known]) for name in _STATE_FIELDS
+        }
+        with np.errstate(all="ignore"):
+            errors = estimation_errors(ChannelState(**estimates), ChannelState(**truths), air_format)
+        for name, values in zip(("cfo", "channel", "phase"), errors, strict=True):
+            rows[f"{name}_squared_error"][known] = values

@@ -83,6 +83,16 @@ def test_a_run_resumes_skips_and_takes_a_new_receiver(lab, contents):
     assert receivers_in("r.h5") == ["own:Signs"]
 
 
+def test_an_abandoned_receiver_does_not_hold_back_the_finished_ones(lab, caplog):
+    process("own:Signs")
+    with pytest.raises(KeyboardInterrupt):
+        process("one-shot", progress=stop_at(2))
+    with open_results("r.h5") as results:
+        assert (list(results.receivers), len(results)) == (["own:Signs"], 12)
+    assert "one-shot is left out" in caplog.text
+    assert len(np.load(export_results("r.h5", "bits.npy", "own:Signs"))) == 12
+
+
 def test_new_code_or_a_new_version_runs_again_and_keeps_the_old_results(lab, contents, monkeypatch):
     process("own:Signs")
     first = contents("r.h5")["own:Signs"]
