@@ -2,7 +2,7 @@
 
 from dataclasses import fields
 from numbers import Integral
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -28,6 +28,8 @@ class BuiltinReceiver:
                 raise SettingsError(
                     f"{name} must be a whole number from 1 to {MAX_ITERATIONS}, not {value!r}."
                 )
+            if type(setting.default) is str and value not in (choices := get_args(setting.type)):
+                raise SettingsError(f"{name} must be {' or '.join(choices)}, not {value!r}.")
 
     def _rehearse(self) -> None:
         """Decode one small frame, which loads every kernel that the receiver uses."""

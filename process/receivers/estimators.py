@@ -1,5 +1,7 @@
 """The paper's estimators, each a step on one user's state. Those that read the spectrum expect it current."""
 
+from typing import Literal
+
 import numpy as np
 
 from ...waveform.air_format import BLOCK_LENGTH, FFT_SIZE
@@ -11,6 +13,8 @@ from .cancellation import User
 _RADIANS = 2 * np.pi * np.arange(FFT_SIZE) / FFT_SIZE  # per unit of CFO, at each sample of a block
 _MAX_CFO_STEP = 0.1
 
+NoiseEstimate = Literal["paper", "residual"]
+
 
 def estimate_from_preamble(user: User, cfo: float) -> None:
     """Take the preamble's CFO, H = the mean of R / T over the user's two blocks, and θ from the pilots."""
@@ -18,9 +22,8 @@ def estimate_from_preamble(user: User, cfo: float) -> None:
     received = np.fft.fft(user.preamble() * turns, norm="ortho")
     user.cfo = float(cfo)
     user.response[:] = np.mean(received * user.layout.preamble.conj(), axis=0)
-    user.symbols[:] = user.layout.known_symbols
     user.demodulate()
-    update_phases(user)
+    least_squares.block_phasors(user.mixture.spectrum, user.layout.known_symbols, user.response, user.phasors)
 
 
 def update_cfo(user: User) -> float:
@@ -47,7 +50,7 @@ def update_channel(user: User) -> None:
     user.response /= np.maximum(user.layout.uses, 1)
 
 
-def update_noise(user: User, method: str = "paper") -> None:
+def update_noise(user: User, method: NoiseEstimate) -> None:
     """σ² of interference and noise on the data tones, never below the noise that the frame search measured.
 
     paper: mean(|R|² - |H|²). residual: mean E|R - e^{jθ} H X|² under the current symbols' beliefs.

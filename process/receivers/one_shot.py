@@ -1,12 +1,13 @@
 """Iterative soft interference cancellation with fixed parameters: the paper's two reference receivers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from ...waveform.channel_state import ChannelState
 from ..kernels.chips import Symbols
 from .base import BuiltinReceiver
-from .cancellation import Agreement, Mixture
-from .estimators import estimate_from_preamble, update_noise
+from .cancellation import Agreement, Mixture, User
+from .estimators import NoiseEstimate, estimate_from_preamble, update_noise
 from .interface import Decoded, Observation
 
 
@@ -17,15 +18,16 @@ class _SoftCanceller(BuiltinReceiver):
     K: int = 10
     Z: int = 20
     early_stop: bool = True
+    noise_estimate: NoiseEstimate = "paper"
 
-    def _cancel_and_decode(self, mixture: Mixture) -> Decoded:
+    def _cancel_and_decode(self, mixture: Mixture, begin_turn: Callable[[User], None]) -> Decoded:
         agreement = Agreement(mixture)
         for _ in range(self.K):
             for user in mixture.users:
-                user.demodulate()
-                update_noise(user)
+                begin_turn(user)
+                update_noise(user, self.noise_estimate)
                 user.decode(self.Z, early_stop=self.early_stop)
-                user.update_symbols(Symbols.POSTERIOR if user.decoder.codeword else Symbols.EXTRINSIC)
+                user.update_symbols(Symbols.HARD if user.decoder.codeword else Symbols.EXTRINSIC)
                 user.cancel()
                 agreement.note_turn(user)
                 if self.early_stop and agreement.reached:
@@ -37,15 +39,27 @@ class _SoftCanceller(BuiltinReceiver):
 
 @dataclass(frozen=True, kw_only=True)
 class OneShot(_SoftCanceller):
-    """CFO and channel from the preamble, each block's phase from its two pilots, and none of them updated."""
+    """CFO and channel from the preamble, each block's phase from its two pilots, and none of them updated.
+
+    restart: read the preamble and pilots again in every turn, with the other users cancelled.
+    """
+
+    # The paper's estimate cannot see the pilots' phase errors, and so would make these LLRs overconfident.
+    noise_estimate: NoiseEstimate = "residual"
+    restart: bool = False
 
     def decode(self, observation: Observation) -> Decoded:
         if (sync := observation.sync) is None:
             return Decoded.not_found(observation.air_format)
         mixture = Mixture.from_sync(observation.samples, observation.air_format, sync)
-        for user in mixture.users:
+
+        def estimate(user: User) -> None:
             estimate_from_preamble(user, sync.cfo[user.index])
-        return self._cancel_and_decode(mixture)
+
+        if not self.restart:
+            for user in mixture.users:
+                estimate(user)
+        return self._cancel_and_decode(mixture, estimate if self.restart else User.demodulate)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,4 +67,5 @@ class FullCsi(_SoftCanceller):
     """The same cancellation, told the true timing, CFOs, channels and phases."""
 
     def decode_with_truth(self, observation: Observation, truth: ChannelState) -> Decoded:
-        return self._cancel_and_decode(Mixture.from_truth(observation.samples, observation.air_format, truth))
+        mixture = Mixture.from_truth(observation.samples, observation.air_format, truth)
+        return self._cancel_and_decode(mixture, User.demodulate)

@@ -1,13 +1,19 @@
 """The paper's SAGE receivers: one user at a time, decode and re-estimate with the others cancelled."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import ClassVar
 
-from ...waveform.errors import SettingsError
 from ..kernels.chips import Symbols
 from .base import BuiltinReceiver
 from .cancellation import Agreement, Mixture, User
-from .estimators import estimate_from_preamble, update_cfo, update_channel, update_noise, update_phases
+from .estimators import (
+    NoiseEstimate,
+    estimate_from_preamble,
+    update_cfo,
+    update_channel,
+    update_noise,
+    update_phases,
+)
 from .interface import Decoded, Observation
 
 _SETTLED_CFO_STEP = 1e-4
@@ -27,14 +33,9 @@ class _Sage(BuiltinReceiver):
     early_stop: bool = True
     decoder_iterations: int = 1
     restart: bool = True
-    noise_estimate: Literal["paper", "residual"] = "paper"
+    noise_estimate: NoiseEstimate = "paper"
 
     _MIN_SUM: ClassVar[bool]
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.noise_estimate not in ("paper", "residual"):
-            raise SettingsError(f"noise_estimate must be paper or residual, not {self.noise_estimate!r}.")
 
     def decode(self, observation: Observation) -> Decoded:
         if (sync := observation.sync) is None:
