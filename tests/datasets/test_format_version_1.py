@@ -1,0 +1,56 @@
+"""Archives outlive software: these files must open and decode for ever."""
+
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from idmalab.datasets.capture_file import open_capture
+from idmalab.datasets.result_file import open_results
+from idmalab.datasets.summary import verify_file
+from idmalab.process.batch.runner import process_capture
+from idmalab.waveform.sequences import trigger_payloads
+
+DATA = Path(__file__).parents[1] / "data"
+HASHES = {
+    "capture-v1.h5": "218f6eed6a080923f966660b752d70dc130b19dea815b7ad1420e82b715c170f",
+    "virtual-v1.h5": "da3cada0c808c55566b125bfbf9dd658cbac9a0fd098000949c02cee1c7db44b",
+}
+
+
+def payloads(name):
+    with open_capture(DATA / name) as capture:
+        return np.array([trigger_payloads(capture.header.air_format, frame.trigger) for frame in capture])
+
+
+@pytest.mark.parametrize("name", HASHES)
+def test_the_captures_decode(tmp_path, name):
+    assert verify_file(DATA / name).damaged == []
+    with open_results(process_capture(DATA / name, tmp_path / "r.h5", jobs=1)) as results:
+        assert results.capture_hash == HASHES[name]
+        for receiver in ("full-csi", "sage-ecm", "joint"):
+            np.testing.assert_equal(results.bits(receiver), payloads(name))
+            assert not results.receiver_rows(receiver)["bit_errors"].any()
+
+
+def test_the_results_open_and_can_be_added_to(tmp_path):
+    path = shutil.copy(DATA / "results-v1.h5", tmp_path)
+    process_capture(DATA / "capture-v1.h5", path, "one-shot", jobs=1)
+    for file, receivers in ((DATA / "results-v1.h5", 2), (path, 3)):
+        with open_results(file) as results:
+            assert (len(results.receivers), results.capture_hash) == (receivers, HASHES["capture-v1.h5"])
+            assert results.frame_rows()["ebn0_db"].tolist() == [20, 20, 25, 25]
+            assert results.receivers["sage-ecm"].settings["K"] == 10
+            np.testing.assert_equal(results.bits("joint"), payloads("capture-v1.h5"))
+
+
+@pytest.mark.parametrize("name", HASHES)
+def test_the_docs_example_reads_them_with_plain_h5py(name):
+    page = (DATA.parents[1] / "docs" / "files.md").read_text(encoding="utf-8")
+    example, found = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {}
+    exec(example.replace('"capture.h5"', repr(str(DATA / name))), found)
+    with open_capture(DATA / name) as capture:
+        np.testing.assert_allclose(found["samples"], capture[-1].samples(capture.header.scale), rtol=1e-6)
+        np.testing.assert_equal(found["bits"], capture[-1].bits)
