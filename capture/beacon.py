@@ -59,7 +59,7 @@ def beacon_samples(beacon: Beacon) -> Samples:
 def find_beacon(samples: Samples) -> HeardBeacon | None:
     """A beacon that lies wholly within the samples and passes its checksum. It has MAX_USERS levels."""
     starts = len(samples) - BEACON_LENGTH + 1
-    if starts <= 2 * _ECHOES:
+    if starts <= 2 * _SYMBOL:
         return None
     size = scipy.fft.next_fast_len(len(samples))
     spectrum = scipy.fft.fft(samples - samples.mean(), size) * scipy.fft.fft(_CHIRP, size).conj()
@@ -73,16 +73,18 @@ def find_beacon(samples: Samples) -> HeardBeacon | None:
         (np.add if sign > 0 else np.subtract)(sync, turns[part], out=sync)
         ceiling += sizes[part]
     strength = np.abs(sync)
-    strength[strength < _LEAST_LIKENESS * ceiling] = 0
+    likeness = strength / np.maximum(ceiling, np.float32(1e-30))  # a stronger signal nearby cannot win
 
     for _ in range(_CANDIDATES):
-        start = int(strength.argmax())
-        if strength[start] == 0:
+        likeliest = int(likeness.argmax())
+        if likeness[likeliest] < _LEAST_LIKENESS:
             break
+        near = slice(max(0, likeliest - _SYMBOL), likeliest + _SYMBOL)
+        start = near.start + int(strength[near].argmax())
         # At the very edge the true peak may lie outside, and a sidelobe would give a wrong time.
-        if _SYMBOL // 2 <= start < starts - _SYMBOL // 2 and (heard := _read(turns, sync, start)):
+        if _SYMBOL <= start < starts - _SYMBOL and (heard := _read(turns, sync, start)):
             return heard
-        strength[max(0, start - _SYMBOL) : start + _SYMBOL] = 0
+        likeness[near] = 0
     return None
 
 

@@ -46,6 +46,7 @@ class BeaconTrigger(Trigger):
     def __init__(self, bench: Bench, base: Radio, users: Sequence[Radio]):
         super().__init__(bench, base)
         self._transmitter = Transmitter(base)
+        self._fingerprint = fingerprint(bench)
         self._users: dict[int, _LocalUser] = {}
         try:
             for user, radio in zip(bench.local_users, users, strict=True):
@@ -55,7 +56,7 @@ class BeaconTrigger(Trigger):
             raise
 
     def fire(self, trigger: int, levels: Levels) -> Shot:
-        beacon = beacon_samples(Beacon(trigger, fingerprint(self.bench), levels)) * _AMPLITUDE
+        beacon = beacon_samples(Beacon(trigger, self._fingerprint, levels)) * _AMPLITUDE
         if self.bench.retunes:
             self.base.retune("tx")
         slot = self._await_slot()

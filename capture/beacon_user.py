@@ -51,6 +51,7 @@ class BeaconUser:
         assert radio.user is not None
         self.bench, self.radio, self.user = bench, radio, radio.user
         self._receiver, self._transmitter = Receiver(radio), Transmitter(radio)
+        self._fingerprint = fingerprint(bench)
         self.heard_trigger: int | None = None
 
     def serve(self, on_answer: Callable[[Answer], None]) -> None:
@@ -80,8 +81,10 @@ class BeaconUser:
     def _follow(self, last: HeardBeacon) -> HeardBeacon | None:
         period = round(self.bench.period_seconds * self.bench.rate) * self._speed(last)
         lead, length = round(LEAD * self.bench.rate), BEACON_LENGTH + 2 * _MARGIN
+        slot = last.start
         for _ in range(_MISSES):
-            first = next_slot(last.start, period, self.radio.ticks() + _MARGIN + lead // 4) - _MARGIN
+            slot = next_slot(slot, period, self.radio.ticks() + _MARGIN + lead // 4)
+            first = slot - _MARGIN
             self.radio.wait_until(first - 4 * lead)
             self._receiver.request(first, length)
             if heard := find_beacon(self._receiver.collect(first, length).samples()):
@@ -98,7 +101,7 @@ class BeaconUser:
 
     def _answer(self, heard: HeardBeacon) -> Answer:
         beacon, bench = heard.beacon, self.bench
-        if beacon.fingerprint != fingerprint(bench):
+        if beacon.fingerprint != self._fingerprint:
             raise SettingsError(
                 f"The beacon that {self.radio.name} hears comes from a bench with another air format, rate, "
                 "frequency, delay or period. Use one bench file on every computer."

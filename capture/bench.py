@@ -1,13 +1,14 @@
 """What a bench file says: the radios, the air format, and what to record."""
 
 import difflib
+import functools
 import math
 import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from ..datasets.tables import check_frame_count
+from ..datasets.tables import MAX_FRAMES
 from ..waveform.air_format import MAX_USERS, AirFormat
 from .beacon import BEACON_LENGTH
 from .quantities import AnyCase, Count, Decibels, Hertz, Number, OneOrMany, Ppm, Rate, Seconds
@@ -17,6 +18,8 @@ MIN_PAYLOAD_BLOCKS = 32  # to measure a level from
 MAX_LEVELS = 1000
 _SLOWEST_TUNE = 0.2  # seconds, on an XCVR2450; the driver stalls every thread meanwhile
 _SHORTEST_REST = 0.06  # seconds from the end of a frame to the next trigger
+
+_air_format = functools.lru_cache(maxsize=16)(AirFormat)  # it is asked for many times a frame
 
 Frequency = Annotated[Hertz, Field(ge=1e6, le=1e11)]
 Gain = Annotated[Decibels, Field(ge=-100, le=200)]
@@ -61,9 +64,9 @@ class _Table(BaseModel):
     @classmethod
     def _nearest(cls, name: str) -> str:
         homes = [place for place, table in _PLACES.items() if name in table.model_fields]
-        if homes:
-            return f"It belongs {' or '.join(homes)}"
         keys = list(cls.model_fields)
+        if homes and name.removesuffix("s") not in keys:
+            return f"It belongs {' or '.join(homes)}"
         close = difflib.get_close_matches(name, keys, 1) or [key for key in keys if name in key]
         return f"Did you mean `{close[0]}`?" if close else f"The keys here are {', '.join(keys)}"
 
@@ -131,7 +134,7 @@ class Bench(_Table):
 
     @property
     def air_format(self) -> AirFormat:
-        return AirFormat(len(self.user), self.format.info_bits, self.format.spread, self.format.seed)
+        return _air_format(len(self.user), self.format.info_bits, self.format.spread, self.format.seed)
 
     @property
     def planned_frames(self) -> int:
@@ -184,7 +187,8 @@ class Bench(_Table):
             )
         if len(set(self.ebn0)) < len(self.ebn0):
             raise ValueError("`ebn0` lists a level twice. List it once, and raise `frames` for more")
-        check_frame_count(self.planned_frames)
+        if self.planned_frames > MAX_FRAMES:
+            raise ValueError(f"a capture holds up to {MAX_FRAMES:,} frames. Ask for fewer `frames` or levels")
         if self.trigger == "pps" and len(self.local_users) < len(self.user):
             raise ValueError("a remote user has no link but the air, so it needs the beacon trigger")
         return self

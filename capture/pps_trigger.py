@@ -33,12 +33,12 @@ class PpsClock:
 
     def update(self) -> FrameFlag:
         """Take in the latest edge. Flags a clock that has had none in the last second."""
-        edge_ns = last_edge_ns(self.radio)
+        now, edge_ns = self.radio.ticks() / self.radio.rate, last_edge_ns(self.radio)
         elapsed = edge_ns - self._edge_ns
         edges = round(elapsed / (self._ns_per_edge or _SECOND))
         if edges > 0 and abs(elapsed / (edges * _SECOND) - 1) < _LARGEST_ERROR:
             self._edges, self._edge_ns, self._ns_per_edge = self._edges + edges, edge_ns, elapsed / edges
-        age = self.radio.ticks() / self.radio.rate - self._edge_ns / _SECOND
+        age = now - self._edge_ns / _SECOND
         if age > _GIVE_UP or self._ns_per_edge is None:
             raise _no_pps(self.radio)
         return FrameFlag.NO_PPS if age > _OVERDUE else FrameFlag(0)
@@ -77,13 +77,14 @@ def align_clocks(radios: Sequence[Radio]) -> list[PpsClock]:
     """Zero every clock on one edge, and time the next edge to learn their speeds."""
     driver = radios[0].driver
     await_edge(radios[0])
+    zero = driver.now() + 1
     for radio in radios:
         with radio.named_errors():
             radio.usrp.set_time_next_pps(radio.time_spec(0))
     for _ in range(9):
         driver.pause(0.25)
     for radio in radios:
-        if round(last_edge_ns(radio) / _SECOND) != 1:
+        if abs(radio.ticks() / radio.rate - (driver.now() - zero)) > 0.5:  # it missed that edge
             raise _no_pps(radio)
     return [PpsClock(radio) for radio in radios]
 

@@ -46,9 +46,12 @@ class Receiver:
         with radio.named_errors():
             # sc16 on the host too: the samples are kept exactly as they came.
             self._streamer = radio.usrp.get_rx_stream(radio.driver.uhd.usrp.StreamArgs("sc16", "sc16"))
+            self._packet = self._streamer.get_max_num_samps()
+        self._filled_to: int | None = None
 
     def request(self, ticks: int, length: int) -> None:
         """Ask for a window, which `collect` then reads."""
+        self._filled_to = None
         command = self._types.StreamCMD(self._types.StreamMode.num_done)
         command.num_samps, command.stream_now = int(length), False
         command.time_spec = self.radio.time_spec(ticks)
@@ -76,7 +79,7 @@ class Receiver:
             if fault == FrameFlag.TIMEOUT and (filled or flags):
                 break
             flags |= fault
-            if ended or fault in (FrameFlag.TIMEOUT, FrameFlag.LATE_COMMAND):
+            if ended or fault in _RX_FLAGS.values():  # no more of this window will come
                 break
         if filled < length:
             flags = flags or FrameFlag.SHORT_READ
@@ -122,6 +125,9 @@ class Receiver:
         if metadata.out_of_sequence:  # UHD calls a lost packet an overflow too
             fault = FrameFlag.SEQUENCE_GAP
         first = metadata.time_spec.to_ticks(self.radio.rate) if metadata.has_time_spec else None
+        if first is not None and self._filled_to and 0 < self._filled_to - first < self._packet:
+            first = self._filled_to  # UHD 4.3 can stamp the rest of a half-read packet too early
+        self._filled_to = first + count if first is not None and count == len(buffer) else None
         return count, first, fault, bool(count and metadata.end_of_burst)
 
 

@@ -19,7 +19,6 @@ from .board import Board
 _NOISE_DBFS = -90.0  # at a gain of 0 dB
 _DC_OFFSET = 0.004
 _TAIL = 40  # samples that the interpolator and the echoes add to either end of a burst
-_KEPT_BURSTS = 16
 
 
 @dataclass(eq=False)
@@ -65,7 +64,7 @@ class Air:
         self._loss_db = settings.path_loss or tuple(66.0 + 1.5 * user for user in range(users))
         self._noise = {user: self._rng(0, user) for user in (None, *range(users))}
         self._numbers = itertools.count(1)
-        self.bursts: deque[Burst] = deque(maxlen=_KEPT_BURSTS)
+        self.bursts: deque[Burst] = deque(maxlen=2 * (users + 1))
 
     def _rng(self, number: int, user: int | None) -> np.random.Generator:
         return np.random.default_rng([*self._entropy, number, 0 if user is None else user + 1])

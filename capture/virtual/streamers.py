@@ -51,6 +51,7 @@ class _Order:
     next: int
     end: int
     late: bool
+    packet_start: int
     fresh: bool = True
     break_at: int | None = None
     error: RXMetadataErrorCode = RXMetadataErrorCode.none
@@ -71,7 +72,7 @@ class RXStreamer(_Streamer):
         elif len(self._orders) < _COMMAND_QUEUE:  # beyond that, commands are dropped without a word
             first = now + 1 if command.stream_now else command.time_spec.to_ticks(self._board.rate["rx"])
             end = _FOR_EVER if command.mode is StreamMode.start_cont else first + command.num_samps
-            self._orders.append(_Order(first, end, late=first <= now))
+            self._orders.append(_Order(first, end, late=first <= now, packet_start=first))
 
     def recv(self, np_array: NDArray[Any], metadata: RXMetadata, timeout: float = 0.1) -> int:
         RXMetadata.__init__(metadata)
@@ -101,8 +102,11 @@ class RXStreamer(_Streamer):
         if buffer.flags.c_contiguous:  # the real binding fills a copy of any other, and never checks the type
             target = buffer.reshape(-1).view(np.uint8)[: data.nbytes]
             target[:] = data.reshape(-1).view(np.uint8)[: len(target)]
-        metadata.has_time_spec, metadata.time_spec = True, TimeSpec.from_ticks(order.next, board.rate["rx"])
+        stamp = order.next - (order.next - order.packet_start) % PACKET  # also for the rest of a packet
+        metadata.has_time_spec, metadata.time_spec = True, TimeSpec.from_ticks(stamp, board.rate["rx"])
         order.next += count
+        if count < buffer.shape[-1]:
+            order.packet_start = order.next
         if order.next == order.end:
             metadata.end_of_burst = True
             self._orders.popleft()
@@ -132,6 +136,7 @@ class RXStreamer(_Streamer):
         if not order.lost_packet:  # only a continuous stream starts again after an overflow
             restart = max(order.next, self._board.tick_at(self._timeline.now))
             order.next = restart if order.end == _FOR_EVER else order.end
+        order.packet_start = order.next
         if order.next >= order.end:
             self._orders.popleft()
         return 0

@@ -4,7 +4,6 @@ import enum
 import math
 import operator
 from dataclasses import dataclass, field
-from fractions import Fraction
 
 StreamMode = enum.Enum("StreamMode", "start_cont stop_cont num_done num_more")
 RXMetadataErrorCode = enum.Enum(
@@ -26,8 +25,9 @@ class TimeSpec:
 
     @staticmethod
     def from_ticks(ticks: int, rate: float) -> "TimeSpec":
-        whole, fraction = divmod(operator.index(ticks) / Fraction(rate), 1)
-        return TimeSpec(whole, float(fraction))
+        numerator, denominator = float(rate).as_integer_ratio()
+        whole, rest = divmod(operator.index(ticks) * denominator, numerator)
+        return TimeSpec(whole, rest / numerator)
 
     def to_ticks(self, rate: float) -> int:
         return self._whole * int(rate) + round(self._whole * (rate % 1) + self._fraction * rate)

@@ -1,0 +1,125 @@
+"""The commands, through real libuhd, against UHD's device simulator."""
+
+import json
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from idmalab.capture.streams import BURST_PADDING
+from idmalab.capture.trigger import IDLE_BEFORE
+from idmalab.datasets.capture_file import open_capture
+from idmalab.waveform.modulator import modulate
+
+pytestmark = pytest.mark.uhd
+
+# The simulators are slow Python, so the schedule is generous.
+BENCH = """
+rate = "{rate}"
+frequency = "2.462 GHz"
+delay = 0.25
+period = 0.45
+wait = 30
+[format]
+info_bits = 1024
+spread = 1
+[base]
+{radios[0]}
+[[user]]
+{radios[1]}
+[[user]]
+{radios[2]}
+remote = {remote}
+"""
+
+
+@pytest.fixture
+def bench(simulators, tmp_path):
+    def write(rate="4 MS/s", remote="false"):
+        for old in simulators.glob("*.npy"):
+            old.unlink()
+        radios = [
+            f'args = "addr=127.0.0.{n},mgmt_addr=127.0.0.{n}"\nrx_gain = 30\ntx_gain = 20\n'
+            'clock_source = "External"\ntx_antenna = "tx/rx"'
+            for n in (1, 2, 3)
+        ]
+        (tmp_path / "bench.toml").write_text(BENCH.format(rate=rate, radios=radios, remote=remote))
+        return tmp_path / "bench.toml"
+
+    return write
+
+
+def check_frames(path, air, count):
+    """Each sound frame is what the base station's source made, and each user's sink got its burst on time.
+
+    A busy computer may make a command late. That frame must then be flagged.
+    """
+    with open_capture(path) as capture:
+        header, frames = capture.header, list(capture)
+    assert [frame.trigger for frame in frames] == list(range(count))
+    assert header.source == "hardware" and not header.has_truth
+    sound = [frame for frame in frames if not frame.flags]
+    assert len(sound) >= count / 2, [frame.flags for frame in frames]
+    for frame in sound:
+        np.testing.assert_array_equal(frame.raw, np.load(air / f"rx-1-{frame.ticks}.npy"))
+        np.testing.assert_allclose(frame.measured_ebn0_db, frame.ebn0_db, atol=0.8)
+    return header, sound
+
+
+def check_burst(path, air_format, user, bits):
+    sent = np.load(path).astype(np.float32).view(np.complex64).ravel()
+    clean = np.pad(modulate(air_format, user, bits), BURST_PADDING)
+    gain = np.vdot(clean, sent).real / np.vdot(clean, clean).real
+    assert gain > 50
+    assert np.abs(sent - gain * clean).max() < 2  # int16 steps
+
+
+def test_doctor_passes_the_binding_and_each_radio(idmalab, bench):
+    findings = json.loads(idmalab("doctor", bench(), "--trigger", "pps", "--json").stdout)
+    assert [finding["subject"] for finding in findings] == ["pyuhd", "base station", "user 0", "user 1"]
+    assert "SIM3" in findings[3]["message"] and "PPS seen" in findings[3]["message"]
+    assert "noise floor -57." in findings[1]["message"]  # 2·30² of 32767²
+
+
+def test_a_radio_that_is_not_there_is_named(idmalab, bench, tmp_path):
+    path = bench()
+    path.write_text(path.read_text().replace("127.0.0.2", "127.0.0.9"))
+    assert "Cannot open user 0" in idmalab("capture", path, "-o", tmp_path / "c.h5", ok=False).stderr
+    assert not (tmp_path / "c.h5").exists()
+
+
+def test_pps_capture_stores_the_right_ticks_and_samples_and_sends_the_right_bursts(
+    idmalab, bench, simulators, tmp_path
+):
+    idmalab("capture", bench(), "-o", tmp_path / "c.h5", "--trigger", "pps", "--ebn0", "20", "--frames", 6)
+    header, frames = check_frames(tmp_path / "c.h5", simulators, 6)
+    assert header.sample_rate == 4e6 and header.provenance["uhd"][0].isdigit()
+    serials = [radio["mboard_serial"] for radio in header.provenance["radios"].values()]
+    assert serials == ["SIM1", "SIM2", "SIM3"]
+    for frame in frames:
+        for user in range(2):
+            (burst,) = simulators.glob(f"tx-{user + 2}-*-{frame.ticks + IDLE_BEFORE - BURST_PADDING}.npy")
+            check_burst(burst, header.air_format, user, frame.bits[user])
+    assert not list(simulators.glob("tx-1-*"))
+
+
+def test_beacon_capture_with_one_user_in_a_process_of_its_own(idmalab, bench, simulators, tmp_path):
+    path = bench(rate="250 kS/s", remote="true")
+    command = [sys.executable, "-m", "idmalab.cli", "user", path, "--user", "1"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as remote:
+        try:
+            idmalab("capture", path, "-o", tmp_path / "c.h5", "--ebn0", "20", "--frames", 6)
+        finally:
+            remote.send_signal(signal.SIGINT)
+            log = remote.communicate(timeout=60)[1]
+    assert remote.returncode == 0 and "beacons heard" in log, log
+
+    header, frames = check_frames(tmp_path / "c.h5", simulators, 6)
+    _, _, air_tick, base_tick = next(simulators.glob("tx-1-*")).stem.split("-")
+    for frame in frames:
+        due = int(air_tick) - int(base_tick) + frame.ticks + IDLE_BEFORE - BURST_PADDING
+        for user in range(2):
+            (burst,) = simulators.glob(f"tx-{user + 2}-{due}-*.npy")
+            check_burst(burst, header.air_format, user, frame.bits[user])
