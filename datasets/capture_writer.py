@@ -16,7 +16,7 @@ from .capture_layout import FRAMES, capture_columns, check_header, frame_to_row,
 from .outputs import PathLike, atomic_output, check_output, replacing, write_errors, writer_lock
 from .records import CaptureHeader, Frame
 from .table_reader import CAPTURE
-from .table_writer import Offsets, TableWriter, file_attributes, lay_out
+from .table_writer import Offsets, TableWriter, check_attributes, file_attributes, lay_out
 from .tables import check_frame_count, row_blocks, row_bytes
 
 _log = logging.getLogger(__name__)
@@ -40,6 +40,7 @@ class CaptureWriter:
             stack.enter_context(writer_lock(self.path))
             check_output(path, force=force)  # another writer may have just finished
             if capacity is None:
+                check_attributes(header_attributes(header))  # now, and not after all the frames
                 self._spool = stack.enter_context(tempfile.TemporaryFile(dir=self.path.resolve().parent))
             else:
                 with replacing(self.path) as partial:

@@ -88,6 +88,17 @@ class _Plan(io.RawIOBase):
         self.size = max(self.size, self._position)
         return len(piece)
 
+    def readinto(self, buffer: Any) -> int:
+        """HDF5 reads back some of its metadata, such as long attributes."""
+        view, start = memoryview(buffer).cast("B"), self._position
+        view[:] = bytes(len(view))
+        for position, piece in self.pieces:
+            first, last = max(start, position), min(start + len(view), position + len(piece))
+            if first < last:
+                view[first - start : last - start] = piece[first - position : last - position]
+        self._position += len(view)
+        return len(view)
+
     def truncate(self, size: int | None = None) -> int:
         self.size = self._position if size is None else size
         return self.size
@@ -105,8 +116,9 @@ def lay_out(
             name: _add_table(root.require_group(name), table, capacity) for name, table in tables.items()
         }
         for group, values in attributes.items():
+            check_attributes(values)
             for name, value in values.items():
-                root.require_group(group).attrs[name] = _attribute_value(name, value)
+                root.require_group(group).attrs[name] = _attribute_value(value)
     with path.open("wb") as file:
         file.truncate(plan.size)
         for position, piece in plan.pieces:
@@ -115,13 +127,19 @@ def lay_out(
     return offsets
 
 
-def _attribute_value(name: str, value: str | int | float) -> Any:
+def check_attributes(attributes: Attributes) -> None:
+    for name, value in attributes.items():
+        if (size := len(str(value).encode(errors="replace"))) > MAX_TEXT_BYTES:
+            raise DataError(
+                f"The {name} takes {size:,} bytes, and a file holds {MAX_TEXT_BYTES:,}. Shorten it."
+            )
+
+
+def _attribute_value(value: str | int | float) -> Any:
     if not isinstance(value, str):
         return value
     # Fixed-length strings lie under the metadata's checksums; variable-length ones do not.
     data = value.encode(errors="replace")
-    if len(data) > MAX_TEXT_BYTES:
-        raise DataError(f"The {name} takes {len(data):,} bytes, and a file holds {MAX_TEXT_BYTES:,}.")
     return np.array(data, h5py.string_dtype("utf-8", max(1, len(data))))
 
 

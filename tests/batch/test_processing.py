@@ -118,6 +118,13 @@ def test_results_grow_with_a_capture_in_progress(lab, contents):
     np.testing.assert_equal(contents("r.h5"), contents("fresh.h5"))
 
 
+def test_a_file_holds_as_many_receivers_as_its_limit_says(lab):
+    simulate_capture("one.h5", AirFormat(1, 16), [20], 1)
+    assert process(*(f"own:Signs:offset={offset}" for offset in range(256)), capture="one.h5") == 256
+    with pytest.raises(SettingsError, match="up to 256"):
+        process("own:Signs", capture="one.h5")
+
+
 def test_nothing_else_is_overwritten(lab):
     process("own:Signs")
     simulate_capture("other.h5", AirFormat(2, 96), [15, 25], 6, seed=1)

@@ -105,6 +105,20 @@ def test_round_trip(tmp_path_factory, made, capacity):
     assert [file.name for file in path.parent.iterdir()] == ["c.h5"]
 
 
+@pytest.mark.parametrize("length", [3000, 5000, 70_000, 4_000_000])
+def test_a_long_provenance_is_kept(capture_path, tmp_path, length):
+    header, frames, content_hash = load(capture_path)
+    provenance = {"notes": np.random.default_rng(0).bytes(length // 2).hex()}
+    found, _, same_hash = load(write(tmp_path / "x.h5", replace(header, provenance=provenance), frames))
+    assert (found.provenance, same_hash) == (provenance, content_hash)
+
+
+def test_a_provenance_beyond_the_limit_is_refused_before_any_frame(capture_path, tmp_path):
+    header = replace(load(capture_path)[0], provenance={"notes": "x" * 5_000_000})
+    with pytest.raises(DataError, match="provenance takes"):
+        CaptureWriter(tmp_path / "x.h5", header)
+
+
 def test_reading_and_writing_in_many_blocks(capture_path, tmp_path, monkeypatch):
     header, frames, content_hash = load(capture_path)
     monkeypatch.setattr(tables, "_BLOCK_BYTES", 64)
