@@ -80,12 +80,9 @@ class ResultWriter:
             raise SettingsError(f"A result file holds up to {MAX_RECEIVERS} receivers. Start another.")
         self._groups = {info.name: receiver_group(index) for index, info in enumerate(self._receivers)}
         self._old_names = {self._groups[info.name]: name for name, info in kept.items()}
-        self._counts = {FRAMES: len(self._damaged)} | {
-            group: old.frames_done[self._old_names[group]]
-            if old is not None and group in self._old_names
-            else 0
-            for group in self._groups.values()
-        }
+        self._counts = {FRAMES: len(self._damaged), **dict.fromkeys(self._groups.values(), 0)}
+        if old is not None:
+            self._counts |= {group: old.frames_done[name] for group, name in self._old_names.items()}
         self._changed = (
             old is None
             or self._receivers != list(old.receivers.values())

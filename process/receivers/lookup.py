@@ -14,7 +14,7 @@ from ...datasets.result_layout import ReceiverInfo
 from ...waveform.errors import SettingsError
 from .builtin import BENCHMARK_RECEIVERS, BUILTIN_RECEIVERS
 from .interface import InformedReceiver, Receiver
-from .lookup_code import class_version, code_version, import_own
+from .lookup_code import code_version, import_own, object_version
 from .lookup_settings import attributes, defaults, label, parse_arguments, storable, suggest, unusual
 
 ENTRY_POINT_GROUP = "idmalab.receivers"
@@ -171,5 +171,5 @@ def _as_spec(receiver: AnyReceiver | ReceiverSpec) -> ReceiverSpec:
     name = kind.__name__
     if kind.__module__.startswith("idmalab."):
         name = next((key for key, known in _BUILTIN.items() if known is kind), name)
-    info = ReceiverInfo(label(name, unusual(kind, settings)), storable(settings), class_version(kind))
+    info = ReceiverInfo(label(name, unusual(kind, settings)), storable(settings), object_version(receiver))
     return ReceiverSpec(info, isinstance(receiver, InformedReceiver), instance=receiver)

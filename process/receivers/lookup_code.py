@@ -4,6 +4,8 @@ import ast
 import hashlib
 import importlib
 import inspect
+import os
+import pickle
 import sys
 from pathlib import Path
 from types import ModuleType
@@ -102,17 +104,25 @@ def code_version(module_name: str) -> str:
     return f"{version}, {module_name} {_files_hash(_source_files(sys.modules.get(module_name)))}"
 
 
-def class_version(kind: type) -> str:
-    """`code_version` for a class already loaded, whose source may have changed since or not be in a file."""
+def object_version(receiver: object) -> str:
+    """`code_version` for a receiver that is already made, with a hash of its methods and its state.
 
-    def describe(value: Any) -> Any:
-        code = getattr(value, "__code__", value)
-        if inspect.iscode(code):
-            return code.co_code, code.co_names, [describe(constant) for constant in code.co_consts]
-        return value if isinstance(value, str | int | float) else None
-
+    Its source may have changed since it was loaded, or not be in a file, and its settings may be private.
+    """
+    kind = type(receiver)
     if kind.__module__.startswith("idmalab."):
         return code_version(kind.__module__)
-    members = [(key, describe(value)) for base in kind.__mro__[:-1] for key, value in vars(base).items()]
-    methods = [member for member in members if member[1] is not None]
-    return f"{code_version(kind.__module__)}-{_short_hash(repr(methods).encode())}"
+    members = [(key, _code_of(value)) for base in kind.__mro__[:-1] for key, value in vars(base).items()]
+    methods = repr([member for member in members if member[1] is not None]).encode()
+    try:
+        state = pickle.dumps(getattr(receiver, "__dict__", None))
+    except (pickle.PicklingError, AttributeError, TypeError):
+        state = os.urandom(8)  # unknown, so never taken for the same
+    return f"{code_version(kind.__module__)}-{_short_hash(methods + state)}"
+
+
+def _code_of(value: Any) -> Any:
+    code = getattr(value, "__code__", value)
+    if inspect.iscode(code):
+        return code.co_code, code.co_names, [_code_of(constant) for constant in code.co_consts]
+    return value if isinstance(value, str | int | float) else None

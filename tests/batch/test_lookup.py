@@ -40,6 +40,18 @@ def test_objects_are_named_as_their_text_would_be():
     assert names({"quick": SageEcm(K=1), "usual": "sage-ecm"}) == ["quick", "usual"]
 
 
+def test_objects_that_differ_only_in_private_state_are_different_versions():
+    class Mine:
+        def __init__(self, gain):
+            self._gain = gain
+
+        def decode(self, observation):
+            return self._gain
+
+    versions = [choose_receivers(Mine(gain), has_truth=False)[0].info.version for gain in (1, 1, 2)]
+    assert versions[0] == versions[1] != versions[2]
+
+
 def test_own_receivers_by_module_file_and_entry_point(lab):
     settings = find_receiver("own:Signs:offset=3,pause=1e-3,note=007").info.settings
     assert settings == {"offset": 3, "pause": 0.001, "patience": 10**9, "note": "007"}

@@ -118,10 +118,11 @@ def test_results_grow_with_a_capture_in_progress(lab, contents):
     np.testing.assert_equal(contents("r.h5"), contents("fresh.h5"))
 
 
-def test_a_file_holds_as_many_receivers_as_its_limit_says(lab):
+def test_a_file_holds_as_many_receivers_as_its_limit_says(lab, monkeypatch):
+    monkeypatch.setattr("idmalab.datasets.result_writer.MAX_RECEIVERS", 12)
     simulate_capture("one.h5", AirFormat(1, 16), [20], 1)
-    assert process(*(f"own:Signs:offset={offset}" for offset in range(256)), capture="one.h5") == 256
-    with pytest.raises(SettingsError, match="up to 256"):
+    assert process(*(f"own:Signs:offset={offset}" for offset in range(12)), capture="one.h5") == 12
+    with pytest.raises(SettingsError, match="up to 12"):
         process("own:Signs", capture="one.h5")
 
 
