@@ -7,7 +7,16 @@ import numpy as np
 
 from .air_format import BIN_TONES, CYCLIC_PREFIX_LENGTH, DATA_TONES, FFT_SIZE, SLOT_LENGTH, AirFormat
 from .arrays import Reals, Samples
-from .detection_preambles import PAYLOAD_SHARE, TINY, mean_power, padded_slice, power, preamble_waveform
+from .detection_preambles import (
+    CFO_GRID,
+    ECHO_TAPS,
+    PAYLOAD_SHARE,
+    TINY,
+    mean_power,
+    padded_slice,
+    power,
+    preamble_waveform,
+)
 from .frame_sync import FrameSync
 from .modulator import training_symbol
 
@@ -55,9 +64,11 @@ def measure_frame(
 ) -> FrameSync:
     """`samples` are free of DC. `rough_start` lies about 6 samples before the middle of the echoes."""
     users, transforms = air_format.users, _transforms(air_format.users)
-    origin, rough_ramps = rough_start - _LOOK_BACK, _ramps(rough_cfo)
-    periods = (_clean_slots(samples, origin, users) * rough_ramps)[:, -2 * FFT_SIZE :]
-    first_path, offset = _timing(_visible_taps(power(periods @ transforms.to_taps)))
+    origin = rough_start - _LOOK_BACK
+    slots = _clean_slots(samples, origin, users)
+    rough_cfo = _with_far_users(rough_cfo, slots, transforms.to_taps)
+    rough_ramps = _ramps(rough_cfo)
+    first_path, offset = _timing(_visible_taps(_profiles(slots * rough_ramps, transforms.to_taps)))
     block_start = origin + offset
 
     slots = _clean_slots(samples, block_start, users) * rough_ramps
@@ -91,6 +102,20 @@ def _ramps(cfo: Reals) -> Samples:
     ramps = np.empty(angles.shape, np.complex64)
     ramps.real, ramps.imag = np.cos(angles), np.sin(angles)
     return ramps
+
+
+def _profiles(slots: Samples, to_taps: Samples) -> Reals:
+    return power(slots[:, -2 * FFT_SIZE :] @ to_taps)
+
+
+def _with_far_users(rough_cfo: Reals, slots: Samples, to_taps: Samples) -> Reals:
+    """The strong users set the rough start, and may have hidden a far weaker one's preamble. Look again."""
+    energies = power(slots[:, -2 * FFT_SIZE :]).sum(axis=1)
+    cfo = rough_cfo.copy()
+    for user in (energies < energies.max() / 6).nonzero()[0]:
+        taps = _profiles(slots[user] * _ramps(CFO_GRID), to_taps)[:, :_TRAINING_PREFIX]
+        cfo[user] = CFO_GRID[np.sort(taps)[:, -ECHO_TAPS:].sum(axis=1).argmax()]
+    return cfo
 
 
 def _visible_taps(profiles: Reals) -> Reals:

@@ -39,8 +39,10 @@ _MEAN_DELAY = 6  # of the users' energy, after the start
 _CLEAR_LEAD = 16.0  # over any other place, to do without the pilots
 _CLEAR_PREAMBLES = 28.0
 _FRAME_EVIDENCE = 24.0
+_SHAPE_EVIDENCE = 10.0
 _WEAK_PLACE = 6.0
 _PROBE_BLOCKS = 8
+_FAINTEST = 1e-10  # a payload this far below a sample beside it is rounding error
 # Above an SNR of 3 dB the model's own errors outweigh the noise, so no higher SNR is assumed.
 _NOISE_RANGE = (1 / 3, 0.97)
 _ANY_CFO = np.full(len(CFO_GRID), 1 / len(CFO_GRID))
@@ -93,10 +95,20 @@ class Placement:
         return self._choose(*self._scores_with_pilots())
 
     def holds_frame(self) -> bool:
-        if not self.payload_power > 0:
+        if self.payload_power <= max(_FAINTEST * max(self._head_power.max(), self._tail_power.max()), 1e-30):
             return False
         preambles = self.best.preambles
-        return preambles > _CLEAR_PREAMBLES or preambles + self.pilots.presence() > _FRAME_EVIDENCE
+        if preambles > _CLEAR_PREAMBLES:
+            return True
+        # A spur or an impulse can pass for pilots, but it has neither preambles nor a payload's edges.
+        ratio = self.noise / self.payload_power
+        outside = self.air_format.users * SLOT_LENGTH + min(
+            self.count, len(self.samples) - self.air_format.frame_length
+        )
+        has_shape = preambles + outside * (
+            ratio - 1 - math.log(ratio)
+        ) > _SHAPE_EVIDENCE and not self.is_idle(0)
+        return has_shape and preambles + self.pilots.presence() > _FRAME_EVIDENCE
 
     def fit(self) -> float:
         """Log odds for this number of users against noise, comparable with another number's."""
@@ -147,20 +159,21 @@ class Placement:
         return (self.payload_power - self.noise) / (self.air_format.users * PAYLOAD_SHARE)
 
     def _levels(self) -> tuple[float, float]:
-        """P and N, at a first guess of the start: the one that puts the most energy in the payload."""
+        """P and N, from a first guess of the start among those that leave the frame whole."""
         users, slots = self.air_format.users, self.air_format.users * SLOT_LENGTH
         lowest = max(0, -self.first)
         highest = max(lowest, min(self.count - 1, len(self.samples) - self._end))
         head, tail = self._head_power[lowest : highest + slots], self._tail_power[lowest:highest]
-        if not len(tail):
-            best = 0
-        elif self._payload_length > 2 * self.count:
-            best = int((tail - head[slots:]).cumsum(dtype=np.float64).argmax())
-        else:  # so short a payload could be taken for a louder neighbour
+        if self._payload_length > 2 * self.count or not len(tail):
+            payload = mean_power(self.samples[self.first + highest + slots : self._end + lowest])
+            gains = np.minimum(tail, _FOREIGN_POWER * payload) - np.minimum(
+                head[slots:], _FOREIGN_POWER * payload
+            )
+            best = int(gains.cumsum().argmax()) if len(tail) else 0
+        else:  # no samples are sure to be payload, so the preambles must say
             own_snr = any_arrival(self._best_echoes / (self._slot_power + 1e-6 * head.max() + TINY))
             best = int(over_slots(own_snr, users, self.count)[lowest:highest].argmax())
-        begins = self.first + lowest + best + slots
-        payload = mean_power(self.samples[begins : begins + self._payload_length])
+            payload = mean_power(self.samples[self.first + lowest + best + slots :][: self._payload_length])
 
         near = max(0, lowest + best - BLOCK_LENGTH)
         echoes = self._best_echoes[near : near + slots]
@@ -259,6 +272,6 @@ class Placement:
             cfo=CFO_GRID[(odds * cfo_odds).argmax(axis=1)],
             lead=float(scores[peak] - rival),
             preambles=float(np.log(ABSENCE + slot_odds).sum()),
-            senders=int(np.count_nonzero(slot_odds > 1)),
+            senders=int(np.count_nonzero(slot_odds > 10)),
             preamble_power=float(echoes.max(axis=(0, 2)).sum()) / SLOT_LENGTH,
         )

@@ -70,8 +70,9 @@ def array_recording(array: StoredArray, name: str, frame_length: int, workspace:
     if len(shape) > 2:
         raise DataError(f"{name} has the shape {array.shape}. Save one stream, or one window per row.")
     if len(shape) < 2 or 0 in shape:
-        # A single row may be one triggered window or a row vector; a search serves both.
-        return Recording(source)
+        # A single row is a triggered window, unless it is long enough to be a stream of frames.
+        is_window = array.shape == (1, len(source)) and frame_length <= len(source) < 2 * frame_length
+        return Recording(source, window_length=len(source) if is_window else None)
 
     rows, length = shape
     across = array.column_major

@@ -1,6 +1,8 @@
 """Check that what was found is what the user said it is."""
 
+from dataclasses import dataclass
 from pathlib import Path
+from typing import NoReturn
 
 import numpy as np
 
@@ -10,77 +12,88 @@ from ...waveform.detection import place_frame
 from ...waveform.detection_scan import read_centred
 from ...waveform.errors import DataError
 from ...waveform.stream_search import holds_pilots
-from .diagnosis import band_hint, better_option, remedy, shorter_frames
+from .diagnosis import Suggestion, band_hint, better_option, is_narrow, misses_signal, remedy, shorter_frames
 from .options import ImportOptions
-from .sources import Recording, Source, Workspace
+from .sources import Recording, Workspace
 from .windows import Window
 
-_FRAMES_CHECKED = 4
-_HEAD_BLOCKS = 200
+_FRAMES_CHECKED = 3
+_HEAD_SAMPLES = 13_000
 _SILENT_SHARE = 0.03
 
 
-def explain_nothing(
-    path: Path,
-    original: Recording,
-    recording: Recording,
-    air_format: AirFormat,
-    options: ImportOptions,
-    workspace: Workspace,
-) -> None:
-    """No frame was found. That is an error, but for triggered windows that nothing suggests are misread."""
-    length = recording.window_length or len(recording.source)
-    too_short = length < air_format.frame_length or len(recording.source) < length
-    hint = None
-    if len(recording.source):
-        hint = remedy(recording, air_format, options) or shorter_frames(recording, air_format)
-        hint = hint or band_hint(original)
-    problem = (
-        f"No frame of {air_format.users} users, {air_format.info_bits} info bits and spread "
-        f"{air_format.spread} was found in {path}."
-    )
-    if too_short:
-        what = "Its rows have" if recording.window_length else "It has"
-        problem += f" {what} {length:,} samples, and a frame takes {air_format.frame_length:,}."
-    advice = hint or (
-        "Other user counts and --conjugate find none either. Check the transmitters and gains, or --dtype, "
-        "--info-bits, --spread, --air-rate and --shift."
-    )
-    if recording.rows and not too_short and (not hint or options.skip_checks):
-        workspace.warn(f"{problem} {advice}")
-    else:
-        raise DataError(" ".join([problem, advice, *workspace.warnings]))
+@dataclass(frozen=True)
+class Checks:
+    """`original` is the recording before it was resampled or shifted."""
 
+    path: Path
+    original: Recording
+    recording: Recording
+    air_format: AirFormat
+    options: ImportOptions
+    workspace: Workspace
 
-def check_format(
-    path: Path,
-    recording: Recording,
-    windows: list[Window],
-    air_format: AirFormat,
-    options: ImportOptions,
-    workspace: Workspace,
-) -> None:
-    """For frames whose payloads prove nothing. Any format shares its training symbol and some pilots."""
-    found = [window for window in windows if window.sync is not None]
-    snrs = np.array([each.sync.channel_energy / each.sync.noise_variance for each in windows if each.sync])
-    best = [found[index] for index in np.argsort(-snrs.sum(axis=1))[:_FRAMES_CHECKED]]
-    if hint := better_option([_head(recording, window, air_format) for window in best], air_format, options):
-        if hint.is_certain and not options.skip_checks:
-            advice = "Import it so, or pass --skip-checks to keep the options given."
-            raise DataError(
-                " ".join([f"{path} does not look as described.", hint.text, advice, *workspace.warnings])
-            )
-        workspace.warn(hint.text)
-        return
-
-    energies = snrs.mean(axis=0)
-    silent = np.flatnonzero(energies < _SILENT_SHARE * energies.max()).tolist()
-    if silent:
-        workspace.warn(f"Users {silent} are silent or far below the others throughout. Check --users.")
-    if 2 * sum(_has_other_length(recording.source, window, air_format) for window in best) > len(best):
-        workspace.warn(
-            "The signal does not end where the frame should. Check --info-bits, --spread and --users."
+    def explain_nothing(self) -> None:
+        """No frame was found: an error, except for triggered windows that do not seem to be misread."""
+        recording, air_format = self.recording, self.air_format
+        length = recording.window_length or len(recording.source)
+        problem = (
+            f"No frame of {air_format.users} users, {air_format.info_bits} info bits and spread "
+            f"{air_format.spread} was found in {self.path}."
         )
+        if too_short := length < air_format.frame_length:
+            what = "Its rows have" if recording.window_length else "It has"
+            problem += f" {what} {length:,} samples, and a frame takes {air_format.frame_length:,}."
+        hint = (
+            self._narrow_band()
+            or remedy(recording, air_format, self.options)
+            or shorter_frames(recording, air_format)
+            or band_hint(self.original)
+        )
+        advice = hint or (
+            "Other user counts and --conjugate find none either. Check the transmitters and gains, or "
+            "--dtype, --info-bits, --spread, --air-rate and --shift."
+        )
+        if too_short or not recording.rows or (hint and not self.options.skip_checks):
+            self._refuse(problem, advice)
+        self.workspace.warn(f"{problem} {advice}")
+
+    def check_frames(self, windows: list[Window], recognised: bool) -> None:
+        """Finding frames proves little: all formats share the training symbol, some pilots and payloads."""
+        air_format, warn = self.air_format, self.workspace.warn
+        found = [window for window in windows if window.sync is not None]
+        snrs = np.array([each.sync.channel_energy / each.sync.noise_variance for each in found if each.sync])
+        best = [found[index] for index in np.argsort(-snrs.sum(axis=1))[:_FRAMES_CHECKED]]
+
+        narrow = None if recognised else self._narrow_band()
+        heads = [_head(self.recording, window, air_format) for window in best]
+        if hint := Suggestion(narrow, True) if narrow else better_option(heads, air_format, self.options):
+            if hint.is_certain and not self.options.skip_checks:
+                advice = "Import it so, or pass --skip-checks to keep the options given."
+                self._refuse(f"{self.path} does not look as described.", hint.text, advice)
+            warn(hint.text)
+        elif silent := np.flatnonzero(snrs.sum(axis=0) < _SILENT_SHARE * snrs.sum(axis=0).max()).tolist():
+            warn(f"Users {silent} are silent or far below the others throughout. Check --users.")
+        if recognised:
+            return
+        if not hint and misses_signal(self.original, self.options.shift, self.recording.sample_rate):
+            warn(f"The frames found lie beside a stronger signal. {band_hint(self.original)}")
+        if 2 * sum(map(self._has_other_length, best)) > len(best):
+            warn("The signal does not end where the frame should. Check --info-bits and --spread.")
+
+    def _narrow_band(self) -> str | None:
+        return band_hint(self.original) if is_narrow(self.recording.source) else None
+
+    def _refuse(self, *sentences: str) -> NoReturn:
+        raise DataError(" ".join([*sentences, *self.workspace.warnings]))
+
+    def _has_other_length(self, window: Window) -> bool:
+        assert window.sync
+        source, air_format = self.recording.source, self.air_format
+        placement, _ = place_frame(window.samples(source), air_format)
+        end = window.span.start + window.sync.start + air_format.frame_length
+        ends_early = placement is not None and placement.is_idle(air_format.payload_blocks)
+        return ends_early or holds_pilots(source, air_format.users, end, window.span.stop)
 
 
 def _head(recording: Recording, window: Window, air_format: AirFormat) -> Samples:
@@ -89,13 +102,5 @@ def _head(recording: Recording, window: Window, air_format: AirFormat) -> Sample
     start = window.span.start + window.sync.start
     bounds = window.span if recording.window_length else range(len(recording.source))
     first = max(start - 6 * SLOT_LENGTH, bounds.start)
-    last = start + min(air_format.frame_length, _HEAD_BLOCKS * SLOT_LENGTH // 2) + 6 * SLOT_LENGTH
+    last = start + min(air_format.frame_length, _HEAD_SAMPLES) + 6 * SLOT_LENGTH
     return read_centred(recording.source, first, min(last, bounds.stop))
-
-
-def _has_other_length(source: Source, window: Window, air_format: AirFormat) -> bool:
-    assert window.sync
-    placement, _ = place_frame(window.samples(source), air_format)
-    end = window.span.start + window.sync.start + air_format.frame_length
-    ends_early = placement is not None and placement.is_idle(air_format.payload_blocks)
-    return ends_early or holds_pilots(source, air_format.users, end, window.span.stop)

@@ -21,7 +21,7 @@ from ...waveform.air_format import (
     FFT_SIZE,
     AirFormat,
 )
-from ...waveform.arrays import Bits, Reals, Samples
+from ...waveform.arrays import Bits, Ints, Reals, Samples
 from ...waveform.channel_state import cut_blocks
 from ...waveform.frame_sync import FrameSync
 from ...waveform.modulator import preamble_symbols
@@ -52,10 +52,14 @@ def threshold(blocks: int) -> float:
 
 @dataclass(frozen=True)
 class Verdict:
-    """matches: the frame carries the candidate. refuted: a user's signal is strong and carries other bits."""
+    """matches: the frame carries the candidate. refuted: it does not, and is strong enough to tell.
+
+    by_user: (users,), +1 for a user that carries it, -1 for one that clearly does not, and 0 if unclear.
+    """
 
     matches: bool
     refuted: bool
+    by_user: Ints
 
 
 class SoftChips:
@@ -70,6 +74,7 @@ class SoftChips:
         blocks = (blocks - np.complex64(sync.dc_offset)) / np.float32(math.sqrt(sync.noise_variance))
         self._tones = np.stack([self._weighted(blocks, user, cfo) for user, cfo in enumerate(sync.cfo)])
         self.expected = expected_match(sync)
+        self._clear = sync.channel_energy > sync.noise_variance / 2  # six times the estimate's error
 
     def _weighted(self, blocks: Samples, user: int, cfo: float) -> Samples:
         turn = -2j * np.pi * cfo / FFT_SIZE
@@ -107,8 +112,11 @@ class SoftChips:
             [self._scores(user, payloads(user, [number]), self._blocks)[0] for user in range(users)]
         )
         alone, together = threshold(self._independent), threshold(self._independent * users)
-        refuted = bool(((self.expected > 6 * (alone - 1)) & (scores - 1 < self.expected / 12)).any())
-        return Verdict(bool(scores.max() > alone or scores.mean() > together), refuted)
+        matches = bool(scores.max() > alone or scores.mean() > together)
+        silent = scores - 1 < self.expected / 8
+        denies = silent & self._clear & (self.expected > alone)
+        refuted = not matches and (denies.any() or (silent.all() and self.expected.mean() > 2 * together))
+        return Verdict(matches, bool(refuted), (scores > alone).astype(int) - denies)
 
     def search(self, payloads: Payloads, numbers: Sequence[int]) -> int | None:
         """The candidate that the frame carries. A few blocks of the strongest user make the shortlist."""

@@ -46,7 +46,7 @@ def conditioned(recording: Recording, ratio: Fraction, shift: float, workspace: 
         recording,
         source=interleaved(file, 0, file.tell() // 8, np.dtype("<f4")),
         window_length=recording.window_length and length,
-        sample_rate=recording.sample_rate * ratio,
+        sample_rate=float(Fraction(recording.sample_rate) * ratio),
         centre_frequency=recording.centre_frequency - shift,
         reread=None,
     )

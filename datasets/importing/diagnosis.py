@@ -18,7 +18,7 @@ from .sample_types import TypeGuess, declared_type, type_name
 from .sources import Recording, Source
 
 _PROBE_BLOCKS = 144  # the other formats are tried with this much payload, since their length is unknown
-_PROBE_SAMPLES = 1 << 18
+_PROBE_SAMPLES = 1 << 17
 _CONVINCING = 45.0
 _SPECTRUM_BINS = 256
 
@@ -41,7 +41,9 @@ def better_option(
 
     def fit(users: int, conjugate: bool) -> float:
         # With enough silent users, a format would also fit two separate frames.
-        senders = 0 if (users, conjugate) == (air_format.users, False) else users // 2 + 1
+        senders = users // 2 + 1 if air_format.payload_blocks >= 16 else users
+        if (users, conjugate) == (air_format.users, False):
+            senders = 0
         return sum(
             _fit(probe.conj() if conjugate else probe, users, air_format.payload_blocks, senders)
             for probe in probes
@@ -79,25 +81,43 @@ def _other_types(recording: Recording, air_format: AirFormat) -> Iterator[str]:
     if recording.reread is None:
         return
     for name in TypeGuess(recording.source).ranking()[:4]:
-        if name != type_name(recording.source.component):
-            probe = _loudest(recording.reread(declared_type(name)))
-            if _fit(probe, air_format.users, air_format.payload_blocks) > _CONVINCING:
-                yield f"There are frames with --dtype {name}."
+        if name == type_name(recording.source.component):
+            return
+        probe = _loudest(recording.reread(declared_type(name)))
+        if _fit(probe, air_format.users, air_format.payload_blocks) > _CONVINCING:
+            yield f"There are frames with --dtype {name}."
 
 
-def band_hint(recording: Recording) -> str | None:
-    """Where the signal lies, if it fills only a part of the recording's band."""
-    probe = _loudest(recording.source)
+def is_narrow(source: Source) -> bool:
+    """Whether the signal fills far less of the band than fading could explain."""
+    band = _band(source, contrast=10)
+    return band is not None and band[0] < 0.5
+
+
+def misses_signal(original: Recording, shift: float, air_rate: float) -> bool:
+    """Whether the shift leaves the recording's strongest signal well off the centre."""
+    width, centre = _band(original.source, contrast=10) or (1, 0)
+    return width < 0.5 and abs(centre * original.sample_rate + shift) > air_rate / 4
+
+
+def _band(source: Source, contrast: float) -> tuple[float, float] | None:
+    """The signal's width and centre as fractions of the rate, if it stands out so far from the floor."""
+    probe = _loudest(source)
     pieces = probe[: len(probe) // _SPECTRUM_BINS * _SPECTRUM_BINS].reshape(-1, _SPECTRUM_BINS)
     if len(pieces) < 32:
         return None
     spectrum = (np.abs(scipy.fft.fft(pieces * np.hanning(_SPECTRUM_BINS))) ** 2).mean(axis=0)
     floor, top = np.percentile(spectrum, [5, 97])
     occupied = spectrum > max(2 * floor, top / 30)
-    if not top > 3 * floor or not occupied.any():
+    if not top > contrast * floor or not occupied.any():
         return None
-    width = occupied.mean()
     centre = np.angle(occupied @ tone(1 / _SPECTRUM_BINS, _SPECTRUM_BINS)) / (2 * np.pi)
+    return float(occupied.mean()), float(centre)
+
+
+def band_hint(recording: Recording) -> str | None:
+    """Where the signal lies, if not where a frame would."""
+    width, centre = _band(recording.source, contrast=3) or (1, 0)
     if width > 0.7 and abs(centre) < 0.02:
         return None
     rate = recording.sample_rate
@@ -108,7 +128,7 @@ def band_hint(recording: Recording) -> str | None:
         )
     return (
         f"The signal is about {width * rate:.2g} Hz wide around {centre * rate:+.2g} Hz, which suggests "
-        f"--air-rate near {width * rate / 0.84:.2g} and --shift near "
+        f"--air-rate {width * rate:.2g} to {width * rate / 0.8:.2g} and --shift near "
         f"{-centre * rate:.2g}. Give exact values."
     )
 

@@ -11,7 +11,7 @@ from ...waveform.air_format import AirFormat
 from ..capture_writer import write_capture
 from ..outputs import PathLike, check_output
 from ..records import UNKNOWN, CaptureHeader, Frame, FrameFlag
-from .checks import check_format, explain_nothing
+from .checks import Checks
 from .conditioning import conditioned, resampling_ratio
 from .labels import Labeller, Labels
 from .opening import open_recording
@@ -84,15 +84,16 @@ class _Import:
 
         windows = cut_windows(recording, air_format, workspace, self.progress)
         found = sum(window.sync is not None for window in windows)
-        if not found and (not windows or any(window.is_finite for window in windows)):
-            explain_nothing(self.path, original, recording, air_format, options, workspace)
+        checks = Checks(self.path, original, recording, air_format, options, workspace)
+        if not found:
+            checks.explain_nothing()
         labeller = Labeller(recording.source, windows, air_format, workspace, self.progress)
         if table is None or payload is None:
             labels = labeller.by_trigger(options.first_trigger)
         else:
             labels = labeller.by_table(table, payload)
-        if found and not labels.numbering.recognised:
-            check_format(self.path, recording, windows, air_format, options, workspace)
+        if found:
+            checks.check_frames(windows, bool(labels.numbering.recognised))
         if spoiled := sum(not window.is_finite for window in windows):
             workspace.warn(f"{spoiled} windows hold NaN or infinite samples. They are kept and flagged.")
         if found and (empty := len(windows) - found - spoiled):

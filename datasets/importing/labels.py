@@ -58,10 +58,14 @@ class Labeller:
         numbering = self._number(standard_payloads(self._format), triggers, _NO_LIMIT)
         if numbering.recognised:
             self._report(numbering, "test payloads")
+        elif numbering.other_users:
+            self._warn(
+                f"Users {numbering.other_users} do not send the test payloads that the others do: no BER."
+            )
         return Labels(self._format, numbering, numbering.certain() | numbering.guessed)
 
     def by_table(self, table: Bits, path: Path) -> Labels:
-        """Frames find their own rows. Failing that, one row serves all, or as many rows as frames go in order."""
+        """Frames find their own rows. Failing that, one row serves all, or a row a frame goes in order."""
 
         def payloads(user: int, rows: Sequence[int]) -> Bits:
             return np.unpackbits(table[list(rows), user], axis=1, count=self._format.info_bits)

@@ -204,6 +204,8 @@ def _segments(
     if any(time == UNKNOWN and "core:datetime" in each for time, each in zip(times, captures, strict=True)):
         workspace.warn(f"{path} has a core:datetime that is no time from 1970 to 2261. It is left out.")
     ticks = [int(capture.get("core:global_index", UNKNOWN)) for capture in captures]
+    if ticks[0] == UNKNOWN and max(ticks) != UNKNOWN:
+        ticks[0] = int(captures[0]["core:sample_start"])
     drift = [None if tick == UNKNOWN else tick - first for tick, first in zip(ticks, firsts, strict=True)]
     gaps = [False, *(None not in pair and pair[0] != pair[1] for pair in pairwise(drift))]
     return tuple(map(Segment, firsts, ticks, times, gaps))

@@ -25,12 +25,14 @@ class Numbering:
     recognised: proven by the frame's own chips. inferred: the only one that fits between its neighbours.
     guessed: one of several that fit; the frame is too weak to tell, so it is a frame error under any of them.
     refuted: frames strong enough to show that they carry something else.
+    other_users: those that carry something else while the rest match.
     """
 
     recognised: dict[int, int] = field(default_factory=dict)
     inferred: dict[int, int] = field(default_factory=dict)
     guessed: dict[int, int] = field(default_factory=dict)
     refuted: set[int] = field(default_factory=set)
+    other_users: list[int] = field(default_factory=list)
 
     def certain(self) -> dict[int, int]:
         return self.recognised | self.inferred
@@ -65,6 +67,7 @@ def number_frames(
     The strongest frames go first, so that weak ones need only confirm what their neighbours suggest.
     """
     result, known, failures = Numbering(), list[int](), 0
+    votes = np.zeros(1, int)
     for index in sorted(range(len(strengths)), key=lambda index: -strengths[index]):
         if not numbers or (chips := load(index)) is None:
             continue
@@ -81,11 +84,16 @@ def number_frames(
         if number is None and failures < _WIDE_FAILURES and chips.expected.max() > 0.5:
             number = chips.search(payloads, numbers)
             failures += number is None
-        if chips.verdict(payloads, hints[0] if number is None else number).refuted:
-            result.refuted.add(index)
-        elif number is not None:
+        verdict = chips.verdict(payloads, hints[0] if number is None else number)
+        if number is not None:
             result.recognised[index] = number
             insort(known, index)
+            votes = votes + verdict.by_user
+        elif verdict.refuted:
+            result.refuted.add(index)
+    # One user that fails now and then is a hard frame; one that mostly fails sends other data.
+    if others := np.flatnonzero(votes < 0).tolist():
+        return Numbering(refuted=set(known) | result.refuted, other_users=others)
     _fill_in(result, known, len(strengths), limit)
     return result
 

@@ -79,6 +79,6 @@ def _stream_spans(
     if busy:
         workspace.warn(
             f"{len(busy)} stretches hold signal but no whole frame, the first from sample {busy[0]:,}. They "
-            "are left out: frames cut off or too weak to place, unless the air format given is wrong."
+            "are left out: frames cut off or too weak to place, unless --info-bits or --spread is wrong."
         )
     return [window_around(start, source, air_format) for start in whole]
