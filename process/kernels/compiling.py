@@ -35,6 +35,11 @@ def inline(function: _Function) -> _Function:
     return cast(_Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
+def uncached(compiled: Any) -> Any:
+    """A kernel to be compiled afresh, since numba shows the assembly of no other."""
+    return numba.njit(**_OPTIONS)(compiled.py_func)
+
+
 @cache
 def _cache_folder() -> Path | None:
     # Numba notices edits to a kernel's own file only, so the folder is named after all that they draw on.

@@ -15,6 +15,7 @@ from .lanes import LANES, broadcast, conj, load, maximum, pair, real, sqrt, stac
 from .tiles import Floats
 
 STEP_VARIANCES = np.array([[1e-7, 3e-6, 2e-5, 1e-4, 5e-4, 2.5e-3, 1e-2, 5e-2]], np.float32)  # rad² a block
+_RELUCTANCE = np.arange(LANES, dtype=np.float32).reshape(1, LANES)  # where evidence is scant, q stays small
 _BESSEL_OFFSET = 1 / (2 * math.pi)  # I0(x) ≈ e^x / sqrt(2π(x + this))
 _scratch_scores = stack_array(np.float32, 1, LANES)
 
@@ -42,7 +43,7 @@ def _forward(evidence: Floats, blocks: int, advance: complex, variances: Floats,
         blur = 1.0 / (1.0 + step_variance * joined_length)
         message, length = joined * advance * blur, joined_length * blur
     scores = _scratch_scores()
-    store(likelihood, scores, 0)
+    store(likelihood - load(_RELUCTANCE, 0), scores, 0)
     best = 0
     for lane in range(LANES):
         if scores[0, lane] > scores[0, best]:
@@ -84,9 +85,8 @@ def smooth_phases(
     # A slope shows in the smoothed steps when q is large, and in what the smoother left over when q is small.
     slope = cmath.phase(steps * turn.conjugate()) if steps != 0 else 0.0
     spread = second_moment - first_moment**2 / strengths if strengths > 0 else 0.0
-    if spread > 0:
-        slope += min(max(tilt / spread, -1 / blocks), 1 / blocks)
-    return slope
+    # The prior on that second part is the acquisition's accuracy: a radian over the frame.
+    return slope + min(max(tilt / (max(spread, 0.0) + blocks**2), -1 / blocks), 1 / blocks)
 
 
 @kernel

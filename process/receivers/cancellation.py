@@ -227,11 +227,11 @@ class Agreement:
         self._mixture = mixture
         self._confirmed: set[int] = set()
 
-    def note_turn(self, user: User) -> None:
-        if self._mixture.all_decoded:
-            self._confirmed.add(user.index)
-        else:
+    def note_turn(self, user: User, *, settled: bool = True) -> None:
+        if not self._mixture.all_decoded:
             self._confirmed.clear()
+        elif settled:
+            self._confirmed.add(user.index)
 
     @property
     def reached(self) -> bool:

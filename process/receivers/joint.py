@@ -38,7 +38,7 @@ class _Schedule(BuiltinReceiver):
                 resting = tracker.decoded_turns >= _REFINING_TURNS and not (reviewing or mixture.all_decoded)
                 if tracker.user.present and not (self.early_stop and (resting or agreement.reached)):
                     self._take_turn(tracker, supervisor)
-                    agreement.note_turn(tracker.user)
+                    agreement.note_turn(tracker.user, settled=tracker.settled)
             mixture.end_round()
 
             if (failed := sum(mixture.convergence[-1])) < fewest_failed:
@@ -53,18 +53,18 @@ class _Schedule(BuiltinReceiver):
 
     def _take_turn(self, tracker: Tracker, supervisor: Supervisor | None) -> None:
         user = tracker.user
-        if supervisor is None:  # the parameters are given
-            tracker.look()
-        else:
+        if supervisor:
             supervisor.begin_turn(tracker)
-            tracker.update_phases()
-            tracker.update_channel()
-            tracker.update_drift()
+            tracker.estimate()
+        else:  # the parameters are given
+            tracker.look()
         tracker.update_noise()
         user.decode(self.decoder_iterations, early_stop=self.early_stop)
         user.update_symbols(Symbols.HARD if user.decoder.codeword else tracker.ingredients.soft_symbols)
-        user.cancel()
         tracker.decoded_turns = tracker.decoded_turns + 1 if user.decoder.codeword else 0
+        if supervisor and tracker.decoded_turns == 1:  # now all the data is known
+            tracker.estimate()
+        user.cancel()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,7 +79,7 @@ class Joint(_Schedule):
         mixture = Mixture.from_sync(observation.samples, observation.air_format, sync)
         supervisor = Supervisor(mixture, sync, self._ingredients)
         self._iterate(mixture, supervisor.trackers, supervisor)
-        supervisor.dismiss_ghosts()
+        supervisor.conclude()
         return mixture.verdict()
 
 

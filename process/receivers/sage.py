@@ -48,17 +48,19 @@ class _Sage(BuiltinReceiver):
                     estimate_from_preamble(user, sync.cfo[user.index])
                 else:
                     user.demodulate()
-                self._cycle(user)
+                # Estimates are worth converging only once nobody is left to decode.
+                final = mixture.all_decoded
+                self._cycle(user, final)
                 user.update_symbols(Symbols.HARD)
                 user.cancel()
-                agreement.note_turn(user)
+                agreement.note_turn(user, settled=final)
                 if self.early_stop and agreement.reached:
                     mixture.end_round()
                     return mixture.verdict()
             mixture.end_round()
         return mixture.verdict()
 
-    def _cycle(self, user: User) -> None:
+    def _cycle(self, user: User, final: bool) -> None:
         user.decoder.min_sum = self._MIN_SUM
         decoded = False
         for _ in range(self.Z):
@@ -71,8 +73,7 @@ class _Sage(BuiltinReceiver):
             user.demodulate()
             update_phases(user)
             update_channel(user)
-            # In what will be the user's last cycle, the estimates are worth converging.
-            if decoded and (abs(cfo_step) < _SETTLED_CFO_STEP or not user.mixture.all_decoded):
+            if decoded and (abs(cfo_step) < _SETTLED_CFO_STEP or not final):
                 break
 
 

@@ -19,6 +19,7 @@ _HINT_SCORE, _BACKING_SCORE, _PRESENT_SCORE, _CLEAR_PILOTS = 2.0, 8.0, 22.0, 25.
 _PRESENT_DATA_SCORE = 17.0
 _CANCELLATION_DEPTH = 1e-3
 _SAME_CFO = 0.01
+_WELL_ON_ITS_WAY = 0.08  # share of failed checks
 _WORTH_RETIMING = 0.01  # interference between blocks, as a share of the noise
 _MAX_RETIMINGS = 3
 
@@ -58,11 +59,14 @@ class Supervisor:
         changes = [self._retime(), *(self._reacquire(tracker, last_chance) for tracker in stuck)]
         return any(changes)
 
-    def dismiss_ghosts(self) -> None:
-        """At the end: what is far below the strongest user and did not decode is that user's leftovers."""
+    def conclude(self) -> None:
+        """Settle the estimates, and the list of who is present."""
+        for tracker in self.trackers:
+            tracker.apply_steps()
         users = self._mixture.users
         if self._mixture.all_decoded:
             return
+        # What is far below the strongest user and did not decode is that user's leftovers.
         energies = [float(np.sum(np.abs(user.response[DATA_BINS]) ** 2)) for user in users]
         for user, energy in zip(users, energies, strict=True):
             user.present &= user.decoder.codeword or energy > _CANCELLATION_DEPTH * max(energies)
@@ -77,8 +81,11 @@ class Supervisor:
             if was_present:
                 tracker.silence()
             return was_present
-        known = [user.cfo, *self._tried[user.index]]
-        is_new = min(abs(candidate.cfo - cfo) for cfo in known) > _SAME_CFO
+        # A decoder that is well on its way has the right CFO, however phase noise has spread the lines.
+        air_format = self._mixture.air_format
+        locked = user.decoder.failed_checks < _WELL_ON_ITS_WAY * air_format.code_bits
+        same = _SAME_CFO if locked else min(_SAME_CFO, 0.5 / air_format.blocks)
+        is_new = min(abs(candidate.cfo - cfo) for cfo in (user.cfo, *self._tried[user.index])) > same
         if not was_present or (
             is_new and self._ingredients.reacquisition and self._ingredients.pilot_acquisition
         ):

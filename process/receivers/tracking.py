@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...waveform.air_format import FFT_SIZE
+from ...waveform.air_format import DATA_TONES, FFT_SIZE
 from ...waveform.arrays import Reals, Samples
 from ..kernels import phase_smoother, sparse_channel, weighted
 from .acquisition import CYCLES_PER_BLOCK, acquire_drift
@@ -13,13 +13,14 @@ from .ingredients import Ingredients
 
 _RADIANS_PER_BLOCK = 2 * math.pi * CYCLES_PER_BLOCK
 _DRIFT_PRIOR = 20e-6  # standard deviation: crystals are within about this of each other
+_SETTLED_RADIANS = 0.1
 _FIRST_PASSES = 3  # of tap learning; later turns add one each
 _FIXED_STEP_VARIANCE = np.full_like(phase_smoother.STEP_VARIANCES, 1e-4)
 _INDEPENDENT_PHASES = np.full_like(phase_smoother.STEP_VARIANCES, 1e3)
 
 
 class Tracker:
-    """A turn is `look`, then the updates in the order in which they stand here."""
+    """A turn begins with `start` or `look`; the other steps read the spectrum that these leave."""
 
     def __init__(self, user: User, ingredients: Ingredients) -> None:
         self.user, self.mixture, self.ingredients = user, user.mixture, ingredients
@@ -46,7 +47,7 @@ class Tracker:
         phase_smoother.fill_ramp(cfo * _RADIANS_PER_BLOCK, mixture.air_format.blocks, user.phasors)
         self.look()
         self._weigh()
-        self.update_channel(_FIRST_PASSES)
+        self._update_channel(_FIRST_PASSES)
 
     def silence(self) -> None:
         """Take an absent user out of the model."""
@@ -60,13 +61,22 @@ class Tracker:
         faint = float(self.tap_powers.min())
         self.tap_powers[:] = np.interp(taps + shift, taps, self.tap_powers, left=faint, right=faint)
 
+    @property
+    def settled(self) -> bool:
+        """False while a large correction of the drift has yet to reach the channel and phases."""
+        outer_turn = self._drift_step * _RADIANS_PER_BLOCK * DATA_TONES[-1] * self.mixture.air_format.blocks / 2
+        return bool(abs(outer_turn) < _SETTLED_RADIANS)
+
+    def apply_steps(self) -> None:
+        """CFO and drift change the spectrum itself, so their corrections wait for the end of a turn."""
+        self.user.cfo += self._cfo_step
+        self.user.drift += self._drift_step
+        self._cfo_step = self._drift_step = 0.0
+
     def look(self) -> None:
         """Fill the mixture's spectrum and interference for this user."""
         user, mixture = self.user, self.mixture
-        # CFO and drift change the spectrum itself, so their corrections have waited until now.
-        user.cfo += self._cfo_step
-        user.drift += self._drift_step
-        self._cfo_step = self._drift_step = 0.0
+        self.apply_steps()
         user.demodulate()
         mixture.interference.fill(0)
         if self.ingredients.variance_tracking:
@@ -93,7 +103,13 @@ class Tracker:
             self._phase_evidence,
         )
 
-    def update_phases(self) -> None:
+    def estimate(self) -> None:
+        """Update every parameter from the symbols as they stand."""
+        self._update_phases()
+        self._update_channel()
+        self._update_drift()
+
+    def _update_phases(self) -> None:
         """Smooth the phase along the frame. The slope that remains corrects the CFO."""
         user, mixture = self.user, self.mixture
         self._weigh()
@@ -107,7 +123,7 @@ class Tracker:
         )
         self._cfo_step = slope / _RADIANS_PER_BLOCK
 
-    def update_channel(self, passes: int = 1) -> None:
+    def _update_channel(self, passes: int = 1) -> None:
         """Weighted LMMSE over the delay taps, from preamble, pilots and soft data."""
         user, mixture = self.user, self.mixture
         weighted.tone_evidence(
@@ -121,7 +137,7 @@ class Tracker:
             self._sums[0], self._weights[0], self.tap_powers, self._ripple, passes, user.response
         )
 
-    def update_drift(self) -> None:
+    def _update_drift(self) -> None:
         if self.ingredients.drift_tracking:
             user = self.user
             self._drift_step = weighted.drift_step(
