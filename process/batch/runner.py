@@ -2,6 +2,7 @@
 
 import logging
 import pickle
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
@@ -22,8 +23,9 @@ from .workers import Workers
 
 _log = logging.getLogger(__name__)
 
-_BATCH_SAMPLES = 1_200_000  # about 32 of the paper's frames, over which a task's fixed cost is spread
-_BATCH_FRAMES = 64
+_BATCH_SAMPLES = 2_400_000  # 64 of the paper's frames, over which a task's fixed cost is spread
+_BATCH_FRAMES = 256
+_BATCH_SECONDS = 1.0  # so that progress is shown and saved, however slow the receivers
 
 
 def process_capture(
@@ -102,9 +104,12 @@ def _batches(
 ) -> Iterator[Batch]:
     largest = min(_BATCH_FRAMES, _BATCH_SAMPLES // capture.header.window_length)
     first = start = min(done.values())
+    began = time.monotonic()
     while start < len(capture):
-        # Small at first, to show progress even with a slow receiver, and at the end, to finish together.
-        size = max(1, min(largest, (start - first) // workers, (len(capture) - start) // (4 * workers)))
+        # Batches are drawn as others finish, so the pace so far is the workers'. The last are small, so that
+        # the workers finish together.
+        paced = int((start - first) / workers * _BATCH_SECONDS / (time.monotonic() - began + _BATCH_SECONDS))
+        size = max(1, min(largest, paced, (len(capture) - start) // (4 * workers)))
         stop = min([start + size, *(frames for frames in done.values() if frames > start)])
         due = tuple(spec for spec in specs if done[spec.name] <= start)
         digests = capture.column(DIGEST, start, stop).tobytes()

@@ -190,8 +190,8 @@ def _add_bit_errors(rows: Rows, frames: Sequence[Frame], transmitted: Ints, air_
 
 def _add_estimation_errors(rows: Rows, frames: Sequence[Frame], air_format: AirFormat) -> None:
     """For all frames in one call, which costs little more than one."""
-    estimated = ~np.isnan(rows["estimate/cfo"]).all(axis=1)
-    if known := [i for i, frame in enumerate(frames) if frame.truth is not None and estimated[i]]:
+    estimated = np.flatnonzero(~np.isnan(rows["estimate/cfo"]).all(axis=1)).tolist()
+    if known := [index for index in estimated if frames[index].truth is not None]:
         estimates: dict[str, Any] = {name: rows[f"estimate/{name}"][known] for name in _STATE_FIELDS}
         truths: dict[str, Any] = {
             name: np.array([getattr(frames[index].truth, name) for index in known]) for name in _STATE_FIELDS
