@@ -9,6 +9,8 @@ from .analysis.pairing import PairRow as PairRow
 from .analysis.rates import RateRow as RateRow
 from .analysis.report import write_report as write_report
 from .analysis.sweep import run_sweep as run_sweep
+from .batch.archive import ArchiveReport as ArchiveReport
+from .batch.archive import process_archive as process_archive
 from .batch.runner import process_capture as process_capture
 from .receivers.decoding import decode_chips as decode_chips
 from .receivers.interface import Decoded as Decoded

@@ -3,6 +3,7 @@ from .air_format import AirFormat as AirFormat
 from .channel import ChannelModel as ChannelModel
 from .channel_state import ChannelState as ChannelState
 from .channel_state import cut_blocks as cut_blocks
+from .detection import locate_frame as locate_frame
 from .errors import DataError as DataError
 from .errors import IdmalabError as IdmalabError
 from .errors import RadioError as RadioError

@@ -16,7 +16,7 @@ from .estimators import (
 )
 from .interface import Decoded, Observation
 
-_SETTLED_CFO_STEP = 1e-4
+_SETTLED_STEP, _SETTLED_CYCLE = 1e-4, 1e-3  # changes of CFO
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,23 +44,24 @@ class _Sage(BuiltinReceiver):
         agreement = Agreement(mixture)
         for k in range(self.K):
             for user in mixture.users:
-                if self.restart or k == 0:
+                # With nobody left to decode, the early stop waits only for the estimates to converge.
+                polishing = self.early_stop and mixture.all_decoded
+                if k == 0 or (self.restart and not polishing):
                     estimate_from_preamble(user, sync.cfo[user.index])
                 else:
                     user.demodulate()
-                # Estimates are worth converging only once nobody is left to decode.
-                final = mixture.all_decoded
-                self._cycle(user, final)
+                cfo_before = user.cfo
+                self._cycle(user, polishing)
                 user.update_symbols(Symbols.HARD)
                 user.cancel()
-                agreement.note_turn(user, settled=final)
+                agreement.note_turn(user, settled=polishing and abs(user.cfo - cfo_before) < _SETTLED_CYCLE)
                 if self.early_stop and agreement.reached:
                     mixture.end_round()
                     return mixture.verdict()
             mixture.end_round()
         return mixture.verdict()
 
-    def _cycle(self, user: User, final: bool) -> None:
+    def _cycle(self, user: User, polishing: bool) -> None:
         user.decoder.min_sum = self._MIN_SUM
         decoded = False
         for _ in range(self.Z):
@@ -73,7 +74,7 @@ class _Sage(BuiltinReceiver):
             user.demodulate()
             update_phases(user)
             update_channel(user)
-            if decoded and (abs(cfo_step) < _SETTLED_CFO_STEP or not final):
+            if decoded and (abs(cfo_step) < _SETTLED_STEP or not polishing):
                 break
 
 

@@ -84,7 +84,7 @@ class Supervisor:
         # A decoder that is well on its way has the right CFO, however phase noise has spread the lines.
         air_format = self._mixture.air_format
         locked = user.decoder.failed_checks < _WELL_ON_ITS_WAY * air_format.code_bits
-        same = _SAME_CFO if locked else min(_SAME_CFO, 0.5 / air_format.blocks)
+        same = _SAME_CFO if locked else min(_SAME_CFO, 0.25 / air_format.blocks)
         is_new = min(abs(candidate.cfo - cfo) for cfo in (user.cfo, *self._tried[user.index])) > same
         if not was_present or (
             is_new and self._ingredients.reacquisition and self._ingredients.pilot_acquisition

@@ -64,7 +64,9 @@ class Tracker:
     @property
     def settled(self) -> bool:
         """False while a large correction of the drift has yet to reach the channel and phases."""
-        outer_turn = self._drift_step * _RADIANS_PER_BLOCK * DATA_TONES[-1] * self.mixture.air_format.blocks / 2
+        outer_turn = (
+            self._drift_step * _RADIANS_PER_BLOCK * DATA_TONES[-1] * self.mixture.air_format.blocks / 2
+        )
         return bool(abs(outer_turn) < _SETTLED_RADIANS)
 
     def apply_steps(self) -> None:

@@ -1,0 +1,224 @@
+"""Measure the joint receiver against its targets, and ablate it. Prints the tables of docs/joint.md.
+
+python scripts/joint_study.py            # about half an hour of CPU; an interrupted run goes on
+python scripts/joint_study.py --scale 0.01 ablation
+"""
+
+import argparse
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from idmalab.process import Comparison, GainRow, Joint, RateRow, compare_results, run_sweep
+from idmalab.process.analysis.statistics import crossing
+from idmalab.process.receivers.ingredients import Ingredients
+from idmalab.waveform import ChannelModel
+
+JOINT, IDEAL = "joint", "joint-true-channel"
+LEVELS = (4, 6, 8, 10)
+TARGETS = (0.1, 0.01)
+PAPER = ChannelModel()
+OSCILLATORS = ChannelModel(
+    phase_noise=0.05, clock_drift_ppm=10, fractional_delay=True, dc_offset=1, droop_db=6
+)
+NEAR_FAR = (0.0, 0.0, -20.0)
+SEED = 2026  # none of these frames was used while the receiver was designed
+
+Table = Iterator[Sequence[object]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ablated(Joint):
+    without: tuple[str, ...] = ()
+
+    @property
+    def _ingredients(self) -> Ingredients:
+        return Ingredients(**dict.fromkeys(self.without, False))
+
+
+@dataclass(frozen=True)
+class Study:
+    work: Path
+    scale: float
+    jobs: int | None
+
+    def sweep(
+        self, name: str, levels: Sequence[float], frames: int, receivers: Any, **options: Any
+    ) -> Comparison:
+        frames = math.ceil(frames * self.scale)
+        folder = self.work / name
+        run_sweep(folder, levels, frames=frames, receivers=receivers, seed=SEED, jobs=self.jobs, **options)
+        return compare_results(folder)
+
+    def paper(self, users: int) -> Comparison:
+        return self.sweep(f"paper-{users}", LEVELS, 2000, [JOINT, IDEAL], users=[users])
+
+    def true_channel(self) -> Table:
+        """Loss against the same receiver given the true channel and timing"""
+        yield "U", "FER", "`joint` needs, dB", "loss, dB (95%)"
+        for users in (2, 3, 4):
+            for target in TARGETS:
+                (gain,) = self.paper(users).gains("fer", target, JOINT)[:1]
+                yield users, target, decibels(gain.baseline_ebn0_db), interval(gain)
+
+    def sage_ecm(self) -> Table:
+        """Gain over sage-ecm at FER 0.02"""
+        yield "U", "`joint` needs, dB", "`sage-ecm` needs, dB", "gain, dB (95%)"
+        for users in (2, 3, 4):
+            self.sweep(f"sage-{users}", (6, 8, 10), 1000, [JOINT], users=[users])
+            comparison = self.sweep(f"sage-{users}", (10, 12, 14), 1000, ["sage-ecm"], users=[users])
+            (gain,) = comparison.gains("fer", 0.02, "sage-ecm")
+            yield users, decibels(gain.receiver_ebn0_db), decibels(gain.baseline_ebn0_db), interval(gain)
+
+    def floor(self) -> Table:
+        """Failed user-frames at 20 dB"""
+        sizes = (0, 0.1, 0.2, 0.3, 0.4, 0.5)
+        yield "U", *(f"ρ = {rho}" for rho in sizes), "all at +0.3", "user-frames in each"
+        for users in (2, 3, 4, 6):
+            frames, equal = math.ceil(2400 / users), ChannelModel(cfo=(0.3,) * users)
+            rows = self.sweep(f"floor-{users}", [20], frames, [JOINT], users=[users], rho=sizes).rows
+            rows += self.sweep(f"equal-{users}", [20], frames, [JOINT], users=[users], model=equal).rows
+            yield users, *(row.frame_errors for row in rows), rows[0].user_frames
+
+    def oscillators(self) -> Table:
+        """Real oscillators, against the same frames without them"""
+        yield "U", "FER", "without, dB", "with, dB", "loss, dB"
+        for users in (2, 3, 4):
+            real = self.sweep(f"oscillators-{users}", LEVELS, 2000, [JOINT], users=[users], model=OSCILLATORS)
+            for target in TARGETS:
+                yield (
+                    users,
+                    target,
+                    *losses(needs(self.paper(users), JOINT, target), needs(real, JOINT, target)),
+                )
+
+    def experiment(self) -> Table:
+        """The experiment's format on a flat channel of unit gain"""
+        flat = ChannelModel(fading=False, cfo=(0.06, 0.11))
+        comparison = self.sweep(
+            "experiment", (1.5, 2, 3), 1500, [JOINT, IDEAL], users=[2], info_bits=4096, spread=1, model=flat
+        )
+        yield "Eb/N0, dB", "`joint` FER", "given the channel", "user-frames"
+        for ours, ideal in zip(rows_of(comparison, JOINT), rows_of(comparison, IDEAL), strict=True):
+            yield ours.ebn0_db, f"{ours.fer:.4f}", f"{ideal.fer:.4f}", ours.user_frames
+
+    def near_far(self) -> Table:
+        """A user 20 dB below two others, by its own Eb/N0"""
+        levels = [level + 20 for level in LEVELS]
+        crowd = self.sweep("near-far", levels, 2000, [JOINT], model=ChannelModel(power_db=NEAR_FAR))
+        alone = self.sweep(
+            "alone", levels, 2000, [IDEAL], model=ChannelModel(power_db=(-math.inf, -math.inf, -20))
+        )
+        yield "FER", "alone and given the channel, dB", "among the others, dB", "loss, dB"
+        for target in TARGETS:
+            # Every error of the three users is charged to the weak one.
+            yield target, *losses(needs(alone, IDEAL, target) - 20, needs(crowd, JOINT, target / 3) - 20)
+
+    def absent(self) -> Table:
+        """One of three users silent"""
+        yield (
+            "Eb/N0, dB",
+            "silent user",
+            "reported absent",
+            "others called absent",
+            "others' FER",
+            "given the channel",
+        )
+        for user in (0, 2):
+            model = ChannelModel(power_db=tuple(-math.inf if other == user else 0.0 for other in range(3)))
+            comparison = self.sweep(f"absent-{user}", (6, 20), 1000, [JOINT, IDEAL], model=model)
+            for ours, ideal in zip(rows_of(comparison, JOINT), rows_of(comparison, IDEAL), strict=True):
+                found = f"{(ours.reported_absent or 0) - (ours.wrongly_absent or 0)} of {ours.silent}"
+                yield ours.ebn0_db, user, found, ours.wrongly_absent, f"{ours.fer:.4f}", f"{ideal.fer:.4f}"
+
+    def flags(self) -> Table:
+        """The flags on the paper's channel, U = 2, 3 and 4 together"""
+        rows = [row for users in (2, 3, 4) for row in rows_of(self.paper(users), JOINT)]
+        yield "Eb/N0, dB", "user-frames", "reached a codeword", "a wrong one", "called absent"
+        columns = ("user_frames", "codewords", "wrong_codewords", "wrongly_absent")
+        for level in LEVELS:
+            yield level, *(sum(getattr(row, key) for row in rows if row.ebn0_db == level) for key in columns)
+
+    def ablation(self) -> Table:
+        """FER with one ingredient switched off, U = 3"""
+        receivers: dict[str, object] = {"nothing": Joint()}
+        receivers |= {field.name: Ablated(without=(field.name,)) for field in fields(Ingredients)}
+        receivers["fine_interleaving"] = Joint(rounds=10, decoder_iterations=20)
+        receivers["everything"] = Ablated(
+            without=tuple(field.name for field in fields(Ingredients)), rounds=10, decoder_iterations=20
+        )
+        scenes = {
+            "paper's channel, 6 dB": (6, PAPER),
+            "real oscillators, 6 dB": (6, OSCILLATORS),
+            "the same, near and far, 26 dB": (26, replace(OSCILLATORS, power_db=NEAR_FAR)),
+        }
+        columns = [
+            self.sweep(f"ablation-{index}", [level], 1000, receivers, model=model)
+            for index, (level, model) in enumerate(scenes.values())
+        ]
+        yield "without", *scenes
+        for name in receivers:
+            yield name.replace("_", " "), *(f"{rows_of(column, name)[0].fer:.4f}" for column in columns)
+
+
+def rows_of(comparison: Comparison, receiver: str) -> list[RateRow]:
+    return [row for row in comparison.rows if row.receiver == receiver]
+
+
+def needs(comparison: Comparison, receiver: str, fer: float) -> float:
+    """The Eb/N0 at which the measured curve crosses this FER, or NaN if it does not."""
+    rows = rows_of(comparison, receiver)
+    low, high = crossing(np.array([row.ebn0_db for row in rows]), np.array([[row.fer for row in rows]]), fer)
+    return float(low[0]) if low[0] == high[0] else math.nan
+
+
+def decibels(value: float | None) -> str:
+    return "–" if value is None or math.isnan(value) else f"{value:.2f}"
+
+
+def interval(gain: GainRow) -> str:
+    return f"{decibels(gain.gain_db)} ({decibels(gain.gain_low_db)} to {decibels(gain.gain_high_db)})"
+
+
+def losses(before: float, after: float) -> Iterable[str]:
+    return map(decibels, (before, after, after - before))
+
+
+PARTS = (
+    "true_channel",
+    "sage_ecm",
+    "floor",
+    "oscillators",
+    "experiment",
+    "near_far",
+    "absent",
+    "flags",
+    "ablation",
+)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--work", type=Path, default=Path("build/joint-study"), help="where sweeps are kept")
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies every count of frames")
+    parser.add_argument("--jobs", type=int, help="processes; by default one a core")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()}")
+    study = Study(arguments.work / f"scale-{arguments.scale:g}", arguments.scale, arguments.jobs)
+    for name in arguments.parts or PARTS:
+        part = getattr(study, name)
+        header, *rows = part()
+        print(f"{part.__doc__}\n")
+        for row in (header, ["---"] * len(header), *rows):
+            print("|", " | ".join(map(str, row)), "|")
+        print(flush=True)
+
+
+if __name__ == "__main__":
+    main()

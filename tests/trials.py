@@ -1,0 +1,48 @@
+"""Seeded frames, and receivers run on them."""
+
+import numpy as np
+
+from idmalab.datasets.simulation import simulate_frame
+from idmalab.process import Observation
+from idmalab.process.analysis.estimation_errors import estimation_errors
+from idmalab.waveform import AirFormat, ChannelModel
+
+PAPER_FORMAT = AirFormat(3)
+PAPER_CHANNEL = ChannelModel()
+REAL_OSCILLATORS = {
+    "phase_noise": 0.05,
+    "clock_drift_ppm": 10,
+    "fractional_delay": True,
+    "dc_offset": 1,
+    "droop_db": 6,
+}
+
+
+def frames(count, ebn0_db, air_format=PAPER_FORMAT, model=PAPER_CHANNEL):
+    for index in range(count):
+        frame = simulate_frame(air_format, model, ebn0_db, 0, index)
+        yield frame, Observation(frame.raw, air_format)
+
+
+def run(receiver, frame, observation):
+    if hasattr(receiver, "decode_with_truth"):
+        return receiver.decode_with_truth(observation, frame.truth)
+    return receiver.decode(observation)
+
+
+def failures(receivers, *arguments, **options):
+    """Which user-frames fail, shape (receivers, frames, users)."""
+    rows = [
+        [(run(receiver, frame, observation).bits != frame.bits).any(axis=1) for receiver in receivers]
+        for frame, observation in frames(*arguments, **options)
+    ]
+    return np.swapaxes(rows, 0, 1)
+
+
+def mean_squared_errors(receiver, count, ebn0_db):
+    """Of CFO, channel and phase."""
+    errors = [
+        estimation_errors(receiver.decode(observation).estimate, frame.truth, PAPER_FORMAT)
+        for frame, observation in frames(count, ebn0_db)
+    ]
+    return np.mean(errors, axis=(0, 2))
