@@ -6,12 +6,13 @@ python scripts/joint_study.py --scale 0.01 ablation
 
 import argparse
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from markdown_tables import Table, choose_parts, print_table
 
 from idmalab.process import Comparison, GainRow, Joint, RateRow, compare_results, run_sweep
 from idmalab.process.analysis.statistics import crossing
@@ -27,8 +28,6 @@ OSCILLATORS = ChannelModel(
 )
 NEAR_FAR = (0.0, 0.0, -20.0)
 SEED = 2026  # none of these frames was used while the receiver was designed
-
-Table = Iterator[Sequence[object]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -203,21 +202,13 @@ PARTS = (
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
     parser.add_argument("--work", type=Path, default=Path("build/joint-study"), help="where sweeps are kept")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies every count of frames")
     parser.add_argument("--jobs", type=int, help="processes; by default one a core")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(PARTS):
-        parser.error(f"there is no part {unknown.pop()}")
+    arguments = choose_parts(parser, PARTS)
     study = Study(arguments.work / f"scale-{arguments.scale:g}", arguments.scale, arguments.jobs)
-    for name in arguments.parts or PARTS:
-        part = getattr(study, name)
-        header, *rows = part()
-        print(f"{part.__doc__}\n")
-        for row in (header, ["---"] * len(header), *rows):
-            print("|", " | ".join(map(str, row)), "|")
-        print(flush=True)
+    for name in arguments.parts:
+        print_table(getattr(study, name))
 
 
 if __name__ == "__main__":
