@@ -114,7 +114,8 @@ def compare(
         )
     against = None if baseline == "all" else baseline
     pairs = comparison.pairs(against)
-    gains = [row for metric, target in targets for row in comparison.gains(metric, target, against)]
+    needs_gains = table is TableName.GAINS or (table is None and not as_json)
+    gains = [row for rate in targets if needs_gains for row in comparison.gains(*rate, against)]
     contents: dict[TableName, tuple[Any, tables.Table]] = {
         TableName.RATES: (comparison.rows, tables.rates_table(comparison.rows)),
         TableName.DETAILS: (comparison.rows, tables.details_table(comparison.rows)),
@@ -129,7 +130,9 @@ def compare(
             partial.write_text(tables.to_csv(records), encoding="utf-8")
     shown = [text for name, (rows, text) in contents.items() if rows and table in (None, name)]
     print(to_json(records, indent=2) if as_json else "\n\n".join(map(str, shown)))
-    if not records or (at and not gains):
+    if at and not needs_gains:
+        print("To see the gains that --at asks for, pass --table gains.", file=sys.stderr)
+    elif not records or (at and not gains):
         print("Pairs need two receivers and known bits. Gains also need two levels.", file=sys.stderr)
 
 

@@ -54,9 +54,10 @@ SWEEPS = (
         "one-path", "--users 2 --info-bits 4096 --spread 1 --taps 1 --cfo 0.06,0.11 --ebn0 4:6:28", EXPERIMENT
     ),
     Sweep("variants", "--ebn0 12", tuple(name + variant for variant in VARIANTS for name in SAGE), 1000),
-    Sweep("floor", "--ebn0 28,40 --rho 0,0.2", ("one-shot",), 1000),
+    Sweep("floor", "--ebn0 28 --rho 0", ("one-shot",), 1000),
+    Sweep("floor", "--ebn0 12:4:28", ("one-shot:restart=true",), 1000),
 )
-BENCH_LEVELS, BENCH_FRAMES = "1,2,3,4,5,6,7,8,9,10,11,12", 500
+BENCH_LEVELS, BENCH_FRAMES = "1,1.5,2,3,4,4.5,5,5.5,6,7,8,8.5,9,9.5,10,11", 500
 
 
 def commands(most_frames: int, only: list[str] | None = None) -> list[list[str]]:

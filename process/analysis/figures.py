@@ -37,7 +37,8 @@ _METADATA: dict[str, dict[str, Any]] = {
 def receiver_styles(names: Iterable[str]) -> Styles:
     """Line properties by receiver. They follow from its name, unless another in the plot already has them."""
     styles, taken = {}, list[int]()
-    for name in dict.fromkeys(names):
+    wanted = dict.fromkeys(names)
+    for name in {name: None for name in _BUILTIN_STYLES if name in wanted} | wanted:
         if name in _BUILTIN_STYLES:
             colour, marker, dashes = _BUILTIN_STYLES[name]
         else:

@@ -11,13 +11,15 @@ from matplotlib.ticker import MaxNLocator
 from ...datasets.capture_file import open_capture
 from ...datasets.outputs import PathLike
 from ...datasets.records import Frame
+from ...datasets.result_layout import Status
 from ...waveform.air_format import BLOCK_LENGTH, DATA_TONES, FFT_SIZE, SLOT_LENGTH, AirFormat
 from ...waveform.arrays import Reals, Samples
 from ...waveform.channel_state import ChannelState, cut_blocks
 from ...waveform.modulator import encode, resource_grid
+from ..batch.scoring import score_frames
 from ..batch.tasks import ready_receivers
 from ..receivers.interface import Decoded, Observation
-from ..receivers.lookup import ReceiverChoice, choose_receivers
+from ..receivers.lookup import ReceiverChoice, ReceiverSpec, choose_receivers
 from .figures import check_figure_path, literal, save_figure
 from .inspection import FrameRow, describe_frame, read_frame
 
@@ -48,8 +50,10 @@ def plot_frame(
     air_format = header.air_format
     observation = Observation(stored.samples(header.scale), air_format)
     row = describe_frame(frame, stored, header, observation.sync)
-    decoded = _decode(ready_receivers([spec])[spec.name], observation, stored) if row.found else None
+    decoded = _decode(spec, observation, stored, header.scale) if row.found else None
     estimate = decoded.estimate if decoded else None
+    if decoded and estimate is None:
+        _log.warning("%s gives no estimate of the channel, so only the samples are drawn.", spec.name)
 
     figure = Figure(figsize=(13, 3.8 if estimate is None else 12), layout="constrained")
     figure.suptitle(literal(_title(name, row, spec.name, decoded, stored), limit=150))
@@ -62,7 +66,7 @@ def plot_frame(
         channel, phase, convergence = bands[1].subgridspec(1, 3).subplots(squeeze=False)[0]
         _draw_channels(channel, estimate, air_format)
         _draw_phases(phase, estimate, air_format)
-        _draw_convergence(convergence, decoded.convergence)
+        _draw_convergence(convergence, decoded.convergence, air_format.users)
         panels = bands[2].subgridspec(2, air_format.users).subplots(squeeze=False, sharex=True, sharey=True)
         _draw_constellations(panels, equalised_chips(observation, decoded, estimate), decoded)
     if output is not None:
@@ -70,18 +74,23 @@ def plot_frame(
     return figure
 
 
-def _decode(receiver: Any, observation: Observation, frame: Frame) -> Decoded | None:
-    try:
-        informed = hasattr(receiver, "decode_with_truth")
-        decoded = (
-            receiver.decode_with_truth(observation, frame.truth) if informed else receiver.decode(observation)
-        )
-    except Exception as error:
+def _decode(spec: ReceiverSpec, observation: Observation, frame: Frame, scale: float) -> Decoded | None:
+    """Scoring checks the verdict, but keeps no convergence, so a sound one is asked for again."""
+    receivers: dict[str, Any] = ready_receivers([spec])
+    verdict = score_frames([frame], observation.air_format, receivers, scale).receivers[spec.name]
+    if verdict["status"][0] == Status.FAILED:
         _log.warning(
-            "The receiver failed, so only the samples are drawn: %s: %s", type(error).__name__, error
+            "%s failed, so only the samples are drawn: %s", spec.name, verdict["failure"][0].decode()
         )
+    if verdict["status"][0] != Status.DECODED:
         return None
-    return decoded if isinstance(decoded, Decoded) and decoded.found else None
+    receiver = receivers[spec.name]
+    decoded: Decoded = (
+        receiver.decode_with_truth(observation, frame.truth)
+        if spec.informed
+        else receiver.decode(observation)
+    )
+    return decoded
 
 
 def _title(capture: str, row: FrameRow, receiver: str, decoded: Decoded | None, frame: Frame) -> str:
@@ -93,9 +102,9 @@ def _title(capture: str, row: FrameRow, receiver: str, decoded: Decoded | None, 
     if decoded is None:
         parts.append(f"not decoded by {receiver}" if row.found else "no frame found")
     elif frame.bits is None:
-        parts.append(f"decoded by {receiver}")
+        parts.append(f"estimates by {receiver}")
     else:
-        errors = (decoded.bits != frame.bits).sum(axis=1)
+        errors = (frame.bits != decoded.bits).sum(axis=1)
         parts.append(f"bit errors under {receiver}: {', '.join(map(str, errors))}")
     return "; ".join(parts)
 
@@ -166,9 +175,9 @@ def _draw_phases(axes: Axes, estimate: ChannelState, air_format: AirFormat) -> N
     axes.legend(fontsize="small", ncols=1 + air_format.users // 4)
 
 
-def _draw_convergence(axes: Axes, convergence: Reals | None) -> None:
+def _draw_convergence(axes: Axes, convergence: Reals | None, users: int) -> None:
     axes.set(title="Convergence", xlabel="Round", ylabel="Share of parity checks failing")
-    if convergence is None:
+    if convergence is None or np.shape(convergence)[1:] != (users,):
         axes.text(0.5, 0.5, "not reported by this receiver", ha="center", transform=axes.transAxes)
         return
     for user, shares in enumerate(np.transpose(convergence)):

@@ -67,7 +67,7 @@ def read_result_file(path: Path, bin_db: float) -> Source:
         named = [word for name in receivers for word in ("-r", name)]
         provenance = {
             "results": str(path),
-            "command": shlex.join(["idmalab", "process", results.capture_path, "-o", str(path), *named]),
+            "command": shlex.join(["idmalab", "process", results.capture_path, "-o", "again.h5", *named]),
             "made_utc": results.created_utc,
             "software": results.software,
             "capture": results.capture_path,

@@ -34,7 +34,7 @@ def write_report(
     gains = [row for metric, target in targets for row in comparison.gains(metric, target, baseline)]
     estimated = [row for row in rows if has_own_estimates(row)]
     sections = {
-        "Error rates": _figures(rows, default_metrics(rows)) + _table(rates_table(rows)),
+        "Error rates": _figures(rows) + _table(rates_table(rows)),
         "Gains": _table(gains_table(gains), "Gains need two receivers with known bits at two levels."),
         "Paired frames": _table(
             pairs_table(comparison.pairs(baseline)), "Pairs need two receivers and known bits."
@@ -63,11 +63,13 @@ def _text(text: str) -> str:
     return escape(printable(text))
 
 
-def _figures(rows: Sequence[RateRow], metrics: Sequence[str]) -> str:
+def _figures(rows: Sequence[RateRow], metrics: Sequence[str] = ()) -> str:
     images = []
     for title, members in split_series(rows).items():
         picture = base64.b64encode(render(plot_curves(members, metrics=metrics), "svg")).decode()
-        description = _text(f"{', '.join(AXIS_LABELS[metric] for metric in metrics)}: {title}")
+        description = _text(
+            f"{', '.join(AXIS_LABELS[metric] for metric in metrics or default_metrics(members))}: {title}"
+        )
         caption = f"<figcaption>{_text(title)}</figcaption>" * (len({row.source for row in rows}) > 1)
         images.append(
             f'<figure>{caption}<img alt="{description}" src="data:image/svg+xml;base64,{picture}"></figure>'

@@ -145,3 +145,12 @@ def test_the_demo_runs_every_receiver_on_one_virtual_capture(command, tmp_path):
     assert {"curves.png", "frame.png", "report.html"} < {path.name for path in (tmp_path / "demo").iterdir()}
     with pytest.raises(DataError, match="--force"):
         command("demo", "-o", tmp_path / "demo")
+
+
+def test_a_receiver_that_returns_nonsense_leaves_the_samples_drawn(small_capture, caplog):
+    class Misshapen:
+        def decode(self, observation):
+            return Decoded(np.zeros(3))
+
+    assert len(plot_frame(small_capture, 30, receiver=Misshapen()).axes) == 3
+    assert "bits has shape (3,)" in caplog.text
