@@ -3,7 +3,6 @@
 import difflib
 import functools
 import math
-import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
@@ -11,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 from ..datasets.tables import MAX_FRAMES
 from ..waveform.air_format import MAX_USERS, AirFormat
 from .beacon import BEACON_LENGTH
-from .quantities import AnyCase, Count, Decibels, Hertz, Number, OneOrMany, Ppm, Rate, Seconds
+from .quantities import AnyCase, Count, Decibels, Hertz, Number, OneOrMany, Ppm, Rate, Seconds, any_case
 
 MIN_LEVEL_DB = -50.0  # below it the converter's steps start to show
 MIN_PAYLOAD_BLOCKS = 32  # to measure a level from
@@ -53,7 +52,7 @@ class _Table(BaseModel):
             return table
         spelled: dict[str, Any] = {}
         for key, value in table.items():
-            name = re.sub(r"[-\s]", "_", str(key).strip().lower())
+            name = any_case(str(key))
             if name in spelled:
                 raise ValueError(f"`{name}` is given twice. Keep one")
             if name not in cls.model_fields:

@@ -3,6 +3,7 @@
 Analogue gains stay as the bench file sets them. Levels scale the samples, which is exact and takes no time.
 """
 
+import itertools
 import logging
 import math
 from typing import Any
@@ -16,7 +17,7 @@ from .beacon import Levels
 from .bench import MIN_LEVEL_DB
 from .meter import PRESENT, Reading, find_user, noise_variance
 from .station import Measured, Station, explain_faults
-from .streams import FULL_SCALE
+from .streams import ROUNDING_NOISE
 from .trigger import Shot
 
 _log = logging.getLogger(__name__)
@@ -25,10 +26,12 @@ _NOISE_PROBES = 5
 _PROBES = (4, 300)  # fewest and most for one measurement of the users' energies
 _PRECISION = 0.025  # standard error at which it ends: 0.1 dB
 _FIRST_LEVEL, _LEVEL_STEP = -30.0, 10.0
+_TRIMS = 6
+_FEWEST_ATTEMPTS = 12  # to find a user, however short `wait` is
 _CLEAR_SNR = 1.0  # on a tone
 _SLACK_DB = 0.25  # a level this far beyond reach is still recorded
 _LOUDEST_POWER = 2 * (0.9 / 5) ** 2  # keeps the clipping threshold five standard deviations away
-_QUIETEST_NOISE = (2 / FULL_SCALE) ** 2
+_QUIETEST_NOISE = 25 * ROUNDING_NOISE
 
 
 class Leveller:
@@ -46,15 +49,18 @@ class Leveller:
         if station.noise < _QUIETEST_NOISE:
             _log.warning("The noise floor is at the converter's last bits. Raise the base station's rx_gain.")
         for user in self._users:
-            if self._bench.ebn0:
+            if self._bench.ebn0 or self._bench.user[user].remote:
                 self._find(user)
             else:
                 self._look_for(user)
         self._check_alignment()
+        noise_dbfs = 10 * math.log10(station.noise)
         if self._bench.ebn0:
             self._measure_energies(self._levels_for(min(20.0, *self._highest_ebn0_db())), trust=True)
+            reach = ", ".join(f"{ebn0:.1f}" for ebn0 in self._highest_ebn0_db())
+            _log.info("The noise floor is %.1f dBFS, and the users reach Eb/N0 %s dB.", noise_dbfs, reach)
         return {
-            "noise_dbfs": 10 * math.log10(station.noise),
+            "noise_dbfs": noise_dbfs,
             "highest_ebn0_db": self._highest_ebn0_db() if self._bench.ebn0 else None,
             "cfo": [station.found[user].cfo if user in station.found else None for user in self._users],
         }
@@ -84,7 +90,11 @@ class Leveller:
     def settle(self, ebn0_db: float) -> Levels:
         """The levels for a target. Measures again first, since gains and noise drift during a long run."""
         self._measure_noise()
-        self._measure_energies(self._levels_for(ebn0_db), trust=False)
+        for _ in range(_TRIMS):
+            tried = self._levels_for(ebn0_db)
+            self._measure_energies(tried, trust=False)
+            if np.allclose(tried, self._levels_for(ebn0_db), atol=1):  # a larger step must prove itself
+                break
         return self._levels_for(ebn0_db)
 
     def _highest_ebn0_db(self) -> list[float]:
@@ -106,8 +116,9 @@ class Leveller:
             noise_variance(self._sound_probe(silence).shot.window.samples()) for _ in range(_NOISE_PROBES)
         ]
         self._station.noise = float(np.median(floors))  # the median ignores a passing Wi-Fi packet
-        if not self._station.noise:
-            raise RadioError("The base station receives no noise at all. Raise its rx_gain.")
+        if self._bench.ebn0 and self._station.noise < ROUNDING_NOISE:
+            raise RadioError("The base station receives no noise to set levels against. Raise its rx_gain.")
+        self._station.noise = max(self._station.noise, ROUNDING_NOISE)
 
     def _measure_energies(self, levels: tuple[float, ...], trust: bool) -> None:
         """Average until precise. Unless `trust`, take only a change beyond the measurement's error."""
@@ -129,9 +140,10 @@ class Leveller:
 
     def _find(self, user: int) -> None:
         """Raise a user's level from low until it is clearly heard, waiting for it if need be."""
-        station, level, ceiling = self._station, _FIRST_LEVEL, 0.0
+        station, ceiling = self._station, 0.0 if self._bench.ebn0 else self._bench.user[user].level
+        level = min(_FIRST_LEVEL, ceiling)
         deadline = station.driver.now() + self._bench.wait
-        for attempt in range(1, 2**31):
+        for attempt in itertools.count(1):
             shot, reading = self._probe_alone(user, level)
             heard = not shot.flags and reading.significance > 2 * PRESENT
             if heard and (level == ceiling or reading.energy > _CLEAR_SNR * station.noise):
@@ -142,29 +154,26 @@ class Leveller:
                 level = ceiling = max(MIN_LEVEL_DB, level - _LEVEL_STEP)
             elif not shot.flags:
                 level = min(ceiling, level + _LEVEL_STEP)
-            if attempt == 12:
+            if attempt == _FEWEST_ATTEMPTS:
                 _log.info("Waiting for user %d to answer.", user)
-            if attempt >= 12 and station.driver.now() > deadline:
+            if attempt >= _FEWEST_ATTEMPTS and station.driver.now() > deadline:
                 break
         if shot.flags:
             raise RadioError(f"User {user} could not be measured {explain_faults(shot.faults)}")
         start = "Start `idmalab user` for it, or raise `wait`. " if self._bench.user[user].remote else ""
         raise RadioError(
-            f"The base station does not hear user {user}, even at its highest level. {start}Check the "
+            f"The base station does not hear user {user}, even at level {level:g} dB. {start}Check the "
             "antennas and gains, and that the two oscillators agree to within half a subcarrier spacing."
         )
 
     def _look_for(self, user: int) -> None:
         """With fixed levels, a user on this computer is recorded whether or not it is heard."""
-        if self._bench.user[user].remote:
-            return self._find(user)
         for _ in range(4):
             shot, reading = self._probe_alone(user, self._bench.user[user].level)
             if not shot.flags and reading.significance > 2 * PRESENT:
                 self._station.found[user] = reading
-                return None
+                return
         _log.warning("The base station does not hear user %d, so its level will not be measured.", user)
-        return None
 
     def _check_alignment(self) -> None:
         found = self._station.found

@@ -96,7 +96,7 @@ class ProgressDisplay:
     def __call__(self, progress: Progress) -> None:
         self.last = progress
         if self._console.is_terminal:
-            self._bar.details = progress.details()
+            self._bar.details = progress.details().replace(" | peak", "\npeak")
             self._bar.update(self._task, completed=progress.saved, total=progress.planned)
             self._bar.start()
         elif time.monotonic() - self._printed >= LINE_INTERVAL:

@@ -12,11 +12,15 @@ _NUMBER_AND_UNIT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,3})?)\s*(
 _PREFIXES = {"": "1", "k": "1e3", "m": "1e6", "g": "1e9"}
 
 
+def _plain(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).replace("−", "-").strip().lower()
+
+
 def _quantity(units: Mapping[str, str], example: str) -> BeforeValidator:
     def parse(value: Any) -> Any:
         if isinstance(value, int | float) and not isinstance(value, bool):
             return value
-        text = unicodedata.normalize("NFKC", str(value)).replace("−", "-").strip().lower()
+        text = _plain(str(value))
         match = _NUMBER_AND_UNIT.fullmatch(text) if isinstance(value, str) else None
         if match is None or (match[2] and match[2] not in units):
             commas = ", with a decimal point and no commas" if re.search(r"\d,\d", text) else ""
@@ -30,8 +34,9 @@ def _prefixed(*units: str) -> dict[str, str]:
     return {prefix + unit: factor for prefix, factor in _PREFIXES.items() for unit in units}
 
 
-def _choice(value: Any) -> Any:
-    return re.sub(r"[-\s]", "_", value.strip().lower()) if isinstance(value, str) else value
+def any_case(value: Any) -> Any:
+    """A key or a choice in the one spelling that the code knows."""
+    return re.sub(r"[-\s]", "_", _plain(value)) if isinstance(value, str) else value
 
 
 def _listed(value: Any) -> Any:
@@ -46,5 +51,5 @@ Decibels = Annotated[float, _FINITE, _quantity({"db": "1"}, '20 or "20 dB"')]
 Ppm = Annotated[float, _FINITE, _quantity({"ppm": "1"}, '2.5 or "2.5 ppm"')]
 Number = Annotated[float, _FINITE, _quantity({}, "0.05")]
 Count = Annotated[int, _quantity({}, "100")]
-AnyCase = BeforeValidator(_choice)
+AnyCase = BeforeValidator(any_case)
 OneOrMany = BeforeValidator(_listed)

@@ -23,4 +23,4 @@ def open_driver(bench: Bench, first_frame: int = 0) -> Iterator[Driver]:
             yield driver
     finally:
         for number, handler in handlers.items():
-            signal.signal(number, handler)
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -1,7 +1,9 @@
 """The base station's view of a trigger: who answered, how strongly, and whether the run can go on."""
 
 import itertools
+import logging
 import math
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +16,8 @@ from .beacon import Levels
 from .bench import radio_name
 from .meter import PRESENT, Reading, measure_user, tracked
 from .trigger import Faults, Shot, Trigger
+
+_log = logging.getLogger(__name__)
 
 FIRST_PROBE = 2**31  # triggers that only measure are numbered from here, apart from the recorded ones
 MAX_SPOILED = 20  # triggers in a row
@@ -63,6 +67,7 @@ class Station:
         self.noise = math.nan
         self._probes = itertools.count(FIRST_PROBE)
         self._spoiled = 0
+        self._unheard: Counter[int] = Counter()
 
     def next_probe(self) -> int:
         return next(self._probes)
@@ -77,7 +82,15 @@ class Station:
                     shot.faults[user] = _remote_faults(reading)
                 if not shot.flags:
                     self.found[user] = tracked(last, reading)
+                    self._note_presence(user, reading)
         return Measured(shot, readings)
+
+    def _note_presence(self, user: int, reading: Reading) -> None:
+        self._unheard[user] = 0 if reading.present else self._unheard[user] + 1
+        if self._unheard[user] == MAX_SPOILED:
+            _log.warning(
+                "User %d sends but has not been heard for %d triggers. Check its antenna.", user, MAX_SPOILED
+            )
 
     def check_health(self, shot: Shot) -> None:
         """Stop a run in which nothing sound is being recorded any more."""

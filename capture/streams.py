@@ -12,8 +12,9 @@ from ..waveform.arrays import Samples
 from .radio import Radio
 
 FULL_SCALE = 32767  # UHD's own scale for sc16
+ROUNDING_NOISE = 1 / (6 * FULL_SCALE**2)  # the variance that int16 adds to a complex sample
 BURST_PADDING = 64  # zeros either side of a burst, while the amplifier settles and the filters empty
-_CLIPPING = 0.9 * FULL_SCALE  # the filters after the converter round its flat tops off
+_CLIPPING = 0.95 * FULL_SCALE  # the filters after the converter round its flat tops off
 _PATIENCE = 0.5  # seconds for a packet that is due
 _EVENT_PATIENCE = 0.02
 _RX_FLAGS = {"overflow": FrameFlag.OVERFLOW, "late": FrameFlag.LATE_COMMAND, "timeout": FrameFlag.TIMEOUT}

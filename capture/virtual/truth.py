@@ -8,7 +8,7 @@ from ...waveform.air_format import BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, FFT_SIZE,
 from ...waveform.arrays import Samples
 from ...waveform.channel_state import ChannelState
 from ...waveform.modulator import ofdm_modulate, preamble_symbols
-from ..streams import BURST_PADDING, FULL_SCALE
+from ..streams import BURST_PADDING, ROUNDING_NOISE
 from ..trigger import IDLE_BEFORE, window_length
 from .air import Air, Arrival
 from .board import Board
@@ -30,7 +30,7 @@ def true_channel(air: Air, base: Board, air_format: AirFormat, ticks: int) -> Ch
         response=np.zeros((users, FFT_SIZE), complex),
         phase=np.zeros((users, air_format.blocks)),
         clock_drift=np.zeros(users),
-        noise_variance=air.noise_variance(base) + 1 / (6 * FULL_SCALE**2),  # with the rounding to int16
+        noise_variance=air.noise_variance(base) + ROUNDING_NOISE,
         dc_offset=air.dc_offset(base),
     )
     for user, (sent, arrival) in heard.items():

@@ -100,3 +100,22 @@ def test_without_levels_users_send_as_the_file_says(record):
     # Amplitude 0.2, level -10, gains 20 + 40, the loss, noise at -50 dBFS, and 3 chips a bit.
     expected = 20 * np.log10(0.2) - 10 + 60 - np.array([66, 70]) + 50 + decibels(3)
     np.testing.assert_allclose(np.mean([frame.measured_ebn0_db for frame in frames], 0), expected, atol=0.3)
+
+
+def test_without_levels_a_silent_receiver_is_still_recorded(record, caplog):
+    deaf = {"base": {"rx_gain": 0}, "trigger": "pps", "virtual": {"path_loss": [200, 200]}}
+    frames = record(ebn0=[], **deaf)
+    assert len(frames) == 5 and not any(frame.flags for frame in frames)
+    assert "does not hear user 1" in caplog.text and "last bits" in caplog.text
+
+
+def test_a_user_whose_antenna_falls_off_is_named_and_no_later_level_is_recorded(record, monkeypatch, caplog):
+    def begin_frame(driver, index):
+        driver.boards[2].gain["tx"] = -100 if index else 20
+
+    monkeypatch.setattr(VirtualDriver, "begin_frame", begin_frame)
+    monkeypatch.setattr("idmalab.capture.levels._PROBES", (4, 30))
+    frames = record(trigger="pps", ebn0=[10, 12], frames=22)
+    assert [frame.ebn0_db for frame in frames] == [10] * 22
+    assert not frames[-1].flags and np.isnan(frames[-1].measured_ebn0_db[1])
+    assert "User 1 sends but has not been heard" in caplog.text and "12 dB is out of reach" in caplog.text

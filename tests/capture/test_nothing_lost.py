@@ -62,7 +62,10 @@ def interrupt():
 
         def run(arguments, number, delay, once_saving):
             print(json.dumps(list(map(str, arguments))), file=server.stdin, flush=True)
-            pid, log = int(server.stderr.readline()), server.stderr.readline() if once_saving else ""
+            pid, log = int(server.stderr.readline()), ""
+            while once_saving and "Saved" not in log:
+                log += server.stderr.readline()
+                assert "\nexit" not in f"\n{log}", log
             time.sleep(delay)
             os.kill(pid, number)
             while not (ended := re.search(r"exit (-?\d+)\n", log)):
