@@ -1,5 +1,7 @@
 """Streams of simulated frames, with what was put in them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from idmalab.waveform.channel import ChannelModel, complex_noise, simulate_window
@@ -16,6 +18,8 @@ def build_stream(air_format, triggers, ebn0_db=18, gap=700, model=FLAT, seed=0, 
     starts = [gap + index * step for index in range(len(triggers))]
     samples = complex_noise(gap + len(triggers) * step, rng)
     samples *= air_format.noise_variance(levels.max()) ** 0.5
+    samples += model.dc_offset**0.5
+    model = replace(model, dc_offset=0)
     for index, (trigger, start) in enumerate(zip(triggers, starts, strict=True)):
         bits = trigger_payloads(air_format, trigger) if payloads is None else payloads[index]
         window, truth = simulate_window(air_format, bits, 200, model, rng)

@@ -9,6 +9,7 @@ import numpy as np
 from ...waveform.air_format import SLOT_LENGTH, AirFormat
 from ...waveform.arrays import Samples
 from ...waveform.detection import place_frame
+from ...waveform.detection_placement import Placement
 from ...waveform.detection_scan import read_centred
 from ...waveform.errors import DataError
 from ...waveform.stream_search import holds_pilots
@@ -20,6 +21,7 @@ from .windows import Window
 _FRAMES_CHECKED = 3
 _HEAD_SAMPLES = 13_000
 _SILENT_SHARE = 0.03
+_TRUE_PREAMBLES = 70.0
 
 
 @dataclass(frozen=True)
@@ -65,21 +67,32 @@ class Checks:
         snrs = np.array([each.sync.channel_energy / each.sync.noise_variance for each in found if each.sync])
         best = [found[index] for index in np.argsort(-snrs.sum(axis=1))[:_FRAMES_CHECKED]]
 
-        narrow = None if recognised else self._narrow_band()
+        hint = None if recognised else self._wrong_band(best)
         heads = [_head(self.recording, window, air_format) for window in best]
-        if hint := Suggestion(narrow, True) if narrow else better_option(heads, air_format, self.options):
-            if hint.is_certain and not self.options.skip_checks:
-                advice = "Import it so, or pass --skip-checks to keep the options given."
-                self._refuse(f"{self.path} does not look as described.", hint.text, advice)
+        hint = hint or better_option(heads, air_format, self.options)
+        if hint and hint.is_certain and not (recognised or self.options.skip_checks):
+            advice = "Import it so, or pass --skip-checks to keep the options given."
+            self._refuse(f"{self.path} does not look as described.", hint.text, advice)
+        silent = np.flatnonzero(snrs.sum(axis=0) < _SILENT_SHARE * snrs.sum(axis=0).max()).tolist()
+        if hint:
             warn(hint.text)
-        elif silent := np.flatnonzero(snrs.sum(axis=0) < _SILENT_SHARE * snrs.sum(axis=0).max()).tolist():
+        elif silent and (len(found) >= _FRAMES_CHECKED or not recognised):
             warn(f"Users {silent} are silent or far below the others throughout. Check --users.")
-        if recognised:
-            return
-        if not hint and misses_signal(self.original, self.options.shift, self.recording.sample_rate):
-            warn(f"The frames found lie beside a stronger signal. {band_hint(self.original)}")
-        if 2 * sum(map(self._has_other_length, best)) > len(best):
+        if not recognised and 2 * sum(map(self._has_other_length, best)) > len(best):
             warn("The signal does not end where the frame should. Check --info-bits and --spread.")
+
+    def _wrong_band(self, windows: list[Window]) -> Suggestion | None:
+        """A narrow signal correlates with the preamble by chance, but never as well as a faded frame does."""
+        if hint := self._narrow_band():
+            placements = (self._placement(window) for window in windows)
+            if not any(each and each.best.preambles > _TRUE_PREAMBLES for each in placements):
+                return Suggestion(hint, is_certain=True)
+        if misses_signal(self.original, self.options.shift, self.recording.sample_rate):
+            return Suggestion(f"The frames lie beside a stronger signal. {band_hint(self.original)}", False)
+        return None
+
+    def _placement(self, window: Window) -> Placement | None:
+        return place_frame(window.samples(self.recording.source), self.air_format)[0]
 
     def _narrow_band(self) -> str | None:
         return band_hint(self.original) if is_narrow(self.recording.source) else None
@@ -90,7 +103,7 @@ class Checks:
     def _has_other_length(self, window: Window) -> bool:
         assert window.sync
         source, air_format = self.recording.source, self.air_format
-        placement, _ = place_frame(window.samples(source), air_format)
+        placement = self._placement(window)
         end = window.span.start + window.sync.start + air_format.frame_length
         ends_early = placement is not None and placement.is_idle(air_format.payload_blocks)
         return ends_early or holds_pilots(source, air_format.users, end, window.span.stop)

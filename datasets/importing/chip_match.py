@@ -32,6 +32,7 @@ _TONES = len(DATA_TONES)
 _MOST_BLOCKS = 1024
 _BATCH = 1024
 _SHORTLIST = 3
+_DECODABLE = 12.0  # about the least `expected_match` at which a frame without spreading decodes
 
 # One user's bits for each candidate number, shape (candidates, info_bits).
 Payloads = Callable[[int, Sequence[int]], Bits]
@@ -115,12 +116,18 @@ class SoftChips:
         matches = bool(scores.max() > alone or scores.mean() > together)
         silent = scores - 1 < self.expected / 8
         denies = silent & self._clear & (self.expected > alone)
-        refuted = not matches and (denies.any() or (silent.all() and self.expected.mean() > 2 * together))
+        strong = self.expected.mean() > min(2 * together, _DECODABLE / self._format.spread)
+        refuted = not matches and (denies.any() or (strong and silent.all()))
         return Verdict(matches, bool(refuted), (scores > alone).astype(int) - denies)
 
     def search(self, payloads: Payloads, numbers: Sequence[int]) -> int | None:
-        """The candidate that the frame carries. A few blocks of the strongest user make the shortlist."""
-        user = int(self.expected.argmax())
+        """The candidate that the frame carries. In noise, the user that seems strongest may not be."""
+        users = np.argsort(-self.expected).tolist()
+        found = (self._search(user, payloads, numbers) for user in users[: 1 if self._clear[users[0]] else 3])
+        return next((number for number in found if number is not None), None)
+
+    def _search(self, user: int, payloads: Payloads, numbers: Sequence[int]) -> int | None:
+        """A few blocks of one user make a shortlist, which the whole frame then judges."""
         blocks = min(self._blocks, int(np.clip(200 / max(self.expected[user], 0.1), 16, 192)))
         batch = max(8, min(_BATCH, (1 << 24) // self._format.code_bits))
         for first in range(0, len(numbers), batch):

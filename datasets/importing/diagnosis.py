@@ -42,7 +42,9 @@ def better_option(
     def fit(users: int, conjugate: bool) -> float:
         # With enough silent users, a format would also fit two separate frames.
         senders = users // 2 + 1 if air_format.payload_blocks >= 16 else users
-        if (users, conjugate) == (air_format.users, False):
+        if users > air_format.users:
+            senders = max(senders, air_format.users + 1)
+        elif (users, conjugate) == (air_format.users, False):
             senders = 0
         return sum(
             _fit(probe.conj() if conjugate else probe, users, air_format.payload_blocks, senders)
@@ -97,7 +99,11 @@ def is_narrow(source: Source) -> bool:
 def misses_signal(original: Recording, shift: float, air_rate: float) -> bool:
     """Whether the shift leaves the recording's strongest signal well off the centre."""
     width, centre = _band(original.source, contrast=10) or (1, 0)
-    return width < 0.5 and abs(centre * original.sample_rate + shift) > air_rate / 4
+    return (
+        width < 0.5
+        and air_rate < 0.7 * original.sample_rate
+        and abs(centre * original.sample_rate + shift) > air_rate / 4
+    )
 
 
 def _band(source: Source, contrast: float) -> tuple[float, float] | None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +11,9 @@ from ...waveform.arrays import Bits
 from ...waveform.errors import DataError
 from ...waveform.sequences import trigger_payloads
 from ..records import UNKNOWN
-from .chip_match import Payloads, SoftChips, expected_match
+from .chip_match import SoftChips, expected_match
 from .sources import Source, Workspace
-from .triggers import Numbering, number_frames, searched_triggers, standard_payloads
+from .triggers import Numberer, Numbering, searched_triggers, standard_payloads
 from .windows import Progress, Window
 
 _NO_LIMIT = 2**63 - 1
@@ -55,14 +54,14 @@ class Labeller:
 
     def by_trigger(self, first_trigger: int) -> Labels:
         triggers = searched_triggers(self._format, first_trigger)
-        numbering = self._number(standard_payloads(self._format), triggers, _NO_LIMIT)
+        numbering = self._run(Numberer(self._load, standard_payloads(self._format), triggers, _NO_LIMIT))
         if numbering.recognised:
             self._report(numbering, "test payloads")
         elif numbering.other_users:
             self._warn(
                 f"Users {numbering.other_users} do not send the test payloads that the others do: no BER."
             )
-        return Labels(self._format, numbering, numbering.certain() | numbering.guessed)
+        return Labels(self._format, numbering, numbering.numbers())
 
     def by_table(self, table: Bits, path: Path) -> Labels:
         """Frames find their own rows. Failing that, one row serves all, or a row a frame goes in order."""
@@ -71,15 +70,15 @@ class Labeller:
             return np.unpackbits(table[list(rows), user], axis=1, count=self._format.info_bits)
 
         frames = len(self._windows)
-        numbering = self._number(payloads, range(len(table)), len(table))
-        numbers = numbering.certain() | numbering.guessed
+        numberer = Numberer(self._load, payloads, range(len(table)), len(table))
+        numbering = self._run(numberer)
+        numbers = numbering.numbers()
         in_order = len(table) == frames and all(row == index for index, row in numbering.recognised.items())
         if len(table) == 1 or in_order:
             numbers = {index: index % len(table) for index in range(frames)}
-            if numbering.refuted:
-                self._warn(
-                    f"{len(numbering.refuted)} frames do not seem to carry the bits in {path}. Check it."
-                )
+            doubtful = (index for index in numbers if index not in numbering.recognised)
+            if wrong := sum(numberer.is_refuted(index, numbers[index]) for index in doubtful):
+                self._warn(f"{wrong} frames do not seem to carry the bits in {path}. Check it.")
         elif numbering.recognised:
             self._report(numbering, f"the payloads in {path}")
         else:
@@ -89,18 +88,15 @@ class Labeller:
             )
         return Labels(self._format, numbering, numbers, table)
 
-    def _number(self, payloads: Payloads, numbers: range, limit: int) -> Numbering:
-        done = count(1)
+    def _load(self, index: int) -> SoftChips | None:
+        window = self._windows[index]
+        if window.sync is None:
+            return None
+        return SoftChips(window.samples(self._source), self._format, window.sync)
 
-        def load(index: int) -> SoftChips | None:
-            self._progress("Matching payloads", next(done), len(self._windows))
-            window = self._windows[index]
-            if window.sync is None:
-                return None
-            return SoftChips(window.samples(self._source), self._format, window.sync)
-
+    def _run(self, numberer: Numberer) -> Numbering:
         strengths = [float(expected_match(each.sync).max()) if each.sync else 0.0 for each in self._windows]
-        return number_frames(strengths, load, payloads, numbers, limit)
+        return numberer.run(strengths, lambda done: self._progress("Matching payloads", done, len(strengths)))
 
     def _report(self, numbering: Numbering, what: str) -> None:
         if missing := numbering.missing():

@@ -24,18 +24,16 @@ class Numbering:
 
     recognised: proven by the frame's own chips. inferred: the only one that fits between its neighbours.
     guessed: one of several that fit; the frame is too weak to tell, so it is a frame error under any of them.
-    refuted: frames strong enough to show that they carry something else.
     other_users: those that carry something else while the rest match.
     """
 
     recognised: dict[int, int] = field(default_factory=dict)
     inferred: dict[int, int] = field(default_factory=dict)
     guessed: dict[int, int] = field(default_factory=dict)
-    refuted: set[int] = field(default_factory=set)
     other_users: list[int] = field(default_factory=list)
 
-    def certain(self) -> dict[int, int]:
-        return self.recognised | self.inferred
+    def numbers(self) -> dict[int, int]:
+        return self.recognised | self.inferred | self.guessed
 
     def missing(self) -> int:
         """Numbers that the sequence skips, less the frames that stand in their place."""
@@ -55,55 +53,66 @@ def searched_triggers(air_format: AirFormat, first_trigger: int) -> range:
     return range(first_trigger, first_trigger + count)
 
 
-def number_frames(
-    strengths: Sequence[float],
-    load: Callable[[int], SoftChips | None],
-    payloads: Payloads,
-    numbers: range,
-    limit: int,
-) -> Numbering:
-    """Find each frame's candidate among `numbers`, or near a neighbour's and below `limit`.
+@dataclass
+class Numberer:
+    """Finds each frame's candidate among `numbers`, or near a neighbour's and below `limit`."""
 
-    The strongest frames go first, so that weak ones need only confirm what their neighbours suggest.
-    """
-    result, known, failures = Numbering(), list[int](), 0
-    votes = np.zeros(1, int)
-    for index in sorted(range(len(strengths)), key=lambda index: -strengths[index]):
-        if not numbers or (chips := load(index)) is None:
-            continue
-        place = bisect(known, index)
-        beside = known[max(place - 1, 0) : place + 1]
-        hints = [result.recognised[other] + index - other for other in beside] or [numbers[0] + index]
-        hints = [min(max(hint, 0), limit - 1) for hint in dict.fromkeys(hints)]
-        number = next((hint for hint in hints if chips.verdict(payloads, hint).matches), None)
-        for centre in [*hints, numbers[0]] if number is None else []:
-            reach = min(_NEAR, len(numbers))
-            number = chips.search(payloads, range(max(centre - reach, 0), min(centre + reach, limit)))
-            if number is not None:
-                break
-        if number is None and failures < _WIDE_FAILURES and chips.expected.max() > 0.5:
-            number = chips.search(payloads, numbers)
-            failures += number is None
-        verdict = chips.verdict(payloads, hints[0] if number is None else number)
-        if number is not None:
-            result.recognised[index] = number
-            insort(known, index)
-            votes = votes + verdict.by_user
-        elif verdict.refuted:
-            result.refuted.add(index)
-    # One user that fails now and then is a hard frame; one that mostly fails sends other data.
-    if others := np.flatnonzero(votes < 0).tolist():
-        return Numbering(refuted=set(known) | result.refuted, other_users=others)
-    _fill_in(result, known, len(strengths), limit)
-    return result
+    load: Callable[[int], SoftChips | None]
+    payloads: Payloads
+    numbers: range
+    limit: int
+    _result: Numbering = field(default_factory=Numbering)
+    _known: list[int] = field(default_factory=list)
+    _wide_failures: int = 0
 
+    def run(self, strengths: Sequence[float], progress: Callable[[int], None]) -> Numbering:
+        """The strongest frames go first, so that weak ones need only confirm their neighbours' count."""
+        votes = np.zeros(1, int)
+        order = sorted(range(len(strengths)), key=lambda index: -strengths[index]) if self.numbers else []
+        for done, index in enumerate(order, start=1):
+            if (chips := self.load(index)) and (number := self._recognise(chips, index)) is not None:
+                self._result.recognised[index] = number
+                insort(self._known, index)
+                votes = votes + chips.verdict(self.payloads, number).by_user
+            progress(done)
+        # One user that fails now and then makes a hard frame; one that mostly fails sends other data.
+        if others := np.flatnonzero(votes < 0).tolist():
+            return Numbering(other_users=others)
+        for index in range(len(strengths) if self._known else 0):
+            if index not in self._result.recognised:
+                self._fill_in(index)
+        return self._result
 
-def _fill_in(result: Numbering, known: list[int], count: int, limit: int) -> None:
-    """Frames too weak to recognise are the hardest ones, and leaving them out would flatter the BER."""
-    for index in range(count if known else 0):
-        if index in result.recognised or index in result.refuted:
-            continue
-        place = bisect(known, index)
-        fits = [result.recognised[other] + index - other for other in known[max(place - 1, 0) : place + 1]]
-        if 0 <= fits[0] < limit:
-            (result.inferred if len(fits) == 2 and fits[0] == fits[1] else result.guessed)[index] = fits[0]
+    def is_refuted(self, index: int, number: int) -> bool:
+        chips = self.load(index)
+        return chips is not None and chips.verdict(self.payloads, number).refuted
+
+    def _fits(self, index: int) -> list[int]:
+        """What the nearest recognised frame on each side makes of this one."""
+        place = bisect(self._known, index)
+        beside = self._known[max(place - 1, 0) : place + 1]
+        return [self._result.recognised[other] + index - other for other in beside]
+
+    def _recognise(self, chips: SoftChips, index: int) -> int | None:
+        fits = self._fits(index) or [self.numbers[0] + index]
+        hints = list(dict.fromkeys(min(max(fit, 0), self.limit - 1) for fit in fits))
+        for hint in hints:
+            if chips.verdict(self.payloads, hint).matches:
+                return hint
+        reach = min(_NEAR, len(self.numbers))
+        for centre in dict.fromkeys([*hints, self.numbers[0]]):
+            near = range(max(centre - reach, 0), min(centre + reach, self.limit))
+            if (number := chips.search(self.payloads, near)) is not None:
+                return number
+        if self._wide_failures == _WIDE_FAILURES or chips.expected.max() < 0.5:
+            return None
+        number = chips.search(self.payloads, self.numbers)
+        self._wide_failures += number is None
+        return number
+
+    def _fill_in(self, index: int) -> None:
+        """Frames too weak to recognise are the hardest ones, and leaving them out would flatter the BER."""
+        fits = self._fits(index)
+        if 0 <= fits[0] < self.limit and not self.is_refuted(index, fits[0]):
+            is_only = len(fits) == 2 and fits[0] == fits[1]
+            (self._result.inferred if is_only else self._result.guessed)[index] = fits[0]

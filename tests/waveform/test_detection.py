@@ -45,8 +45,14 @@ def is_placed(sync, truth):
         (
             PAPER,
             3,
-            dict(fractional_delay=True, phase_noise=0.05, clock_drift_ppm=10, dc_offset=4, droop_db=6),
-        ),  # noqa: C408
+            {
+                "fractional_delay": True,
+                "phase_noise": 0.05,
+                "clock_drift_ppm": 10,
+                "dc_offset": 4,
+                "droop_db": 6,
+            },
+        ),
     ],
 )
 def test_a_frame_with_a_decodable_user_is_placed(air_format, ebn0_db, channel):
