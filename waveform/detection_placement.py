@@ -102,12 +102,9 @@ class Placement:
             return True
         # A spur or an impulse can pass for pilots, but it has neither preambles nor a payload's edges.
         ratio = self.noise / self.payload_power
-        outside = self.air_format.users * SLOT_LENGTH + min(
-            self.count, len(self.samples) - self.air_format.frame_length
-        )
-        has_shape = preambles + outside * (
-            ratio - 1 - math.log(ratio)
-        ) > _SHAPE_EVIDENCE and not self.is_idle(0)
+        idle = min(self.count, len(self.samples) - self.air_format.frame_length)
+        edges = (self.air_format.users * SLOT_LENGTH + idle) * (ratio - 1 - math.log(ratio))
+        has_shape = preambles + edges > _SHAPE_EVIDENCE and not self.is_idle(0)
         return has_shape and preambles + self.pilots.presence() > _FRAME_EVIDENCE
 
     def fit(self) -> float:
@@ -166,9 +163,8 @@ class Placement:
         head, tail = self._head_power[lowest : highest + slots], self._tail_power[lowest:highest]
         if self._payload_length > 2 * self.count or not len(tail):
             payload = mean_power(self.samples[self.first + highest + slots : self._end + lowest])
-            gains = np.minimum(tail, _FOREIGN_POWER * payload) - np.minimum(
-                head[slots:], _FOREIGN_POWER * payload
-            )
+            loudest = _FOREIGN_POWER * payload
+            gains = np.minimum(tail, loudest) - np.minimum(head[slots:], loudest)
             best = int(gains.cumsum().argmax()) if len(tail) else 0
         else:  # no samples are sure to be payload, so the preambles must say
             own_snr = any_arrival(self._best_echoes / (self._slot_power + 1e-6 * head.max() + TINY))

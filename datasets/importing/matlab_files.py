@@ -20,6 +20,7 @@ from .sources import BLOCK, Recording, Workspace, file_size, read_values
 _RATE_NAMES = ("fs", "sample_rate", "samp_rate", "samplerate")
 _FREQUENCY_NAMES = ("fc", "center_freq", "center_frequency", "centre_frequency")
 _SHORTEST_SIGNAL = 240
+_MOST_COMPRESSION = 2000  # deflate reaches 1032
 _V4_TYPES = ("f8", "f4", "i4", "i2", "u2", "u1")
 _V5_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _V5_CLASSES = dict(enumerate(("f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"), start=6))
@@ -168,6 +169,8 @@ def _hdf5_variables(file: h5py.File) -> Variables:
         dataset = file[name] if isinstance(file.get(name, getlink=True), h5py.HardLink) else None
         if not isinstance(dataset, h5py.Dataset) or dataset.external or dataset.is_virtual:
             continue
+        if dataset.nbytes > _MOST_COMPRESSION * (dataset.id.get_storage_size() + BLOCK):
+            raise ValueError(f"{name} declares far more values than it holds")
         fields = dataset.dtype.names
         component = dataset.dtype["real"] if fields == ("real", "imag") else dataset.dtype
         if component.kind == "c":

@@ -240,6 +240,18 @@ def test_a_damaged_header_gives_a_clear_error(imported, written, name, length, c
         imported(path)
 
 
+def test_a_size_that_is_only_declared_is_refused_at_once(imported, tmp_path):
+    with h5py.File(tmp_path / "a.mat", "w") as file:
+        file.create_dataset("rx", (1, 10**12), [("real", "f8"), ("imag", "f8")], chunks=(1, 4096))
+    with (tmp_path / "a.npy").open("wb") as file:
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "<c8", "fortran_order": True, "shape": (10**6, 10**9)}
+        )
+    for name, message in (("a.mat", "declares far more"), ("a.npy", "cut")):
+        with pytest.raises(DataError, match=message):
+            imported(tmp_path / name)
+
+
 def test_foreign_and_missing_files_are_named(imported, saved, stream, tmp_path):
     capture = imported(saved("a.cf32", stream[0])).path
     np.save(tmp_path / "objects.npy", np.array([{}]), allow_pickle=True)

@@ -247,6 +247,12 @@ def test_an_export_overwrites_nothing_unasked(capture, tmp_path):
         export_sigmf(capture, tmp_path / "out.bin")
 
 
+def test_an_empty_capture_makes_the_round_trip(imported, tmp_path, small):
+    write_capture(tmp_path / "empty.h5", CaptureHeader(small, 9000, "int16", "virtual"), [], 0)
+    export_sigmf(tmp_path / "empty.h5", tmp_path / "out.sigmf-meta")
+    assert imported(tmp_path / "out.sigmf-meta").frames == []
+
+
 def test_damaged_idmalab_fields_are_named(imported, capture, tmp_path):
     export_sigmf(capture, path := tmp_path / "out.sigmf-meta")
     path.write_text(path.read_text().replace('"flags"', '"flag"'))
