@@ -135,7 +135,7 @@ def write_tables(results: dict[str, Comparison], work: Path, output: Path) -> No
         "rates": rates(row for comparison in results.values() for row in comparison.rows),
         "first-frames": rates(first_frames(work / "ebn0")),
         "pairs": [asdict(row) for row in pairs if row.receiver.replace("ecm", "min-sum") == row.baseline],
-        "gains": [asdict(row) for row in gains if row.gain_db is not None or row.gain_low_db is not None],
+        "gains": [asdict(row) for row in gains if {row.receiver, row.baseline} & {"full-csi", "sage-ecm"}],
     }
     for name, records in tables.items():
         (output / f"{name}.csv").write_text(to_csv(records, digits=4), encoding="utf-8")

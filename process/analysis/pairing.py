@@ -42,6 +42,7 @@ class GainRow:
     """How much less Eb/N0 `receiver` needs than `baseline` to bring `metric` down to `target`.
 
     A level, and so the gain, is None unless measured points with errors lie on both sides of the target.
+    The measured curve still crosses somewhere `from` one level `to` another, which is None beyond its ends.
     gain_low_db, gain_high_db: a 95% interval; None where levels or frames are too few for a limit.
     """
 
@@ -54,7 +55,11 @@ class GainRow:
     rho: float | None
     source: str
     receiver_ebn0_db: float | None
+    receiver_from_db: float | None
+    receiver_to_db: float | None
     baseline_ebn0_db: float | None
+    baseline_from_db: float | None
+    baseline_to_db: float | None
     gain_db: float | None
     gain_low_db: float | None
     gain_high_db: float | None
@@ -110,8 +115,9 @@ class Curves:
         """None if one of the two has no curve."""
         if any(len(self._rates.get(name, ())) < 2 for name in (receiver, baseline)):
             return None
-        ours, our_low, our_high = self._needs(receiver, target)
-        theirs, their_low, their_high = self._needs(baseline, target)
+        (our_from, our_to), our_low, our_high = self._needs(receiver, target)
+        (their_from, their_to), their_low, their_high = self._needs(baseline, target)
+        ours, theirs = our_to if our_from == our_to else None, their_to if their_from == their_to else None
         outside = int(TAIL * _WEIGHTINGS)
         low = float(np.sort(their_low - our_high)[outside])
         high = float(np.sort(their_high - our_low)[-1 - outside])
@@ -122,18 +128,25 @@ class Curves:
             target=target,
             **{name: value for name, value in vars(self._point).items() if name != "ebn0_db"},
             receiver_ebn0_db=ours,
+            receiver_from_db=_finite(our_from),
+            receiver_to_db=_finite(our_to),
             baseline_ebn0_db=theirs,
+            baseline_from_db=_finite(their_from),
+            baseline_to_db=_finite(their_to),
             gain_db=None if ours is None or theirs is None else theirs - ours,
-            gain_low_db=low if math.isfinite(low) else None,
-            gain_high_db=high if math.isfinite(high) else None,
+            gain_low_db=_finite(low),
+            gain_high_db=_finite(high),
         )
 
-    def _needs(self, receiver: str, target: float) -> tuple[float | None, Reals, Reals]:
-        """The level at which the measured curve crosses, and its limits under each weighting."""
+    def _needs(self, receiver: str, target: float) -> tuple[tuple[float, float], Reals, Reals]:
+        """The limits of the crossing: for the measured curve, and under each weighting."""
         curve = self._rates[receiver]
         low, high = crossing(np.array(list(curve), float), np.stack(list(curve.values()), axis=1), target)
-        measured = float(low[0]) if low[0] == high[0] else None
-        return measured, low[1 : 1 + _WEIGHTINGS], high[1 + _WEIGHTINGS :]
+        return (float(low[0]), float(high[0])), low[1 : 1 + _WEIGHTINGS], high[1 + _WEIGHTINGS :]
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
 
 
 def _weighted_rates(tallies: list[Reals], metric: Metric) -> list[Reals]:

@@ -141,21 +141,23 @@ def pairs_table(rows: Sequence[PairRow]) -> Table:
 
 
 def gains_table(rows: Sequence[GainRow]) -> Table:
-    def interval(row: GainRow) -> str:
-        low, high = _number(row.gain_low_db, "+z.1f"), _number(row.gain_high_db, "+z.1f")
-        return f"{low} to {high}" if low and high else f"> {low}" if low else f"< {high}" if high else "?"
+    def span(low: float | None, high: float | None, style: str = "z.1f") -> str:
+        first, last = _number(low, style), _number(high, style)
+        if first and last:
+            return first if low == high else f"{first} to {last}"
+        return f"> {first}" if first else f"< {last}" if last else "?"
 
     columns: dict[str, Callable[[GainRow], str]] = {
         "at": lambda row: f"{row.metric.upper()} {row.target:g}",
         "receiver": lambda row: row.receiver,
-        "needs": lambda row: _marked(row, row.receiver_ebn0_db, ".1f"),
+        "needs": lambda row: _mark(row) + span(row.receiver_from_db, row.receiver_to_db),
         "baseline": lambda row: row.baseline,
-        "baseline needs": lambda row: _marked(row, row.baseline_ebn0_db, ".1f"),
+        "baseline needs": lambda row: _mark(row) + span(row.baseline_from_db, row.baseline_to_db),
         "gain": lambda row: _number(row.gain_db, "+z.1f") or "?",
-        "gain 95%": interval,
+        "gain 95%": lambda row: span(row.gain_low_db, row.gain_high_db, "+z.1f"),
     }
-    note = "?: too few levels or frames to tell. A level needs errors on both sides of the rate."
-    unknown = any(row.gain_db is None or interval(row) == "?" for row in rows)
+    note = "?: too few levels or frames to tell. A gain needs levels with errors on both sides of the rate."
+    unknown = any(None in (row.gain_db, row.gain_low_db, row.gain_high_db) for row in rows)
     return _table("Gain in dB, never extrapolated", rows, columns, [note] * unknown)
 
 
@@ -202,11 +204,11 @@ def _table(
 
 
 def _level(row: RateRow | PairRow) -> str:
-    return _marked(row, row.ebn0_db, "g")
+    return "?" if row.ebn0_db is None else f"{_mark(row)}{row.ebn0_db:g}"
 
 
-def _marked(row: RateRow | PairRow | GainRow, level: float | None, style: str) -> str:
-    return "?" if level is None else f"{'~' * (row.level == 'measured')}{level:{style}}"
+def _mark(row: RateRow | PairRow | GainRow) -> str:
+    return "~" * (row.level == "measured")
 
 
 def _number(value: float | None, style: str) -> str:

@@ -41,6 +41,7 @@ def test_a_baseline_that_never_reaches_the_rate_gives_only_a_lower_limit():
     groups = [group(0, a=failing(400), b=failing(900)), group(4, a=failing(25), b=failing(500))]
     row = Curves(groups, "fer").gain("a", "b", 0.1)
     assert (row.baseline_ebn0_db, row.gain_db, row.gain_high_db) == (None, None, None)
+    assert (row.baseline_from_db, row.baseline_to_db) == (4, None)
     assert 1.5 < row.gain_low_db < 2
 
 
