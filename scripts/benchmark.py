@@ -75,7 +75,7 @@ class Benchmark:
         return (self.folder / "bits.npy").read_bytes()
 
     def receivers(self) -> Table:
-        """The whole `process` command on one core, start-up included"""
+        """The whole `process` command on one core, start-up included; the best of three runs"""
         yield "receiver", "Eb/N0, dB", "frames", "ms a frame", "frame-FFT, µs", "frame-FFTs a frame"
         for receiver, ebn0_db, frames in (
             ("joint", 12, 3000),
@@ -86,7 +86,7 @@ class Benchmark:
         ):
             capture = self.capture(frames, ebn0_db)
             before = frame_fft_seconds()
-            each = self.process(capture, receiver).seconds / frames
+            each = min(self.process(capture, receiver).seconds for _ in range(3)) / frames
             unit = min(before, frame_fft_seconds())
             yield (
                 f"`{receiver}`",

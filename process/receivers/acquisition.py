@@ -18,6 +18,7 @@ from .cancellation import User
 CYCLES_PER_BLOCK = BLOCK_LENGTH / FFT_SIZE  # of phase advance, per unit of CFO; so CFOs 0.8 apart look alike
 _CELL = 0.1  # one look at the pilots serves CFOs within half of this
 _HYPOTHESES = np.arange(-12, 13) * _CELL / 2
+_CELL_OF = [round(cfo / _CELL) * _CELL for cfo in _HYPOTHESES.tolist()]
 _SAMPLE_TIMES = np.concatenate([np.arange(FFT_SIZE), BLOCK_LENGTH + np.arange(FFT_SIZE)])
 _DEROTATIONS = np.exp(-2j * np.pi * np.outer(_HYPOTHESES, _SAMPLE_TIMES) / FFT_SIZE).astype(np.complex64)
 _MAX_COHERENT_BLOCKS = 1024  # beyond this, phase noise and clock drift spoil the sum
@@ -40,8 +41,11 @@ class Candidate:
 def acquire(user: User, *, use_data: bool = False) -> Candidate:
     """The best CFO on the signal with the other users cancelled. `use_data` overwrites the spectrum."""
     preamble = _preamble_scores(user)
-    plausible = _HYPOTHESES[~(preamble < preamble.max() - _PLAUSIBLE)].tolist()
-    cells = np.array(sorted({round(cfo / _CELL) for cfo in plausible})) * _CELL
+    scores = preamble.tolist()
+    least = max(scores) - _PLAUSIBLE
+    cells = np.array(
+        sorted({cell for cell, score in zip(_CELL_OF, scores, strict=True) if not score < least})
+    )
     blocks = min(user.mixture.air_format.payload_blocks, _MAX_COHERENT_BLOCKS)
     size = max(256, 1 << (2 * blocks - 1).bit_length())
     spectra = scipy.fft.fft(_pilots(user, cells, blocks), size)

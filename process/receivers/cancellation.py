@@ -6,7 +6,7 @@ import threading
 import numpy as np
 
 from ...waveform.air_format import BIN_TONES, BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, FFT_SIZE, AirFormat
-from ...waveform.arrays import Samples
+from ...waveform.arrays import Reals, Samples
 from ...waveform.channel_state import ChannelState
 from ...waveform.frame_sync import FrameSync
 from ..kernels import chips, fourier, tiles
@@ -21,6 +21,7 @@ from .timing import best_block_shift, delay_profile
 NOISE_FLOOR = (
     1e-5  # of the received power: below this, float32 sums and the signal model are not to be trusted
 )
+_DATA_MEAN = np.isin(np.arange(FFT_SIZE), DATA_BINS) / len(DATA_BINS)
 _reusable = threading.local()
 
 
@@ -92,8 +93,7 @@ class User:
         """The two blocks of the user's slot with the others cancelled, shape (2, 64)."""
         tile, lane = divmod(2 * self.index, LANES)
         parts = self.mixture.residual[tile, :, :, lane : lane + 2] + self.own[tile, :, :, lane : lane + 2]
-        blocks: Samples = (parts[:, 0] + 1j * parts[:, 1]).T
-        return blocks
+        return np.ascontiguousarray(parts.transpose(2, 0, 1)).view(np.complex64)[..., 0]
 
 
 class Mixture:
@@ -130,11 +130,10 @@ class Mixture:
         truth = truth.retimed(truth.start + best_block_shift(delay_profile(truth.response))[0])
         energy = float(np.mean(np.abs(truth.response[:, DATA_BINS]) ** 2, axis=1).sum())
         mixture._load(window, truth.start, truth.dc_offset, truth.noise_variance, energy)
+        responses = truth.response * mixture.gain * mixture._drift_to_middle(truth.clock_drift)
         for user in mixture.users:
             user.cfo, user.drift = float(truth.cfo[user.index]), float(truth.clock_drift[user.index])
-            user.response[:] = (
-                truth.response[user.index] * mixture.gain * mixture._drift_to_middle(user.drift)
-            )
+            user.response[:] = responses[user.index]
             user.phasors[:] = tiles.to_tiles(np.exp(1j * truth.phase[user.index]))
             user.cancel()
         return mixture
@@ -181,10 +180,10 @@ class Mixture:
             user.response *= np.exp(2j * np.pi * (BIN_TONES + user.cfo) * shift / FFT_SIZE)
             user.cancel()
 
-    def _drift_to_middle(self, drift: float) -> Samples:
-        """What takes a ChannelState's response, which holds at the frame's start, to the kernels'."""
+    def _drift_to_middle(self, drifts: Reals) -> Samples:
+        """What takes a ChannelState's responses, which hold at the frame's start, to the kernels'."""
         middle = self.tiles * LANES / 2 * BLOCK_LENGTH + CYCLIC_PREFIX_LENGTH + FFT_SIZE / 2
-        turn: Samples = np.exp(2j * np.pi * drift * middle / FFT_SIZE * BIN_TONES)
+        turn: Samples = np.exp(2j * np.pi * drifts[:, None] * middle / FFT_SIZE * BIN_TONES)
         return turn
 
     @property
@@ -196,19 +195,20 @@ class Mixture:
 
     def verdict(self) -> Decoded:
         users, blocks = self.users, self.air_format.blocks
-        phasors: Floats = np.stack([user.phasors for user in users])
+        phasors: Floats = np.array([user.phasors for user in users])
+        drifts = np.array([user.drift for user in users])
+        noises = np.array([user.noise for user in users])
         estimate = ChannelState(
             start=self.block_start,
             cfo=np.array([user.cfo for user in users]),
-            response=np.array([user.response / self._drift_to_middle(user.drift) for user in users])
-            / self.gain,
+            response=np.array([user.response for user in users]) / self._drift_to_middle(drifts) / self.gain,
             phase=np.arctan2(phasors[:, :, 1], phasors[:, :, 0]).reshape(len(users), -1)[:, :blocks],
-            clock_drift=np.array([user.drift for user in users]),
-            noise_variance=min(float(user.noise[DATA_BINS].mean()) for user in users) / self.gain**2,
+            clock_drift=drifts,
+            noise_variance=min((noises @ _DATA_MEAN).tolist()) / self.gain**2,
             dc_offset=self.dc_offset,
         )
         return Decoded(
-            bits=np.stack([user.decoder.bits() for user in users]),
+            bits=np.array([user.decoder.bits() for user in users]),
             codeword=np.array([user.decoder.codeword for user in users]),
             present=np.array([user.present for user in users]),
             iterations=np.array([user.iterations for user in users]),

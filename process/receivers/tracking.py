@@ -13,7 +13,7 @@ from .ingredients import Ingredients
 
 _RADIANS_PER_BLOCK = 2 * math.pi * CYCLES_PER_BLOCK
 _DRIFT_PRIOR = 20e-6  # standard deviation: crystals are within about this of each other
-_SETTLED_RADIANS = 0.1
+_OUTER_TONE, _SETTLED_RADIANS = int(DATA_TONES[-1]), 0.1
 _FIRST_PASSES = 3  # of tap learning; later turns add one each
 _FIXED_STEP_VARIANCE = np.full_like(phase_smoother.STEP_VARIANCES, 1e-4)
 _INDEPENDENT_PHASES = np.full_like(phase_smoother.STEP_VARIANCES, 1e3)
@@ -26,6 +26,7 @@ class Tracker:
         self.user, self.mixture, self.ingredients = user, user.mixture, ingredients
         self.tap_powers: Reals = np.empty(sparse_channel.TAPS)
         self.decoded_turns = 0
+        self._blocks = user.mixture.air_format.blocks
         self._ripple = self._cfo_step = self._drift_step = 0.0
         self._phase_evidence = np.empty_like(user.phasors)
         self._sums: Samples = np.empty((2, FFT_SIZE), np.complex128)
@@ -39,12 +40,13 @@ class Tracker:
     def start(self, cfo: float, energy: float) -> None:
         """In place of `look`: start afresh at this CFO, with the channel from preamble and pilots."""
         user, mixture = self.user, self.mixture
-        user.forget_data()
+        if user.iterations:
+            user.forget_data()
         user.cfo = cfo
         user.drift = acquire_drift(user, _DRIFT_PRIOR) if self.ingredients.drift_tracking else 0.0
         self.tap_powers.fill(max(energy, 0.05 * mixture.noise_variance) / 8)
         self._ripple = self._cfo_step = self._drift_step = 0.0
-        phase_smoother.fill_ramp(cfo * _RADIANS_PER_BLOCK, mixture.air_format.blocks, user.phasors)
+        phase_smoother.fill_ramp(cfo * _RADIANS_PER_BLOCK, self._blocks, user.phasors)
         self.look()
         self._weigh()
         self._update_channel(_FIRST_PASSES)
@@ -64,10 +66,8 @@ class Tracker:
     @property
     def settled(self) -> bool:
         """False while a large correction of the drift has yet to reach the channel and phases."""
-        outer_turn = (
-            self._drift_step * _RADIANS_PER_BLOCK * DATA_TONES[-1] * self.mixture.air_format.blocks / 2
-        )
-        return bool(abs(outer_turn) < _SETTLED_RADIANS)
+        outer_turn = self._drift_step * _RADIANS_PER_BLOCK * _OUTER_TONE * self._blocks / 2
+        return abs(outer_turn) < _SETTLED_RADIANS
 
     def apply_steps(self) -> None:
         """CFO and drift change the spectrum itself, so their corrections wait for the end of a turn."""
@@ -117,7 +117,7 @@ class Tracker:
         self._weigh()
         slope = phase_smoother.smooth_phases(
             self._phase_evidence,
-            mixture.air_format.blocks,
+            self._blocks,
             user.cfo * _RADIANS_PER_BLOCK,
             self._step_variances,
             mixture.phase_messages,
