@@ -45,8 +45,8 @@ class Sweep:
 
 # Each receiver runs where its curve is informative: a level at which all frames fail costs the most.
 SWEEPS = (
-    Sweep("ebn0", "--users 2,3,4 --ebn0 8,12", ALL),
-    Sweep("ebn0", "--users 2,3,4 --ebn0 16,20", ALL[1:]),
+    Sweep("ebn0", "--users 2,3,4 --ebn0 8,12,16", ALL),
+    Sweep("ebn0", "--users 2,3,4 --ebn0 20", ALL[1:]),
     Sweep("ebn0", "--users 2,3,4 --ebn0 4,6,10", NEAR_IDEAL),
     Sweep("ebn0", "--users 2,3,4 --ebn0 28", ("one-shot",)),
     Sweep("rho", "--ebn0 16 --rho 0,0.1,0.3,0.4,0.5", ALL[1:]),

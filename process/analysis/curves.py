@@ -112,7 +112,7 @@ def _draw_panel(axes: Axes, rows: list[RateRow], metric: str, styles: Styles, *,
     positions = np.unique(_values(rows, along))
     margin = 0.05 * np.ptp(positions) or 1
     axes.set_xlim(positions[0] - margin, positions[-1] + margin)
-    if len(positions) <= 8:
+    if (np.diff(positions) > 1.5 * margin).all():  # otherwise the labels would collide
         axes.set_xticks(positions)
 
 

@@ -48,6 +48,8 @@ def receiver_styles(names: Iterable[str]) -> Styles:
             colour, marker = (spare[place % len(spare)] for spare in (_SPARE_COLOURS, _SPARE_MARKERS))
             dashes = "--"
         styles[name] = {"color": colour, "marker": marker, "linestyle": dashes, "markersize": 6}
+        if name == "full-csi":  # it often lies right under joint
+            styles[name] |= {"zorder": 3}
         if name == "sage-min-sum":  # it often lies right under sage-ecm
             styles[name] |= {"markersize": 8, "markerfacecolor": "none"}
     return styles
