@@ -38,11 +38,14 @@ class Candidate:
     data: float  # may be another user's
 
 
-def acquire(user: User, *, use_data: bool = False) -> Candidate:
-    """The best CFO on the signal with the other users cancelled. `use_data` overwrites the spectrum."""
+def acquire(user: User, *, use_data: bool = False, everywhere: bool = False) -> Candidate:
+    """The best CFO on the signal with the other users cancelled.
+
+    use_data overwrites the spectrum. everywhere also tries the CFOs that the preamble makes implausible.
+    """
     preamble = _preamble_scores(user)
     scores = preamble.tolist()
-    least = max(scores) - _PLAUSIBLE
+    least = -np.inf if everywhere else max(scores) - _PLAUSIBLE
     cells = np.array(
         sorted({cell for cell, score in zip(_CELL_OF, scores, strict=True) if not score < least})
     )

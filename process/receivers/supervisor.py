@@ -57,6 +57,8 @@ class Supervisor:
         if not stuck:
             return False
         changes = [self._retime(), *(self._reacquire(tracker, last_chance) for tracker in stuck)]
+        if last_chance and not any(changes):
+            changes = [self._look_everywhere(tracker.user) for tracker in stuck if tracker.user.present]
         return any(changes)
 
     def conclude(self) -> None:
@@ -81,17 +83,26 @@ class Supervisor:
             if was_present:
                 tracker.silence()
             return was_present
+        if not was_present or self._is_new(user, candidate):
+            self._starting[user.index] = candidate.cfo
+            return True
+        return False
+
+    def _look_everywhere(self, user: User) -> bool:
+        """Noise now and then makes a preamble rule out the true CFO, which clear pilots still show."""
+        candidate = acquire(user, everywhere=True)
+        if found := candidate.pilots > _CLEAR_PILOTS and self._is_new(user, candidate):
+            self._starting[user.index] = candidate.cfo
+        return found
+
+    def _is_new(self, user: User, candidate: Candidate) -> bool:
+        if not (self._ingredients.reacquisition and self._ingredients.pilot_acquisition):
+            return False
         # A decoder that is well on its way has the right CFO, however phase noise has spread the lines.
         air_format = self._mixture.air_format
         locked = user.decoder.failed_checks < _WELL_ON_ITS_WAY * air_format.code_bits
         same = _SAME_CFO if locked else min(_SAME_CFO, 0.25 / air_format.blocks)
-        is_new = min(abs(candidate.cfo - cfo) for cfo in (user.cfo, *self._tried[user.index])) > same
-        if not was_present or (
-            is_new and self._ingredients.reacquisition and self._ingredients.pilot_acquisition
-        ):
-            self._starting[user.index] = candidate.cfo
-            return True
-        return False
+        return min(abs(candidate.cfo - cfo) for cfo in (user.cfo, *self._tried[user.index])) > same
 
     def _is_present(self, user: User, candidate: Candidate) -> bool:
         own = candidate.preamble + candidate.pilots

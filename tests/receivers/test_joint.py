@@ -76,6 +76,14 @@ def test_a_user_whose_pilots_both_fade_is_acquired_from_its_data():
         np.testing.assert_array_equal(Joint().decode(Observation(window, air_format)).bits, bits)
 
 
+def test_clear_pilots_overrule_a_misleading_preamble():
+    air_format, flat = AirFormat(2, 4096, spread=1), ChannelModel(fading=False, cfo=(0.06, 0.11))
+    for frame, _ in frames(4, 4, air_format, flat):
+        window, first = frame.raw.copy(), frame.truth.start
+        window[first : first + 160] *= tone(-0.13 / 64, 160) * np.exp(2j * np.pi * 0.13 * 80 / 64)
+        np.testing.assert_array_equal(Joint().decode(Observation(window, air_format)).bits, frame.bits)
+
+
 @pytest.mark.parametrize("error", [-9, 9])
 def test_misplaced_fft_windows_are_moved(error):
     model = ChannelModel(power_db=(0.0, 0.0, -24.0), fading=False, max_delay=4)
