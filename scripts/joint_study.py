@@ -1,6 +1,6 @@
 """Measure the joint receiver against its targets, and ablate it. Prints the tables of docs/joint.md.
 
-python scripts/joint_study.py            # about half an hour of CPU; an interrupted run goes on
+python scripts/joint_study.py            # about an hour of CPU; an interrupted run goes on
 python scripts/joint_study.py --scale 0.01 ablation
 """
 
@@ -27,7 +27,7 @@ OSCILLATORS = ChannelModel(
     phase_noise=0.05, clock_drift_ppm=10, fractional_delay=True, dc_offset=1, droop_db=6
 )
 NEAR_FAR = (0.0, 0.0, -20.0)
-SEED = 2026  # none of these frames was used while the receiver was designed
+SEED = 2026
 
 
 @dataclass(frozen=True, kw_only=True)

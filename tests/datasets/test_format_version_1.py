@@ -10,6 +10,7 @@ import pytest
 from idmalab.datasets.capture_file import open_capture
 from idmalab.datasets.result_file import open_results
 from idmalab.datasets.summary import verify_file
+from idmalab.process import compare_results
 from idmalab.process.batch.runner import process_capture
 from idmalab.waveform.sequences import trigger_payloads
 
@@ -54,3 +55,13 @@ def test_the_docs_example_reads_them_with_plain_h5py(name):
     with open_capture(DATA / name) as capture:
         np.testing.assert_allclose(found["samples"], capture[-1].samples(capture.header.scale), rtol=1e-6)
         np.testing.assert_equal(found["bits"], capture[-1].bits)
+
+
+def test_the_sweep_opens():
+    rows = compare_results(DATA / "sweep-v1").rows
+    assert [(row.receiver, row.ebn0_db, row.frames, row.bit_errors) for row in rows] == [
+        ("one-shot", 4, 8, 470),
+        ("joint", 4, 8, 93),
+        ("one-shot", 10, 8, 142),
+        ("joint", 10, 8, 0),
+    ]
