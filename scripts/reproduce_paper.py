@@ -10,10 +10,11 @@ import argparse
 import shlex
 import subprocess
 import sys
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-from idmalab.process import Comparison, compare_results, plot_curves
+from idmalab.process import Comparison, RateRow, compare_results, plot_curves
 from idmalab.process.analysis.groups import take
 from idmalab.process.analysis.rates import summarise
 from idmalab.process.analysis.sweep_folder import SweepFolder
@@ -31,6 +32,7 @@ RATE_COLUMNS = (
     "source users rho ebn0_db receiver frames bit_errors ber ber_low ber_high frame_errors fer fer_low "
     "fer_high not_found spoiled codewords wrong_codewords wrongly_absent cfo_mse channel_mse phase_mse"
 )
+REFERENCES = {"full-csi", "one-shot", "sage-ecm"}  # gains are tabled against these
 QUICK_FRAMES = 20
 FIRST_FRAMES = 50  # tabled apart, for the tests to run again
 
@@ -107,7 +109,9 @@ def measure(lines: list[list[str]], work: Path, workers: list[str]) -> None:
 
 def draw_figures(results: dict[str, Comparison], output: Path) -> None:
     against_ebn0 = results["ebn0"].rows
-    at_16_db = [row for row in against_ebn0 if (row.users, row.ebn0_db) == (3, 16)]
+    at_16_db = [
+        row for row in against_ebn0 if (row.users, row.ebn0_db) == (3, 16) and row.receiver != "full-csi"
+    ]
     against_rho = [*results["rho"].rows, *(replace(row, source="rho") for row in at_16_db)]
     experiment = [
         *(replace(row, source="Virtual bench (no radio)") for row in results["bench"].rows),
@@ -124,24 +128,23 @@ def draw_figures(results: dict[str, Comparison], output: Path) -> None:
 
 
 def write_tables(results: dict[str, Comparison], work: Path, output: Path) -> None:
-    def rates(rows):
+    def rates(rows: Iterable[RateRow]) -> list[dict[str, object]]:
         return [{column: getattr(row, column) for column in RATE_COLUMNS.split()} for row in rows]
 
     pairs = [row for name in ("ebn0", "rho", "variants") for row in results[name].pairs()]
-    gains = [
-        row for name in ("ebn0", "bench", "one-path") for at in TARGETS for row in results[name].gains(*at)
-    ]
+    curves = (compare_results([work / "ebn0", work / "floor"]), results["bench"], results["one-path"])
+    gains = [row for comparison in curves for at in TARGETS for row in comparison.gains(*at)]
     tables = {
         "rates": rates(row for comparison in results.values() for row in comparison.rows),
         "first-frames": rates(first_frames(work / "ebn0")),
         "pairs": [asdict(row) for row in pairs if row.receiver.replace("ecm", "min-sum") == row.baseline],
-        "gains": [asdict(row) for row in gains if {row.receiver, row.baseline} & {"full-csi", "sage-ecm"}],
+        "gains": [asdict(row) for row in gains if {row.receiver, row.baseline} & REFERENCES],
     }
     for name, records in tables.items():
         (output / f"{name}.csv").write_text(to_csv(records, digits=4), encoding="utf-8")
 
 
-def first_frames(sweep: Path):
+def first_frames(sweep: Path) -> Iterator[RateRow]:
     for group in SweepFolder.open(sweep).as_source().groups:
         firsts = {name: take(rows, slice(FIRST_FRAMES)) for name, rows in group.receivers.items()}
         yield from (summarise(replace(group, receivers=firsts), name) for name in firsts)
