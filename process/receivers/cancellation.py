@@ -197,11 +197,12 @@ class Mixture:
         users, blocks = self.users, self.air_format.blocks
         phasors: Floats = np.array([user.phasors for user in users])
         drifts = np.array([user.drift for user in users])
+        responses: Samples = np.array([user.response for user in users]) / self._drift_to_middle(drifts)
         noises = np.array([user.noise for user in users])
         estimate = ChannelState(
             start=self.block_start,
             cfo=np.array([user.cfo for user in users]),
-            response=np.array([user.response for user in users]) / self._drift_to_middle(drifts) / self.gain,
+            response=responses / self.gain,
             phase=np.arctan2(phasors[:, :, 1], phasors[:, :, 0]).reshape(len(users), -1)[:, :blocks],
             clock_drift=drifts,
             noise_variance=min((noises @ _DATA_MEAN).tolist()) / self.gain**2,
