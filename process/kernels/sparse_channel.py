@@ -17,7 +17,6 @@ from .tiles import Floats
 
 DELAYS = np.arange(-4, 20)  # the prefix, and a margin for timing errors and fractional delays
 TAPS = len(DELAYS)
-_ROWS = TAPS // LANES
 _TONE_ROWS = FFT_SIZE // LANES
 
 
