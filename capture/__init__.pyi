@@ -1,10 +1,10 @@
-from .beacon_user import Answer as Answer
-from .bench import Bench as Bench
-from .bench_file import load_bench as load_bench
-from .bench_file import write_preset as write_preset
+from .bench.files import load_bench as load_bench
+from .bench.files import write_preset as write_preset
+from .bench.settings import Bench as Bench
 from .doctor import Finding as Finding
 from .doctor import diagnose as diagnose
-from .progress import Progress as Progress
-from .recording import CaptureSummary as CaptureSummary
-from .recording import record_capture as record_capture
+from .recording.loop import CaptureSummary as CaptureSummary
+from .recording.loop import record_capture as record_capture
+from .recording.progress import Progress as Progress
 from .remote_user import run_user as run_user
+from .triggers.beacon_user import Answer as Answer

@@ -7,19 +7,19 @@ from functools import partial
 
 import numpy as np
 
-from ..datasets.outputs import PathLike
+from ..datasets.storage.outputs import PathLike
 from ..waveform.errors import IdmalabError, RadioError
-from .bench import Bench, radio_name
-from .bench_file import load_bench
-from .binding import load_uhd, uhd_version
-from .driver import Driver
-from .meter import noise_variance
-from .pps_trigger import await_edge
-from .radio import Radio, check_distinct, check_named, directions
-from .session import open_driver
-from .station import explain_faults
-from .streams import Receiver
-from .trigger import window_length
+from .bench.files import load_bench
+from .bench.settings import Bench, radio_name
+from .link.meter import noise_variance
+from .link.station import explain_faults
+from .radios.binding import load_uhd, uhd_version
+from .radios.driver import Driver
+from .radios.radio import Radio, check_distinct, check_named, directions
+from .radios.streams import Receiver
+from .recording.session import open_driver
+from .triggers.pps_trigger import await_edge
+from .triggers.trigger import window_length
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,13 @@
 import logging
 from collections.abc import Callable
 
-from ..datasets.outputs import PathLike
+from ..datasets.storage.outputs import PathLike
 from ..waveform.errors import SettingsError
-from .beacon_user import Answer, BeaconUser
-from .bench import Bench
-from .bench_file import load_bench
-from .radio import Radio, check_named
-from .session import open_driver
+from .bench.files import load_bench
+from .bench.settings import Bench
+from .radios.radio import Radio, check_named
+from .recording.session import open_driver
+from .triggers.beacon_user import Answer, BeaconUser
 
 _log = logging.getLogger(__name__)
 

@@ -99,10 +99,10 @@ def compare(
     force: Force = False,
 ) -> None:
     """Print each receiver's error rates with 95% intervals, paired tests and gains, and draw the curves."""
-    from ..datasets.outputs import atomic_output, check_output
-    from ..datasets.table_writer import to_json
-    from ..process.analysis import tables
+    from ..datasets.storage.outputs import atomic_output, check_output
+    from ..datasets.storage.table_writer import to_json
     from ..process.analysis.comparison import compare_results
+    from ..process.reporting import tables
 
     targets = _targets(at)
     if csv:
@@ -137,8 +137,8 @@ def compare(
 
 
 def _save_curves(rows: Any, paths: list[Path], curves: str | None, inputs: list[Path], force: bool) -> None:
-    from ..process.analysis.curves import plot_curves
-    from ..process.analysis.figures import check_figure_path, save_figure
+    from ..process.reporting.curves import plot_curves
+    from ..process.reporting.figures import check_figure_path, save_figure
 
     for path in paths:
         check_figure_path(path, force=force, inputs=inputs)
@@ -162,7 +162,7 @@ def report(
 ) -> None:
     """Write one self-contained HTML page: curves, paired tests, gains, speed, flags and provenance."""
     from ..process.analysis.comparison import compare_results
-    from ..process.analysis.report import write_report
+    from ..process.reporting.report import write_report
 
     targets = _targets(at)
     comparison = compare_results(results, bin_db=bin_db, unpaired=unpaired)
@@ -194,15 +194,15 @@ def inspect(
     force: Force = False,
 ) -> None:
     """List each frame's start, CFOs and levels, or draw one frame."""
-    from ..datasets.table_writer import to_json
+    from ..datasets.storage.table_writer import to_json
     from ..process.analysis.inspection import inspect_capture
-    from ..process.analysis.tables import frames_table
+    from ..process.reporting.tables import frames_table
 
     if output and frame is None:
         raise SettingsError("A picture shows one frame. Choose it with --frame, counting from 0.")
     rows = inspect_capture(capture, frame)
     if frame is not None and (output or not as_json):
-        from ..process.analysis.frame_plot import plot_frame
+        from ..process.reporting.frame_plot import plot_frame
 
         output = output or Path(f"{capture.stem}-frame{frame}.png")
         plot_frame(capture, frame, output, receiver=receiver, force=force)

@@ -8,7 +8,7 @@ import typer
 from .options import number_list
 
 if TYPE_CHECKING:
-    from ..waveform.channel import ChannelModel
+    from ..waveform.channel.model import ChannelModel
 
 
 def channel_option(text: str, **options: Any) -> Any:
@@ -33,7 +33,7 @@ PowerDb = Annotated[
 
 def channel_model(options: Mapping[str, Any]) -> "ChannelModel":
     """The model that a command's options describe. Each field but `rho` has an option of its name."""
-    from ..waveform.channel import ChannelModel
+    from ..waveform.channel.model import ChannelModel
 
     fields = {name: options[name] for name in ChannelModel.__dataclass_fields__ if name != "rho"}
     for name in ("cfo", "power_db"):

@@ -10,7 +10,7 @@ from ..waveform.errors import DataError
 from .options import Force
 
 if TYPE_CHECKING:
-    from ..datasets.outputs import PathLike
+    from ..datasets.storage.outputs import PathLike
     from ..process.analysis.comparison import Comparison
 
 app = typer.Typer()
@@ -21,13 +21,13 @@ _FILES = ("capture.h5", "results.h5", "curves.png", "frame.png", "report.html")
 
 def run_demo(folder: "PathLike" = "idmalab-demo", *, frames: int = 40, force: bool = False) -> "Comparison":
     """Capture `frames` a level on the virtual bench, run every receiver, and save plots and a report."""
-    from ..capture.recording import record_capture
-    from ..datasets.outputs import check_output
+    from ..capture.recording.loop import record_capture
+    from ..datasets.storage.outputs import check_output
     from ..process.analysis.comparison import compare_results
-    from ..process.analysis.curves import plot_curves
-    from ..process.analysis.frame_plot import plot_frame
-    from ..process.analysis.report import write_report
-    from ..process.batch.runner import process_capture
+    from ..process.reporting.curves import plot_curves
+    from ..process.reporting.frame_plot import plot_frame
+    from ..process.reporting.report import write_report
+    from ..process.running.runner import process_capture
     from .progress import frame_progress
 
     if Path(folder).exists() and not Path(folder).is_dir():
@@ -65,7 +65,7 @@ def demo(
     force: Force = False,
 ) -> None:
     """Capture on the virtual bench, run every receiver, print the table and save the plot."""
-    from ..process.analysis.tables import rates_table
+    from ..process.reporting.tables import rates_table
 
     print(rates_table(run_demo(output, frames=frames, force=force).rows))
     print(f"\nWrote {', '.join(_FILES)} to {output}. No radio was used.", file=sys.stderr)

@@ -120,7 +120,7 @@ def verify(
     as_json: Json = False,
 ) -> None:
     """Check every frame against its checksum, and name the damaged ones."""
-    from ..datasets.folders import hdf5_files
+    from ..datasets.storage.folders import hdf5_files
 
     files = [file for path in paths for file in (hdf5_files(path) if path.is_dir() else [path])]
     if not files:
@@ -180,10 +180,10 @@ def export(
     force: Force = False,
 ) -> None:
     """Write results or samples for other tools. The output's extension picks the form."""
-    from ..datasets.table_reader import RESULTS, file_kind
+    from ..datasets.storage.table_reader import RESULTS, file_kind
 
     if file_kind(path) == RESULTS:
-        from ..datasets.result_export import export_results
+        from ..datasets.exporting.results import export_results
 
         export_results(path, output, receivers or (), force=force)
     elif receivers or output.suffix.lower() in (".csv", ".json"):
@@ -192,7 +192,7 @@ def export(
             "without -r, or run `idmalab process` and export its result file."
         )
     else:
-        from ..datasets.sigmf_export import export_samples, export_sigmf
+        from ..datasets.exporting.samples import export_samples, export_sigmf
 
         (export_samples if output.suffix.lower() == ".npy" else export_sigmf)(path, output, force=force)
     print(f"Wrote {output}.", file=sys.stderr)

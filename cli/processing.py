@@ -81,8 +81,8 @@ def process(
 ) -> None:
     """Run receivers on captures. Run it again to resume, or to add a receiver."""
     with _lasting_objects():
-        from ..process.batch.archive import default_output, process_archive
-        from ..process.batch.runner import process_capture
+        from ..process.running.archive import default_output, process_archive
+        from ..process.running.runner import process_capture
         from .progress import frame_progress
 
     given = {"K": k, "Z": z, "early_stop": None if early_stop else False}

@@ -13,7 +13,7 @@ from ..waveform.errors import IdmalabError, RadioError, SettingsError
 from .options import Force, Json, number_list
 
 if TYPE_CHECKING:
-    from ..capture.beacon_user import Answer
+    from ..capture.triggers.beacon_user import Answer
 
 app = typer.Typer()
 _log = logging.getLogger("idmalab.cli")
@@ -34,7 +34,7 @@ def init(
     force: Force = False,
 ) -> None:
     """Write a bench file to edit: by default the paper's three N210s."""
-    from ..capture.bench_file import write_preset
+    from ..capture.bench.files import write_preset
 
     write_preset(path or output, preset, force=force)
     print(f"Wrote {path or output}. Edit it, then run: idmalab doctor {path or output}")
@@ -49,7 +49,7 @@ def doctor(
 ) -> None:
     """Check pyuhd and each radio, and say how to fix what is wrong. Nothing is transmitted."""
     from ..capture.doctor import diagnose
-    from ..datasets.table_writer import to_json
+    from ..datasets.storage.table_writer import to_json
 
     findings = diagnose(bench, trigger=trigger, user=user)
     if json:
@@ -76,9 +76,9 @@ def capture(
     json: Json = False,
 ) -> None:
     """Balance the users, and record frames at each Eb/N0 level."""
-    from ..capture.progress import ProgressDisplay
-    from ..capture.recording import record_capture
-    from ..datasets.table_writer import to_json
+    from ..capture.recording.loop import record_capture
+    from ..capture.recording.progress import ProgressDisplay
+    from ..datasets.storage.table_writer import to_json
 
     if resume and force:
         raise SettingsError("--resume keeps the frames in the file and --force discards them. Give only one.")
@@ -121,8 +121,8 @@ def user(
     user: Annotated[int, typer.Option(help="Which [[user]] of the bench file, from 0.", show_default=False)],
 ) -> None:
     """Run one user's radio on this computer, answering the base station's beacons until Ctrl-C."""
+    from ..capture.link.station import flag_names
     from ..capture.remote_user import run_user
-    from ..capture.station import flag_names
 
     answered, shown = 0, -math.inf
 

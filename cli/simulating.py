@@ -39,7 +39,7 @@ def simulate(
     force: Force = False,
 ) -> None:
     """Write a capture of the paper's channel, with the true parameters stored."""
-    from ..datasets.simulation import simulate_capture
+    from ..datasets.captures.simulation import simulate_capture
     from ..waveform.air_format import AirFormat
     from .progress import frame_progress
 
@@ -71,7 +71,7 @@ def waveform(
     force: Force = False,
 ) -> None:
     """Write one user's clean frame as complex64 samples."""
-    from ..datasets.simulation import save_waveform
+    from ..datasets.captures.simulation import save_waveform
     from ..waveform.air_format import AirFormat
 
     air_format = AirFormat(users, info_bits, spread, format_seed)

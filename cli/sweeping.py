@@ -81,8 +81,8 @@ def sweep(
 ) -> None:
     """Run receivers on simulated frames without storing them. Run it again to resume or extend it."""
     from ..process.analysis.comparison import compare_results
-    from ..process.analysis.sweep import run_sweep
-    from ..process.analysis.tables import rates_table
+    from ..process.reporting.tables import rates_table
+    from ..process.running.sweep import run_sweep
     from .progress import frame_progress
 
     counts = _grid(users, "--users")

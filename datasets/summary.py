@@ -10,13 +10,13 @@ import numpy as np
 
 from ..waveform.arrays import Ints
 from ..waveform.errors import DataError
-from .capture_file import Capture, open_capture
-from .folders import hdf5_files
-from .outputs import PathLike
-from .records import UNKNOWN, FrameFlag
-from .result_file import Results
-from .table_reader import CAPTURE, RESULTS, file_kind
-from .table_writer import plain
+from .captures.reader import Capture, open_capture
+from .captures.records import UNKNOWN, FrameFlag
+from .results.reader import Results
+from .storage.folders import hdf5_files
+from .storage.outputs import PathLike
+from .storage.table_reader import CAPTURE, RESULTS, file_kind
+from .storage.table_writer import plain
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from markdown_tables import Table
 from idmalab.process import kernels
 from idmalab.process.kernels.compiling import uncached, warm_up
 from idmalab.process.kernels.decoder import CodeGraph, Decoder
-from idmalab.process.receivers.builtin import BUILTIN_RECEIVERS
+from idmalab.process.registry.builtin import BUILTIN_RECEIVERS
 from idmalab.waveform import AirFormat, code_interleaver
 from idmalab.waveform.arrays import Bools, Ints, Reals
 

@@ -7,10 +7,10 @@ import timeit
 import numpy as np
 import scipy.fft
 
-from idmalab.datasets.simulation import simulate_frame
+from idmalab.datasets.captures.simulation import simulate_frame
 from idmalab.waveform.air_format import DATA_TONES, AirFormat
-from idmalab.waveform.channel import ChannelModel
-from idmalab.waveform.detection import locate_frame
+from idmalab.waveform.channel.model import ChannelModel
+from idmalab.waveform.search.window import locate_frame
 
 DECODABLE_DB = 2.0  # about the least Eb/N0 at which the code works even without fading
 IMPAIRED = ChannelModel(fractional_delay=True, phase_noise=0.05, clock_drift_ppm=10, dc_offset=1, droop_db=6)

@@ -16,7 +16,7 @@ from markdown_tables import Table, choose_parts, print_table
 
 from idmalab.process import Comparison, GainRow, Joint, RateRow, compare_results, run_sweep
 from idmalab.process.analysis.statistics import crossing
-from idmalab.process.receivers.ingredients import Ingredients
+from idmalab.process.receivers.joint.ingredients import Ingredients
 from idmalab.waveform import ChannelModel
 
 JOINT, IDEAL = "joint", "joint-true-channel"

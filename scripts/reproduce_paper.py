@@ -15,10 +15,10 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from idmalab.process import Comparison, RateRow, compare_results, plot_curves
-from idmalab.process.analysis.groups import take
 from idmalab.process.analysis.rates import summarise
-from idmalab.process.analysis.sweep_folder import SweepFolder
-from idmalab.process.analysis.tables import to_csv
+from idmalab.process.reporting.tables import to_csv
+from idmalab.process.running.groups import take
+from idmalab.process.running.sweep_folder import SweepFolder
 
 SAGE = ("sage-min-sum", "sage-ecm")
 ALL = ("full-csi", "one-shot", *SAGE, "joint")

@@ -34,3 +34,25 @@ def idmalab():
         return done
 
     return run
+
+
+@pytest.fixture
+def command(capsys):
+    """Run a command in this process, which is quicker than a real one, and return what it printed."""
+    from idmalab.cli.main import app
+
+    def run(*arguments):
+        capsys.readouterr()
+        app([str(argument) for argument in arguments], standalone_mode=False)
+        return capsys.readouterr().out
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def small_capture(tmp_path_factory):
+    from idmalab.datasets import simulate_capture
+    from idmalab.waveform import AirFormat
+
+    path = tmp_path_factory.mktemp("analysis") / "small.h5"
+    return simulate_capture(path, AirFormat(users=2, info_bits=160), [6, 12, 24], frames=12)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from idmalab.waveform.channel import ChannelModel, complex_noise, simulate_window
+from idmalab.waveform.channel.model import ChannelModel, complex_noise, simulate_window
 from idmalab.waveform.sequences import trigger_payloads
 
 FLAT = ChannelModel(fading=False)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from idmalab.datasets.simulation import simulate_frame
+from idmalab.datasets.captures.simulation import simulate_frame
 from idmalab.process import Observation
-from idmalab.process.analysis.estimation_errors import estimation_errors
+from idmalab.process.running.estimation_errors import estimation_errors
 from idmalab.waveform import AirFormat, ChannelModel
 
 PAPER_FORMAT = AirFormat(3)

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from ...waveform.air_format import BIN_TONES, BLOCK_LENGTH, DATA_TONES, FFT_SIZE
 from ...waveform.arrays import Reals, Samples
-from ...waveform.channel import ChannelModel, complex_noise, draw_taps, droop_filter, tone
-from ...waveform.delay import delay_signal
-from ..bench import VirtualSettings
-from ..streams import FULL_SCALE
+from ...waveform.channel.delay import delay_signal
+from ...waveform.channel.model import ChannelModel, complex_noise, draw_taps, droop_filter, tone
+from ..bench.settings import VirtualSettings
+from ..radios.streams import FULL_SCALE
 from .board import Board
 
 _NOISE_DBFS = -90.0  # at a gain of 0 dB

@@ -4,7 +4,7 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
-from ..bench import FaultKind
+from ..bench.settings import FaultKind
 from .faults import FaultPlan
 from .timeline import Timeline
 from .uhd_types import TimeSpec, TuneResult

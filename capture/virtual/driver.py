@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from ...waveform.channel_state import ChannelState
-from ..beacon_user import BeaconUser
-from ..bench import Bench
-from ..driver import Driver
-from ..radio import Radio, check_named
+from ..bench.settings import Bench
+from ..radios.driver import Driver
+from ..radios.radio import Radio, check_named
+from ..triggers.beacon_user import BeaconUser
 from . import uhd_types
 from .air import Air
 from .board import Board

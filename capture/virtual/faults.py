@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..bench import FaultKind, FaultSettings
+from ..bench.settings import FaultKind, FaultSettings
 
 
 class FaultPlan:

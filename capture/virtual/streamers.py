@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..streams import FULL_SCALE
+from ..radios.streams import FULL_SCALE
 from .air import Air, Burst
 from .board import Board
 from .uhd_types import (

@@ -8,8 +8,8 @@ from ...waveform.air_format import BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, FFT_SIZE,
 from ...waveform.arrays import Samples
 from ...waveform.channel_state import ChannelState
 from ...waveform.modulator import ofdm_modulate, preamble_symbols
-from ..streams import BURST_PADDING, ROUNDING_NOISE
-from ..trigger import IDLE_BEFORE, window_length
+from ..radios.streams import BURST_PADDING, ROUNDING_NOISE
+from ..triggers.trigger import IDLE_BEFORE, window_length
 from .air import Air, Arrival
 from .board import Board
 

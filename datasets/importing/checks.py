@@ -8,14 +8,14 @@ import numpy as np
 
 from ...waveform.air_format import SLOT_LENGTH, AirFormat
 from ...waveform.arrays import Samples
-from ...waveform.detection import place_frame
-from ...waveform.detection_placement import Placement
-from ...waveform.detection_scan import read_centred
 from ...waveform.errors import DataError
-from ...waveform.stream_search import holds_pilots
+from ...waveform.search.placement import Placement
+from ...waveform.search.scan import read_centred
+from ...waveform.search.stream import holds_pilots
+from ...waveform.search.window import place_frame
 from .diagnosis import Suggestion, band_hint, better_option, is_narrow, misses_signal, remedy, shorter_frames
 from .options import ImportOptions
-from .sources import Recording, Workspace
+from .readers.sources import Recording, Workspace
 from .windows import Window
 
 _FRAMES_CHECKED = 3

@@ -23,8 +23,8 @@ from ...waveform.air_format import (
 )
 from ...waveform.arrays import Bits, Ints, Reals, Samples
 from ...waveform.channel_state import cut_blocks
-from ...waveform.frame_sync import FrameSync
 from ...waveform.modulator import preamble_symbols
+from ...waveform.search.frame_sync import FrameSync
 from ...waveform.sequences import chip_interleaver, code_interleaver
 
 FALSE_MATCH = 1e-16  # for one test of one wrong candidate

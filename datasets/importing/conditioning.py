@@ -7,10 +7,10 @@ from fractions import Fraction
 import numpy as np
 
 from ...waveform.arrays import Samples
-from ...waveform.channel import tone
-from ...waveform.detection_scan import read_centred
+from ...waveform.channel.model import tone
 from ...waveform.errors import SettingsError
-from .sources import BLOCK, Recording, Source, Workspace, interleaved
+from ...waveform.search.scan import read_centred
+from .readers.sources import BLOCK, Recording, Source, Workspace, interleaved
 
 MAX_DECIMATION = 1000
 MAX_INTERPOLATION = 2

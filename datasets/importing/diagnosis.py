@@ -10,12 +10,12 @@ import scipy.fft
 
 from ...waveform.air_format import MAX_USERS, AirFormat
 from ...waveform.arrays import Samples
-from ...waveform.channel import tone
-from ...waveform.detection import place_frame
-from ...waveform.detection_scan import read_centred
+from ...waveform.channel.model import tone
+from ...waveform.search.scan import read_centred
+from ...waveform.search.window import place_frame
 from .options import ImportOptions
-from .sample_types import TypeGuess, declared_type, type_name
-from .sources import Recording, Source
+from .readers.sample_types import TypeGuess, declared_type, type_name
+from .readers.sources import Recording, Source
 
 _PROBE_BLOCKS = 144  # the other formats are tried with this much payload, since their length is unknown
 _PROBE_SAMPLES = 1 << 17

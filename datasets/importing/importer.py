@@ -8,18 +8,18 @@ from fractions import Fraction
 from pathlib import Path
 
 from ...waveform.air_format import AirFormat
-from ..capture_writer import write_capture
-from ..outputs import PathLike, check_output
-from ..records import UNKNOWN, CaptureHeader, Frame, FrameFlag
+from ..captures.records import UNKNOWN, CaptureHeader, Frame, FrameFlag
+from ..captures.writer import write_capture
+from ..storage.outputs import PathLike, check_output
 from .checks import Checks
 from .conditioning import conditioned, resampling_ratio
 from .labels import Labeller, Labels
 from .opening import open_recording
 from .options import ImportOptions
 from .payload_file import read_payloads
+from .readers.sample_types import type_name
+from .readers.sources import Recording, Workspace
 from .restoring import Export
-from .sample_types import type_name
-from .sources import Recording, Workspace
 from .windows import Progress, Window, cut_windows
 
 _log = logging.getLogger(__name__)

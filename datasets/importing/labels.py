@@ -10,9 +10,9 @@ from ...waveform.air_format import AirFormat
 from ...waveform.arrays import Bits
 from ...waveform.errors import DataError
 from ...waveform.sequences import trigger_payloads
-from ..records import UNKNOWN
+from ..captures.records import UNKNOWN
 from .chip_match import SoftChips, expected_match
-from .sources import Source, Workspace
+from .readers.sources import Source, Workspace
 from .triggers import Numberer, Numbering, searched_triggers, standard_payloads
 from .windows import Progress, Window
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...waveform.errors import DataError, SettingsError
-from .arrays import open_npy
 from .options import ImportOptions
-from .raw_files import open_raw, open_wav
-from .sample_types import declared_type, type_name
-from .sources import Recording, Workspace
+from .readers.arrays import open_npy
+from .readers.raw_files import open_raw, open_wav
+from .readers.sample_types import declared_type, type_name
+from .readers.sources import Recording, Workspace
 
 _SIGMF_ENDINGS = (".sigmf-meta", ".sigmf-data", ".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 _SIGNATURES = {
@@ -33,11 +33,11 @@ def open_recording(path: Path, options: ImportOptions, frame_length: int, worksp
         raise SettingsError(f"--variable picks a variable of a .mat file, and {path} is not one.")
 
     if name.endswith(_SIGMF_ENDINGS):
-        from .sigmf_files import open_sigmf  # the library takes a while to load
+        from .readers.sigmf_files import open_sigmf  # the library takes a while to load
 
         recording = open_sigmf(path, options.channel, not options.skip_checks, workspace)
     elif name.endswith(".mat"):
-        from .matlab_files import open_matlab
+        from .readers.matlab_files import open_matlab
 
         recording = open_matlab(path, options.variable, frame_length, workspace)
     elif name.endswith(".npy"):

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ...waveform.errors import SettingsError
-from ..outputs import PathLike
+from ..storage.outputs import PathLike
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,7 +7,7 @@ import numpy as np
 from ...waveform.air_format import AirFormat
 from ...waveform.arrays import Bits
 from ...waveform.errors import DataError
-from .sources import Workspace, file_size
+from .readers.sources import Workspace, file_size
 
 MAX_PAYLOAD_BYTES = 1 << 30
 _SEPARATORS = b" ,;\t\r\n"

@@ -8,10 +8,10 @@ from typing import Any
 
 from ...waveform.air_format import AirFormat
 from ...waveform.errors import DataError, SettingsError
-from ..capture_layout import check_header
-from ..records import CaptureHeader, Frame
-from ..sigmf_fields import EXTENSION, FRAME_KEY, HEADER_KEY, Fields, frame_from, header_from
-from .sources import Recording, Workspace
+from ..captures.layout import check_header
+from ..captures.records import CaptureHeader, Frame
+from ..exporting.sigmf_fields import EXTENSION, FRAME_KEY, HEADER_KEY, Fields, frame_from, header_from
+from .readers.sources import Recording, Workspace
 
 
 class Export:

@@ -8,13 +8,13 @@ import numpy as np
 
 from ...waveform.air_format import AirFormat
 from ...waveform.arrays import Reals, Samples
-from ...waveform.detection import locate_frame
 from ...waveform.errors import DataError
-from ...waveform.frame_sync import FrameSync
-from ...waveform.stream_search import find_frames, holds_pilots, is_whole, window_around
-from ..capture_layout import MAX_WINDOW_LENGTH
-from ..tables import check_frame_count
-from .sources import Recording, Source, Workspace
+from ...waveform.search.frame_sync import FrameSync
+from ...waveform.search.stream import find_frames, holds_pilots, is_whole, window_around
+from ...waveform.search.window import locate_frame
+from ..captures.layout import MAX_WINDOW_LENGTH
+from ..storage.tables import check_frame_count
+from .readers.sources import Recording, Source, Workspace
 
 Progress = Callable[[str, int, int], None]
 

@@ -1,1 +1,1 @@
-"""Statistics, plots and reports."""
+"""Rates, intervals, pairs and gains."""

@@ -10,15 +10,16 @@ from pathlib import Path
 
 import numpy as np
 
-from ...datasets.outputs import PathLike
-from ...datasets.records import FrameFlag
-from ...datasets.result_layout import ReceiverInfo
-from ...datasets.tables import row_count
+from ...datasets.captures.records import FrameFlag
+from ...datasets.results.layout import ReceiverInfo
+from ...datasets.storage.outputs import PathLike
+from ...datasets.storage.tables import row_count
 from ...waveform.errors import DataError, SettingsError
-from .groups import Group, Point, Source, read_result_file
+from ..running.groups import Group, Point, Source
+from ..running.sweep_folder import SweepFolder
 from .pairing import Curves, GainRow, PairRow, pair
 from .rates import Metric, RateRow, summarise
-from .sweep_folder import SweepFolder
+from .sources import read_result_file
 
 
 class Comparison:

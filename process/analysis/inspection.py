@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...datasets.capture_file import Capture, open_capture
-from ...datasets.outputs import PathLike
-from ...datasets.records import UNKNOWN, CaptureHeader, Frame, FrameFlag
+from ...datasets.captures.reader import Capture, open_capture
+from ...datasets.captures.records import UNKNOWN, CaptureHeader, Frame, FrameFlag
+from ...datasets.storage.outputs import PathLike
 from ...waveform.air_format import FFT_SIZE
-from ...waveform.detection import locate_frame
 from ...waveform.errors import SettingsError
-from ...waveform.frame_sync import FrameSync
+from ...waveform.search.frame_sync import FrameSync
+from ...waveform.search.window import locate_frame
 
 
 @dataclass(frozen=True, kw_only=True)

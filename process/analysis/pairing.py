@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...datasets.result_layout import UNSCORED
-from ...datasets.tables import row_count
+from ...datasets.results.layout import UNSCORED
+from ...datasets.storage.tables import row_count
 from ...waveform.arrays import Ints, Reals
-from .groups import Group, LevelKind
+from ..running.groups import Group, LevelKind
 from .rates import LOST_FRAME_RATE, Metric, error_tally
 from .statistics import TAIL, crossing, paired_p_value
 

@@ -5,10 +5,10 @@ from typing import Literal
 
 import numpy as np
 
-from ...datasets.result_layout import UNSCORED, Status
-from ...datasets.tables import Rows, row_count
+from ...datasets.results.layout import UNSCORED, Status
+from ...datasets.storage.tables import Rows, row_count
 from ...waveform.arrays import Bools, Ints, Reals
-from .groups import Group, LevelKind, take
+from ..running.groups import Group, LevelKind, take
 from .statistics import rate_interval
 
 Metric = Literal["ber", "fer"]

@@ -7,7 +7,7 @@ from typing import Any, get_args
 import numpy as np
 
 from ...waveform.air_format import AirFormat
-from ...waveform.channel import ChannelModel, simulate_window
+from ...waveform.channel.model import ChannelModel, simulate_window
 from ...waveform.errors import SettingsError
 from ...waveform.sequences import trigger_payloads
 from .interface import InformedReceiver, Observation, Receiver

@@ -8,7 +8,7 @@ import numpy as np
 from ...waveform.air_format import BIN_TONES, BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, FFT_SIZE, AirFormat
 from ...waveform.arrays import Reals, Samples
 from ...waveform.channel_state import ChannelState
-from ...waveform.frame_sync import FrameSync
+from ...waveform.search.frame_sync import FrameSync
 from ..kernels import chips, fourier, tiles
 from ..kernels.chips import DATA_BINS, Symbols
 from ..kernels.decoder import Decoder

@@ -9,8 +9,8 @@ import numpy as np
 from ...waveform.air_format import AirFormat
 from ...waveform.arrays import Bits, Bools, Ints, Reals, Samples
 from ...waveform.channel_state import ChannelState
-from ...waveform.detection import locate_frame
-from ...waveform.frame_sync import FrameSync
+from ...waveform.search.frame_sync import FrameSync
+from ...waveform.search.window import locate_frame
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from idmalab.capture.bench import Bench
-from idmalab.capture.recording import record_capture
-from idmalab.datasets.capture_file import open_capture
+from idmalab.capture.bench.settings import Bench
+from idmalab.capture.recording.loop import record_capture
+from idmalab.datasets.captures.reader import open_capture
 
 RADIO = {"rx_gain": 40, "tx_gain": 20}
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from idmalab.capture.doctor import diagnose
-from idmalab.capture.progress import ProgressDisplay
-from idmalab.capture.recording import record_capture
+from idmalab.capture.recording.loop import record_capture
+from idmalab.capture.recording.progress import ProgressDisplay
 from idmalab.capture.remote_user import run_user
 from idmalab.capture.virtual.air import Air
 from idmalab.waveform.errors import RadioError, SettingsError

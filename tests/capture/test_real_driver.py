@@ -8,9 +8,9 @@ import sys
 import numpy as np
 import pytest
 
-from idmalab.capture.streams import BURST_PADDING
-from idmalab.capture.trigger import IDLE_BEFORE
-from idmalab.datasets.capture_file import open_capture
+from idmalab.capture.radios.streams import BURST_PADDING
+from idmalab.capture.triggers.trigger import IDLE_BEFORE
+from idmalab.datasets.captures.reader import open_capture
 from idmalab.waveform.modulator import modulate
 
 pytestmark = pytest.mark.uhd

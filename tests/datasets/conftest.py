@@ -1,6 +1,6 @@
 import pytest
 
-from idmalab.datasets.simulation import simulate_capture
+from idmalab.datasets.captures.simulation import simulate_capture
 from idmalab.waveform.air_format import AirFormat
 
 

@@ -7,11 +7,11 @@ import pytest
 from typer.testing import CliRunner
 
 from idmalab.cli.main import app
-from idmalab.datasets.capture_file import open_capture
-from idmalab.datasets.simulation import simulate_capture, simulate_frame
+from idmalab.datasets.captures.reader import open_capture
+from idmalab.datasets.captures.simulation import simulate_capture, simulate_frame
 from idmalab.datasets.summary import describe_file
 from idmalab.waveform.air_format import AirFormat
-from idmalab.waveform.channel import ChannelModel
+from idmalab.waveform.channel.model import ChannelModel
 from idmalab.waveform.errors import IdmalabError
 
 SMALL = AirFormat(2, 48)

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from idmalab.datasets.capture_file import open_capture
-from idmalab.datasets.result_file import open_results
+from idmalab.datasets.captures.reader import open_capture
+from idmalab.datasets.results.reader import open_results
 from idmalab.datasets.summary import verify_file
 from idmalab.process import compare_results
-from idmalab.process.batch.runner import process_capture
+from idmalab.process.running.runner import process_capture
 from idmalab.waveform.sequences import trigger_payloads
 
 DATA = Path(__file__).parents[1] / "data"

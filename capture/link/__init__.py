@@ -1,0 +1,1 @@
+"""Measuring each user's link, and setting its level."""

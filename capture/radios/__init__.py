@@ -1,0 +1,1 @@
+"""The binding, one radio, and its streams."""

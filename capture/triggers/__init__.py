@@ -1,0 +1,1 @@
+"""Making the users send at once: by a beacon, or by a shared PPS."""

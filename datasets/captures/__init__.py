@@ -1,0 +1,1 @@
+"""Capture files: what they hold, reading, writing and simulating them."""

@@ -1,0 +1,184 @@
+"""How a capture's header and frames map to HDF5 attributes and rows. docs/files.md is the contract."""
+
+import hashlib
+import math
+import struct
+from typing import Any, cast
+
+import numpy as np
+
+from ...waveform.air_format import FFT_SIZE, AirFormat
+from ...waveform.channel_state import ChannelState
+from ...waveform.errors import SettingsError
+from ..storage.table_reader import StoredFile
+from ..storage.table_writer import Attributes, to_json
+from ..storage.tables import Columns, Rows, blank_rows, column
+from .records import CaptureHeader, Frame, FrameFlag
+
+FRAMES = "frames"
+DIGEST = "sha256"
+MAX_WINDOW_LENGTH = 1 << 24
+NO_SOURCE_INDEX = -(2**63)
+
+_SOURCES = ("hardware", "virtual", "simulation", "import")
+_SCALARS = ("ticks", "utc_ns", "trigger", "ebn0_db")
+
+
+def packed_bits_column(air_format: AirFormat) -> np.dtype[Any]:
+    return column("u1", air_format.users, -(-air_format.info_bits // 8))
+
+
+def state_columns(air_format: AirFormat, real: str, complex_: str) -> Columns:
+    """A ChannelState, field by field."""
+    return {
+        "start": column("<i8"),
+        "cfo": column("<f8", air_format.users),
+        "response": column(complex_, air_format.users, FFT_SIZE),
+        "phase": column(real, air_format.users, air_format.blocks),
+        "clock_drift": column("<f8", air_format.users),
+        "noise_variance": column("<f8"),
+        "dc_offset": column("<c16"),
+    }
+
+
+def capture_columns(header: CaptureHeader) -> Columns:
+    length, air_format = header.window_length, header.air_format
+    columns = {
+        "samples": column("<i2", length, 2) if header.sample_type == "int16" else column("<c8", length),
+        "ticks": column("<i8"),
+        "utc_ns": column("<i8"),
+        "trigger": column("<i8"),
+        "source_index": column("<i8"),
+        "ebn0_db": column("<f8"),
+        "measured_ebn0_db": column("<f8", air_format.users),
+        "flags": column("<u4"),
+        "has_bits": column("u1"),
+        "bits": packed_bits_column(air_format),
+    }
+    if header.has_truth:
+        columns["truth/known"] = column("u1")
+        columns |= {
+            f"truth/{name}": dtype for name, dtype in state_columns(air_format, "<f8", "<c16").items()
+        }
+    return {**columns, DIGEST: column("u1", 32)}
+
+
+def check_header(header: CaptureHeader) -> None:
+    if not 1 <= header.window_length <= MAX_WINDOW_LENGTH:
+        raise SettingsError(f"A window has 1 to {MAX_WINDOW_LENGTH:,} samples, not {header.window_length:,}.")
+    if header.sample_type not in ("int16", "complex64"):
+        raise SettingsError(f"Samples are stored as int16 or complex64, not {header.sample_type!r}.")
+    if header.source not in _SOURCES:
+        raise SettingsError(f"A capture's source is one of {', '.join(_SOURCES)}, not {header.source!r}.")
+    if not 0 < header.scale < math.inf:
+        raise SettingsError(f"The samples' scale must be a positive number, not {header.scale}.")
+    if header.sample_rate <= 0 or math.isinf(header.sample_rate):
+        raise SettingsError(f"The sample rate must be a positive number, not {header.sample_rate}.")
+
+
+def header_digest(header: CaptureHeader) -> bytes:
+    """SHA-256 of the part of the header that decoding depends on."""
+    form = header.air_format
+    numbers = (form.users, form.info_bits, form.spread, form.seed, header.window_length, header.scale)
+    return hashlib.sha256(struct.pack("<5qd", *numbers)).digest()
+
+
+def header_attributes(header: CaptureHeader) -> Attributes:
+    return {
+        "air_format_version": 1,
+        "users": header.air_format.users,
+        "info_bits": header.air_format.info_bits,
+        "spread": header.air_format.spread,
+        "format_seed": header.air_format.seed,
+        "window_length": int(header.window_length),
+        "sample_type": header.sample_type,
+        "source": header.source,
+        "scale": float(header.scale),
+        "sample_rate": float(header.sample_rate),
+        "centre_frequency": float(header.centre_frequency),
+        "has_truth": int(header.has_truth),
+        "provenance": to_json(header.provenance),
+        "header_sha256": header_digest(header).hex(),
+    }
+
+
+def read_header(file: StoredFile, group: str = "/") -> CaptureHeader:
+    if (version := file.integer("air_format_version", group)) != 1:
+        raise ValueError(f"format version 1 knows no air format version {version}")
+    header = CaptureHeader(
+        AirFormat(*(file.integer(name, group) for name in ("users", "info_bits", "spread", "format_seed"))),
+        window_length=file.integer("window_length", group),
+        sample_type=cast(Any, file.text("sample_type", group)),
+        source=cast(Any, file.text("source", group)),
+        scale=file.number("scale", group),
+        sample_rate=file.number("sample_rate", group),
+        centre_frequency=file.number("centre_frequency", group),
+        has_truth=bool(file.integer("has_truth", group)),
+        provenance=file.mapping("provenance", group),
+    )
+    check_header(header)
+    if file.text("header_sha256", group) != header_digest(header).hex():
+        raise ValueError("its air format or scale was changed after it was written")
+    return header
+
+
+def row_digest(rows: Rows, index: int) -> bytes:
+    """SHA-256 of one row's bytes, column after column, up to the digest itself."""
+    digest = hashlib.sha256()
+    for name, values in rows.items():
+        if name != DIGEST:
+            digest.update(values[index : index + 1].data)
+    return digest.digest()
+
+
+def frame_to_row(frame: Frame, header: CaptureHeader, columns: Columns) -> Rows:
+    if frame.raw.dtype != header.sample_type:
+        raise SettingsError(f"This capture stores {header.sample_type} samples, not {frame.raw.dtype}.")
+    values: dict[str, Any] = {name: getattr(frame, name) for name in _SCALARS}
+    values["samples"] = frame.raw
+    values["flags"] = int(frame.flags)
+    values["source_index"] = NO_SOURCE_INDEX if frame.source_index is None else frame.source_index
+    if frame.measured_ebn0_db is not None:
+        values["measured_ebn0_db"] = frame.measured_ebn0_db
+    if frame.bits is not None:
+        shape = (header.air_format.users, header.air_format.info_bits)
+        if frame.bits.shape != shape or ((frame.bits != 0) & (frame.bits != 1)).any():
+            raise SettingsError(f"The bits sent must be 0 or 1, in the shape {shape}.")
+        values |= {"has_bits": 1, "bits": np.packbits(frame.bits != 0, axis=-1)}
+    if frame.truth is not None:
+        if not header.has_truth:
+            raise SettingsError("A frame comes with its true channel, but the header has no room for that.")
+        values |= {f"truth/{name}": value for name, value in {"known": 1, **vars(frame.truth)}.items()}
+
+    row = blank_rows(columns, 1)
+    for name, value in values.items():
+        if np.shape(value) != columns[name].shape:
+            raise SettingsError(
+                f"A frame's {name} must have shape {columns[name].shape}, not {np.shape(value)}."
+            )
+        row[name][0] = value
+    row[DIGEST][0] = np.frombuffer(row_digest(row, 0), np.uint8)
+    return row
+
+
+def row_to_frame(rows: Rows, index: int, header: CaptureHeader, whole: bool) -> Frame:
+    row = {name: values[index] for name, values in rows.items()}
+    if not whole:  # any field may be the wrong one, so none is passed on as fact
+        return Frame(row["samples"], flags=FrameFlag.DAMAGED)
+    truth = None
+    if header.has_truth and row["truth/known"]:
+        fields = {name: row[f"truth/{name}"] for name in ChannelState.__dataclass_fields__}
+        truth = ChannelState(
+            **{name: value if value.ndim else value.item() for name, value in fields.items()}
+        )
+    return Frame(
+        row["samples"],
+        **{name: row[name].item() for name in _SCALARS},
+        source_index=None if row["source_index"] == NO_SOURCE_INDEX else int(row["source_index"]),
+        measured_ebn0_db=None if np.isnan(row["measured_ebn0_db"]).all() else row["measured_ebn0_db"],
+        flags=FrameFlag(int(row["flags"])),
+        bits=np.unpackbits(row["bits"], axis=-1, count=header.air_format.info_bits)
+        if row["has_bits"]
+        else None,
+        truth=truth,
+    )

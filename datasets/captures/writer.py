@@ -1,0 +1,152 @@
+"""Writing a capture."""
+
+import logging
+import shutil
+import tempfile
+from collections.abc import Iterable
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import IO, Self
+
+import numpy as np
+
+from ...waveform.errors import DataError
+from ..storage.outputs import PathLike, atomic_output, check_output, replacing, write_errors, writer_lock
+from ..storage.table_reader import CAPTURE
+from ..storage.table_writer import Offsets, TableWriter, check_attributes, file_attributes, lay_out
+from ..storage.tables import check_frame_count, row_blocks, row_bytes
+from .layout import FRAMES, capture_columns, check_header, frame_to_row, header_attributes
+from .reader import open_capture
+from .records import CaptureHeader, Frame
+
+_log = logging.getLogger(__name__)
+
+
+class CaptureWriter:
+    """Appends frames to a new capture; use it as a context manager.
+
+    With a `capacity`, the file exists from the start, and a frame is safe from a kill, a full disk or a power
+    cut once `append` returns. Without, the file appears on a clean close, and not at all after an exception.
+    """
+
+    _spool: IO[bytes] | None = None  # without a capacity, the rows wait here until their number is known
+
+    def __init__(
+        self, path: PathLike, header: CaptureHeader, *, capacity: int | None = None, force: bool = False
+    ):
+        check_header(header)
+        self._begin(check_output(path, force=force), header, capacity, count=0)
+        with ExitStack() as stack, write_errors(self.path):
+            stack.enter_context(writer_lock(self.path))
+            check_output(path, force=force)  # another writer may have just finished
+            if capacity is None:
+                check_attributes(header_attributes(header))  # now, and not after all the frames
+                self._spool = stack.enter_context(tempfile.TemporaryFile(dir=self.path.resolve().parent))
+            else:
+                with replacing(self.path) as partial:
+                    offsets = _lay_out_capture(partial, header, capacity)
+                self._open_live(stack, offsets)
+                if shortage := _space_shortage(self.path, header, capacity):
+                    _log.warning("%s The run will stop when the disk is full.", shortage)
+            self._resources = stack.pop_all()
+
+    @classmethod
+    def resume(cls, path: PathLike) -> Self:
+        """Go on after the last saved frame. The writer's `header` and `capacity` are the file's."""
+        open_capture(path).close()  # refuse a wrong name before making a lock beside it
+        writer = cls.__new__(cls)
+        with ExitStack() as stack, write_errors(Path(path)):
+            stack.enter_context(writer_lock(Path(path)))
+            with open_capture(path) as capture:
+                writer._begin(capture.path, capture.header, capture.capacity, len(capture))
+                offsets = capture._table.offsets
+            if offsets is None:
+                raise DataError(f"{path} was repacked and cannot be continued. Record to a new file.")
+            writer._open_live(stack, offsets)
+            writer._resources = stack.pop_all()
+        return writer
+
+    def _begin(self, path: Path, header: CaptureHeader, capacity: int | None, count: int) -> None:
+        self.path, self.header, self.capacity = path, header, capacity
+        self._count = count
+        self._columns = capture_columns(header)
+
+    def _open_live(self, stack: ExitStack, offsets: Offsets) -> None:
+        self._table = stack.enter_context(closing(_table_writer(self.path, self.header, offsets)))
+
+    def __len__(self) -> int:
+        return self._count
+
+    def append(self, frame: Frame) -> None:
+        if self._count == self.capacity:
+            raise DataError(f"{self.path} already holds the {self.capacity} frames it was made for.")
+        check_frame_count(self._count + 1)
+        row = frame_to_row(frame, self.header, self._columns)
+        with write_errors(self.path):
+            if self._spool:
+                self._spool.seek(self._count * row_bytes(self._columns))
+                self._spool.writelines(values.data for values in row.values())
+            else:
+                self._table.write(FRAMES, self._count, row)
+                self._table.commit({FRAMES: self._count + 1})
+        self._count += 1
+
+    def close(self) -> None:
+        with write_errors(self.path), self._resources:
+            if self._spool and not self._spool.closed:
+                self._publish(self._spool)
+
+    def _publish(self, spool: IO[bytes]) -> None:
+        record = np.dtype(list(self._columns.items()))
+        with replacing(self.path) as partial:
+            offsets = _lay_out_capture(partial, self.header, self._count)
+            with closing(_table_writer(partial, self.header, offsets)) as table:
+                # Last rows first, so that the spool shrinks as the file grows.
+                for start, stop in reversed(list(row_blocks(self._columns, 0, self._count))):
+                    spool.seek(start * record.itemsize)
+                    records = np.frombuffer(spool.read((stop - start) * record.itemsize), record)
+                    spool.truncate(start * record.itemsize)
+                    table.write(FRAMES, start, {name: records[name] for name in self._columns})
+                table.commit({FRAMES: self._count})
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *exception: object) -> None:
+        if kind is None:
+            self.close()
+        else:
+            with write_errors(self.path):
+                self._resources.close()
+
+
+def write_capture(
+    path: PathLike, header: CaptureHeader, frames: Iterable[Frame], count: int, *, force: bool = False
+) -> None:
+    """Write a capture whose length is known. It appears whole or not at all."""
+    check_header(header)
+    check_frame_count(count)
+    columns = capture_columns(header)
+    with atomic_output(path, force=force) as partial:
+        if shortage := _space_shortage(Path(path), header, count):
+            raise DataError(f"{shortage} Ask for fewer frames, or write to another disk.")
+        with closing(_table_writer(partial, header, _lay_out_capture(partial, header, count))) as table:
+            for index, frame in zip(range(count), frames, strict=True):
+                table.write(FRAMES, index, frame_to_row(frame, header, columns))
+            table.commit({FRAMES: count})
+
+
+def _lay_out_capture(path: Path, header: CaptureHeader, capacity: int) -> Offsets:
+    attributes = {"/": {**file_attributes(CAPTURE), **header_attributes(header)}}
+    return lay_out(path, attributes, {FRAMES: capture_columns(header)}, capacity)[FRAMES]
+
+
+def _table_writer(path: Path, header: CaptureHeader, offsets: Offsets) -> TableWriter:
+    return TableWriter(path, {FRAMES: capture_columns(header)}, {FRAMES: offsets})
+
+
+def _space_shortage(path: Path, header: CaptureHeader, frames: int) -> str | None:
+    needed, free = frames * row_bytes(capture_columns(header)), shutil.disk_usage(path.resolve().parent).free
+    if needed <= free:
+        return None
+    return f"{frames:,} frames need {needed / 1e6:,.0f} MB, and {path} has room for {free / 1e6:,.0f} MB."

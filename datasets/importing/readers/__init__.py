@@ -1,0 +1,1 @@
+"""One file type each, behind one interface."""

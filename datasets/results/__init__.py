@@ -1,0 +1,1 @@
+"""Result files: their columns, reading and writing them."""

@@ -1,0 +1,66 @@
+"""The columns of a result file. docs/files.md is the contract."""
+
+import enum
+from dataclasses import dataclass
+from typing import Any
+
+from ...waveform.air_format import AirFormat
+from ..captures.layout import packed_bits_column, state_columns
+from ..storage.tables import Columns, column
+
+CAPTURE_GROUP = "capture"
+MAX_RECEIVERS = 256
+UNSCORED = -1  # in `bit_errors`, and in `codeword`, `present` and `iterations` when the receiver did not say
+
+
+class Status(enum.IntEnum):
+    """What became of one frame in one receiver. The values are stored."""
+
+    DECODED = 0
+    NOT_FOUND = 1
+    FAILED = 2  # the receiver raised, or returned nonsense
+    SKIPPED = 3  # the frame is damaged or not finite, so no receiver saw it
+
+
+@dataclass(frozen=True)
+class ReceiverInfo:
+    """What made a set of results. `version` names idmalab's and, for a receiver from elsewhere, its code."""
+
+    name: str
+    settings: dict[str, Any]
+    version: str
+
+
+def receiver_group(index: int) -> str:
+    return f"receivers/{index}"
+
+
+def frame_columns(air_format: AirFormat) -> Columns:
+    """What is the same for every receiver."""
+    return {
+        "trigger": column("<i8"),
+        "ebn0_db": column("<f8"),
+        "measured_ebn0_db": column("<f8", air_format.users),
+        "flags": column("<u4"),
+        "has_bits": column("u1"),
+        "transmitted": column("u1", air_format.users),
+        "search_seconds": column("<f4"),
+    }
+
+
+def receiver_columns(air_format: AirFormat) -> Columns:
+    users = air_format.users
+    return {
+        "status": column("u1"),
+        "failure": column("S160"),
+        "seconds": column("<f4"),
+        "bits": packed_bits_column(air_format),
+        "bit_errors": column("<i4", users),
+        "codeword": column("i1", users),
+        "present": column("i1", users),
+        "iterations": column("<i4", users),
+        "cfo_squared_error": column("<f8", users),
+        "channel_squared_error": column("<f8", users),
+        "phase_squared_error": column("<f8", users),
+        **{f"estimate/{name}": dtype for name, dtype in state_columns(air_format, "<f4", "<c8").items()},
+    }

@@ -1,0 +1,1 @@
+"""Crash-safe tables, outputs and locks."""

@@ -1,0 +1,146 @@
+"""The one place that decides whether a file may be written, and makes it appear whole or not at all."""
+
+import errno
+import hashlib
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ...waveform.errors import DataError
+
+PathLike = str | os.PathLike[str]
+
+_REMEDIES = {
+    errno.ENOSPC: "Free some space, or write to another disk.",
+    errno.EDQUOT: "Free some space, or write to another disk.",
+    errno.EFBIG: "Write fewer frames to one file, or use a file system that allows larger ones.",
+}
+
+
+def check_output(path: PathLike, *, force: bool = False, inputs: Iterable[PathLike] = ()) -> Path:
+    """Refuse to overwrite anything without `force`, and one of `inputs` even with it."""
+    path = Path(path)
+    with write_errors(path):
+        if not path.exists():
+            return path
+    if not path.is_file():
+        kind = "a folder" if path.is_dir() else "not an ordinary file"
+        raise DataError(f"{path} is {kind}. Give the name of a file to write.")
+    if any(Path(source).exists() and path.samefile(source) for source in inputs):
+        raise DataError(f"{path} is also an input, and an input is never overwritten. Choose another output.")
+    if not force:
+        raise DataError(f"{path} already exists. Choose another name, or pass --force to overwrite it.")
+    return path
+
+
+@contextmanager
+def atomic_output(path: PathLike, *, force: bool = False, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
+    """Yield a hidden path with the same suffix to write to. It becomes `path` if the block succeeds."""
+    inputs = tuple(inputs)
+    path = check_output(path, force=force, inputs=inputs)
+    with writer_lock(path):
+        check_output(path, force=force, inputs=inputs)  # another writer may have just finished
+        with replacing(path) as partial:
+            yield partial
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """`atomic_output` for a caller that has made the checks and holds the lock."""
+    partial = _hidden_beside(path, f"partial{path.suffix}")
+    try:
+        with write_errors(path, only=partial):
+            partial.unlink(missing_ok=True)  # left by a killed run
+            yield partial
+            with partial.open("r+b") as written:
+                os.fsync(written.fileno())
+            partial.replace(path.resolve())
+        _sync_folder(partial.parent)
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+@contextmanager
+def write_errors(path: Path, only: Path | None = None) -> Iterator[None]:
+    """Name the output and the remedy in an OSError, unless it is about a file other than `only`."""
+    try:
+        yield
+    except OSError as error:
+        if only is not None and error.filename not in (None, only, str(only)):
+            raise
+        remedy = _REMEDIES.get(error.errno or 0, "Choose an output in a folder that you can write to.")
+        raise DataError(f"Cannot write {path}: {error.strerror or error}. {remedy}") from error
+
+
+@contextmanager
+def writer_lock(path: Path) -> Iterator[None]:
+    """Keep other writers off `path`. The system drops the lock when its holder dies.
+
+    The lock is on a file beside it, since one on the file itself would shut out plain HDF5 readers.
+    """
+    lock_path = _hidden_beside(path, "lock")
+    with write_errors(path):
+        if not lock_path.parent.exists():
+            lock_path.parent.mkdir(parents=True, exist_ok=True)
+        descriptor = _open_locked(lock_path, path)
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            lock_path.unlink()
+        os.close(descriptor)
+
+
+def _open_locked(lock_path: Path, path: Path) -> int:
+    while True:
+        descriptor = os.open(lock_path, os.O_RDWR | os.O_CREAT, 0o666)
+        try:
+            _lock(descriptor, path)
+        except DataError:
+            os.close(descriptor)
+            raise
+        with suppress(FileNotFoundError):
+            if os.path.samestat(os.fstat(descriptor), lock_path.stat()):
+                return descriptor
+        os.close(descriptor)  # the last holder removed it meanwhile
+
+
+def _lock(descriptor: int, path: Path) -> None:
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        raise DataError(
+            f"Another run is writing {path}. Wait for it to end, or choose another output."
+        ) from None
+    except OSError as error:
+        if os.environ.get("HDF5_USE_FILE_LOCKING", "").upper() not in ("FALSE", "0"):
+            raise DataError(
+                f"Cannot lock {path}: {error.strerror}. Some network drives have no file locks. Write to a "
+                "local disk, or set HDF5_USE_FILE_LOCKING=FALSE and see that only one run writes the file."
+            ) from error
+
+
+def _hidden_beside(path: Path, ending: str) -> Path:
+    path = Path(os.path.realpath(path))
+    name = os.fsencode(path.name)
+    stem = path.name if len(name) < 200 else hashlib.sha256(name).hexdigest()
+    return path.with_name(f".{stem}.{ending}")
+
+
+def _sync_folder(folder: Path) -> None:
+    with suppress(OSError):  # not every system can
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -1,0 +1,74 @@
+"""Tables: what captures and results are both made of.
+
+A table is an HDF5 group with one dataset a column and one row a frame. Its scalar `count` says how many rows
+are whole, and its column `crc32` holds each row's checksum.
+"""
+
+import math
+import zlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...waveform.errors import DataError
+
+FORMAT_VERSION = 1
+MAX_FRAMES = 10_000_000
+MAX_TEXT_BYTES = 1 << 22
+
+# Each column's type, with the shape of one row. The order is that of the checksum.
+Columns = Mapping[str, np.dtype[Any]]
+Rows = dict[str, NDArray[Any]]
+
+CHECKSUM = "crc32"
+COUNT = "count"
+COUNT_TYPE = np.dtype("<i8")
+
+_BLOCK_BYTES = 1 << 23
+
+
+def column(code: str, *shape: int) -> np.dtype[Any]:
+    return np.dtype((code, shape)) if shape else np.dtype(code)
+
+
+def with_checksum(columns: Columns) -> Columns:
+    return {**columns, CHECKSUM: column("<u4")}
+
+
+def row_bytes(columns: Columns) -> int:
+    return sum(dtype.itemsize for dtype in columns.values())
+
+
+def blank_rows(columns: Columns, count: int) -> Rows:
+    """Rows that say nothing: NaN where the type has it, else zero."""
+    rows = {name: np.zeros(count, dtype) for name, dtype in columns.items()}
+    for values in rows.values():
+        if values.dtype.kind in "fc":
+            values.fill(math.nan)
+    return rows
+
+
+def row_count(rows: Rows) -> int:
+    return len(next(iter(rows.values())))
+
+
+def row_checksums(columns: Columns, rows: Rows) -> NDArray[np.uint32]:
+    """CRC-32 of each row's bytes, column after column."""
+    checksums = [0] * row_count(rows)
+    for name, dtype in columns.items():
+        data, size = rows[name].reshape(-1).view(np.uint8).data, dtype.itemsize
+        checksums = [zlib.crc32(data[i * size : (i + 1) * size], crc) for i, crc in enumerate(checksums)]
+    return np.array(checksums, "<u4")
+
+
+def row_blocks(columns: Columns, start: int, stop: int) -> Iterator[tuple[int, int]]:
+    """Split a range of rows into pieces of a few megabytes."""
+    step = max(1, _BLOCK_BYTES // row_bytes(columns))
+    return ((first, min(first + step, stop)) for first in range(start, stop, step))
+
+
+def check_frame_count(count: int) -> None:
+    if not 0 <= count <= MAX_FRAMES:
+        raise DataError(f"A file holds up to {MAX_FRAMES:,} frames, not {count:,}. Split the work.")

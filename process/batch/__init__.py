@@ -1,1 +1,0 @@
-"""Running receivers over captures."""

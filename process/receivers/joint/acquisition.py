@@ -1,0 +1,115 @@
+"""Finding a user's CFO and clock drift from its preamble and its two pilot tones along the whole frame."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import scipy.fft
+
+from ....waveform.air_format import BLOCK_LENGTH, FFT_SIZE, AirFormat
+from ....waveform.arrays import Reals, Samples
+from ....waveform.modulator import preamble_symbols
+from ...kernels import fourier, pilot_lines, tiles
+from ...kernels.chips import DATA_BINS
+from ...kernels.lanes import LANES
+from ...kernels.sparse_channel import DELAYS
+from ..cancellation import User
+
+CYCLES_PER_BLOCK = BLOCK_LENGTH / FFT_SIZE  # of phase advance, per unit of CFO; so CFOs 0.8 apart look alike
+_CELL = 0.1  # one look at the pilots serves CFOs within half of this
+_HYPOTHESES = np.arange(-12, 13) * _CELL / 2
+_CELL_OF = [round(cfo / _CELL) * _CELL for cfo in _HYPOTHESES.tolist()]
+_SAMPLE_TIMES = np.concatenate([np.arange(FFT_SIZE), BLOCK_LENGTH + np.arange(FFT_SIZE)])
+_DEROTATIONS = np.exp(-2j * np.pi * np.outer(_HYPOTHESES, _SAMPLE_TIMES) / FFT_SIZE).astype(np.complex64)
+_MAX_COHERENT_BLOCKS = 1024  # beyond this, phase noise and clock drift spoil the sum
+_PLAUSIBLE = 12.0  # log-likelihood below the preamble's best
+_SHARPEST_PREAMBLE = 200.0  # a cap on its SNR, so that the grid of hypotheses resolves its peak
+_DRIFT_GROUP = 32  # blocks over which a pilot's phase holds still
+_LONG_FRAME = 640  # blocks; in shorter frames, drift is within reach of the tracker's Newton steps
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A CFO, and three scores: about the log-likelihood ratios of a signal there against noise alone."""
+
+    cfo: float
+    preamble: float
+    pilots: float
+    data: float  # may be another user's
+
+
+def acquire(user: User, *, use_data: bool = False, everywhere: bool = False) -> Candidate:
+    """The best CFO on the signal with the other users cancelled.
+
+    use_data overwrites the spectrum. everywhere also tries the CFOs that the preamble makes implausible.
+    """
+    preamble = _preamble_scores(user)
+    scores = preamble.tolist()
+    least = -np.inf if everywhere else max(scores) - _PLAUSIBLE
+    cells = np.array(
+        sorted({cell for cell, score in zip(_CELL_OF, scores, strict=True) if not score < least})
+    )
+    blocks = min(user.mixture.air_format.payload_blocks, _MAX_COHERENT_BLOCKS)
+    size = max(256, 1 << (2 * blocks - 1).bit_length())
+    spectra = scipy.fft.fft(_pilots(user, cells, blocks), size)
+    data_lines = np.zeros((len(cells), size // 2), np.float32)
+    if use_data:
+        for lines, cell in zip(data_lines, cells.tolist(), strict=True):
+            lines[:] = _squared_data_lines(user, cell, blocks, size // 2)
+    return Candidate(*pilot_lines.best_line(spectra, data_lines, cells, _CELL, _HYPOTHESES, preamble))
+
+
+def _squared_data_lines(user: User, cfo: float, blocks: int, size: int) -> Reals:
+    """Squaring strips the BPSK off the data and leaves a line at twice the CFO, even if both pilots fade."""
+    mixture = user.mixture
+    fourier.demodulate(mixture.residual, user.own, user.index, cfo, 0.0, mixture.spectrum)
+    first = mixture.air_format.preamble_blocks
+    tones = tiles.complex_from_tiles(mixture.spectrum[:, DATA_BINS], first + blocks)[first:]
+    periodograms = np.abs(scipy.fft.fft(tones * tones, size, axis=0)) ** 2
+    excess = periodograms @ (1 / (periodograms.mean(axis=0) + 1e-20)) - len(DATA_BINS)
+    lines: Reals = np.maximum(excess, 0) ** 2 / (2 * len(DATA_BINS))
+    return lines
+
+
+def acquire_drift(user: User, prior_deviation: float) -> float:
+    """In a long frame, the drift at which the two pilots' phases part. Phase noise and CFO cancel out."""
+    blocks = user.mixture.air_format.payload_blocks // _DRIFT_GROUP * _DRIFT_GROUP
+    if blocks < _LONG_FRAME:
+        return 0.0
+    ramp = np.exp(-2j * np.pi * user.cfo * CYCLES_PER_BLOCK * np.arange(blocks))
+    lower, upper = (
+        (_pilots(user, np.array([user.cfo]), blocks)[0] * ramp).reshape(2, -1, _DRIFT_GROUP).sum(axis=2)
+    )
+    beat = upper * lower.conj()
+    size = 8 * len(beat)
+    tone_gap = user.layout.pilot_tones[1] - user.layout.pilot_tones[0]
+    drifts = np.fft.fftfreq(size) / (_DRIFT_GROUP * CYCLES_PER_BLOCK * tone_gap)
+    scores = np.abs(np.fft.fft(beat, size)) ** 2 / (np.vdot(beat, beat).real + 1e-20)
+    return float(drifts[np.argmax(scores - (drifts / prior_deviation) ** 2 / 2)])
+
+
+def _pilots(user: User, cfos: Reals, blocks: int) -> Samples:
+    """The two pilot tones in the first payload blocks, looked for at each CFO: shape (cfos, 2, blocks)."""
+    first = user.mixture.air_format.preamble_blocks
+    frequencies = np.add.outer(cfos, user.layout.pilot_tones).ravel()
+    series = np.empty((len(frequencies), -(-(first + blocks) // LANES) * LANES), np.complex64)
+    fourier.single_tones(user.mixture.residual, user.own, frequencies, series)
+    return series.reshape(len(cfos), 2, -1)[..., first : first + blocks]
+
+
+def _preamble_scores(user: User) -> Reals:
+    samples = user.preamble().ravel()
+    noise = max(user.mixture.noise_variance, float(np.vdot(samples, samples).real) / _SHARPEST_PREAMBLE)
+    scores = np.empty(len(_HYPOTHESES))
+    pilot_lines.score_taps(
+        (_DEROTATIONS * samples) @ _matched_preambles(user.mixture.air_format), noise, scores
+    )
+    return scores
+
+
+@lru_cache(maxsize=8)
+def _matched_preambles(air_format: AirFormat) -> Samples:
+    """Unit-energy conjugates of the preamble's 128 samples at each delay, shape (128, taps)."""
+    delays = np.exp(-2j * np.pi * np.outer(DELAYS, np.arange(FFT_SIZE)) / FFT_SIZE)
+    shifted = np.fft.ifft(preamble_symbols(air_format) * delays[:, None]).reshape(len(DELAYS), -1)
+    return np.ascontiguousarray((shifted / np.linalg.norm(shifted[0])).conj().T, np.complex64)

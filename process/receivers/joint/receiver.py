@@ -1,0 +1,94 @@
+"""The `joint` receiver: decoding, soft cancellation and estimation, finely interleaved."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....waveform.channel_state import ChannelState
+from ...kernels.chips import Symbols
+from ..base import BuiltinReceiver
+from ..cancellation import Agreement, Mixture
+from ..interface import Decoded, Observation
+from .ingredients import Ingredients
+from .supervisor import Supervisor
+from .tracking import Tracker
+
+_REFINING_TURNS = 3  # after these, a decoded user rests until the others catch up
+_REVIEW_EVERY = 4
+_PATIENCE = 12  # rounds without a new low in failed checks
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Schedule(BuiltinReceiver):
+    """Up to `rounds` rounds; in each, every user gets one turn with `decoder_iterations` iterations.
+
+    early_stop: end once all users have reached codewords, or nothing improves any more.
+    """
+
+    rounds: int = 60
+    decoder_iterations: int = 6
+    early_stop: bool = True
+
+    def _iterate(self, mixture: Mixture, trackers: list[Tracker], supervisor: Supervisor | None) -> None:
+        agreement = Agreement(mixture)
+        fewest_failed, last_progress = np.inf, 0
+        for round_number in range(1, self.rounds + 1):
+            reviewing = round_number % _REVIEW_EVERY == 0
+            for tracker in trackers:
+                resting = tracker.decoded_turns >= _REFINING_TURNS and not (reviewing or mixture.all_decoded)
+                if tracker.user.present and not (self.early_stop and (resting or agreement.reached)):
+                    self._take_turn(tracker, supervisor)
+                    agreement.note_turn(tracker.user, settled=tracker.settled)
+            mixture.end_round()
+
+            if (failed := sum(mixture.convergence[-1])) < fewest_failed:
+                fewest_failed, last_progress = failed, round_number
+            finished = agreement.reached or round_number - last_progress >= _PATIENCE
+            due = (reviewing or finished) and round_number < self.rounds
+            if due and supervisor and supervisor.review(last_chance=finished):
+                agreement = Agreement(mixture)
+                fewest_failed = np.inf
+            elif finished and self.early_stop:
+                break
+
+    def _take_turn(self, tracker: Tracker, supervisor: Supervisor | None) -> None:
+        user = tracker.user
+        if supervisor:
+            supervisor.begin_turn(tracker)
+            tracker.estimate()
+        else:  # the parameters are given
+            tracker.look()
+        tracker.update_noise()
+        user.decode(self.decoder_iterations, early_stop=self.early_stop)
+        user.update_symbols(Symbols.HARD if user.decoder.codeword else tracker.ingredients.soft_symbols)
+        tracker.decoded_turns = tracker.decoded_turns + 1 if user.decoder.codeword else 0
+        if supervisor and tracker.decoded_turns == 1:  # now all the data is known
+            tracker.estimate()
+        user.cancel()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Joint(_Schedule):
+    """Estimates timing, noise, and each user's CFO, channel, phase noise and clock drift while it decodes."""
+
+    _ingredients = Ingredients()
+
+    def decode(self, observation: Observation) -> Decoded:
+        if (sync := observation.sync) is None:
+            return Decoded.not_found(observation.air_format)
+        mixture = Mixture.from_sync(observation.samples, observation.air_format, sync)
+        supervisor = Supervisor(mixture, sync, self._ingredients)
+        self._iterate(mixture, supervisor.trackers, supervisor)
+        supervisor.conclude()
+        return mixture.verdict()
+
+
+@dataclass(frozen=True, kw_only=True)
+class JointTrueChannel(_Schedule):
+    """The same schedule, told the true timing, CFOs, channels and phases: the mark that `Joint` aims at."""
+
+    def decode_with_truth(self, observation: Observation, truth: ChannelState) -> Decoded:
+        mixture = Mixture.from_truth(observation.samples, observation.air_format, truth)
+        strongest_first = sorted(mixture.users, key=lambda user: -float(np.linalg.norm(user.response)))
+        self._iterate(mixture, [Tracker(user, Ingredients()) for user in strongest_first], None)
+        return mixture.verdict()

@@ -1,0 +1,128 @@
+"""The joint receiver's discrete decisions: which CFO to lock to, who is absent, where the FFT windows go."""
+
+import math
+
+import numpy as np
+
+from ....waveform.air_format import FFT_SIZE
+from ....waveform.search.frame_sync import FrameSync
+from ...kernels.chips import DATA_BINS
+from ...kernels.sparse_channel import DELAYS
+from ..cancellation import Mixture, User
+from ..timing import best_block_shift
+from .acquisition import Candidate, acquire
+from .ingredients import Ingredients
+from .tracking import Tracker
+
+# Log-likelihood ratios. The best CFO that noise alone offers scores about 8.
+_HINT_SCORE, _BACKING_SCORE, _PRESENT_SCORE, _CLEAR_PILOTS = 2.0, 8.0, 22.0, 25.0
+_PRESENT_DATA_SCORE = 17.0
+_CANCELLATION_DEPTH = 1e-3
+_SAME_CFO = 0.01
+_WELL_ON_ITS_WAY = 0.08  # share of failed checks
+_WORTH_RETIMING = 0.01  # interference between blocks, as a share of the noise
+_MAX_RETIMINGS = 3
+
+
+class Supervisor:
+    """Starts every user, strongest first, and looks again at those that do not decode."""
+
+    def __init__(self, mixture: Mixture, sync: FrameSync, ingredients: Ingredients) -> None:
+        self._mixture, self._ingredients = mixture, ingredients
+        self._energies: list[float] = (np.maximum(sync.channel_energy, 0) * mixture.gain**2).tolist()
+        self._tried: list[list[float]] = [[] for _ in mixture.users]
+        self._retimings = 0
+        strongest_first = sorted(mixture.users, key=lambda user: -self._energies[user.index])
+        self.trackers = [Tracker(user, ingredients) for user in strongest_first]
+        # Until its own start, a user counts as flat interference.
+        for user in mixture.users:
+            user.response.fill(math.sqrt(self._energies[user.index]))
+            user.cfo = float(sync.cfo[user.index])
+        self._starting: dict[int, float | None] = {user.index: None for user in mixture.users}
+
+    def begin_turn(self, tracker: Tracker) -> None:
+        """A user is acquired only when its turn comes, so that the stronger ones are already cancelled."""
+        user = tracker.user
+        if user.index not in self._starting:
+            tracker.look()
+            return
+        if (cfo := self._starting.pop(user.index)) is None:
+            cfo = acquire(user).cfo if self._ingredients.pilot_acquisition else user.cfo
+        self._tried[user.index].append(cfo)
+        tracker.start(cfo, self._energies[user.index])
+
+    def review(self, *, last_chance: bool) -> bool:
+        """Returns whether something changed that deserves more rounds."""
+        stuck = [tracker for tracker in self.trackers if not tracker.user.decoder.codeword]
+        if not stuck:
+            return False
+        changes = [self._retime(), *(self._reacquire(tracker, last_chance) for tracker in stuck)]
+        if last_chance and not any(changes):
+            changes = [self._look_everywhere(tracker.user) for tracker in stuck if tracker.user.present]
+        return any(changes)
+
+    def conclude(self) -> None:
+        """Settle the estimates, and the list of who is present."""
+        for tracker in self.trackers:
+            tracker.apply_steps()
+        users = self._mixture.users
+        if self._mixture.all_decoded:
+            return
+        # What is far below the strongest user and did not decode is that user's leftovers.
+        energies = [float(np.sum(np.abs(user.response[DATA_BINS]) ** 2)) for user in users]
+        for user, energy in zip(users, energies, strict=True):
+            user.present &= user.decoder.codeword or energy > _CANCELLATION_DEPTH * max(energies)
+
+    def _reacquire(self, tracker: Tracker, last_chance: bool) -> bool:
+        user = tracker.user
+        candidate = acquire(user)
+        if (last_chance or candidate.pilots < _CLEAR_PILOTS) and self._ingredients.data_acquisition:
+            candidate = acquire(user, use_data=True)
+        was_present, user.present = user.present, self._is_present(user, candidate)
+        if not user.present:
+            if was_present:
+                tracker.silence()
+            return was_present
+        if not was_present or self._is_new(user, candidate):
+            self._starting[user.index] = candidate.cfo
+            return True
+        return False
+
+    def _look_everywhere(self, user: User) -> bool:
+        """Noise now and then makes a preamble rule out the true CFO, which clear pilots still show."""
+        candidate = acquire(user, everywhere=True)
+        if found := candidate.pilots > _CLEAR_PILOTS and self._is_new(user, candidate):
+            self._starting[user.index] = candidate.cfo
+        return found
+
+    def _is_new(self, user: User, candidate: Candidate) -> bool:
+        if not (self._ingredients.reacquisition and self._ingredients.pilot_acquisition):
+            return False
+        # A decoder that is well on its way has the right CFO, however phase noise has spread the lines.
+        air_format = self._mixture.air_format
+        locked = user.decoder.failed_checks < _WELL_ON_ITS_WAY * air_format.code_bits
+        same = _SAME_CFO if locked else min(_SAME_CFO, 0.25 / air_format.blocks)
+        return min(abs(candidate.cfo - cfo) for cfo in (user.cfo, *self._tried[user.index])) > same
+
+    def _is_present(self, user: User, candidate: Candidate) -> bool:
+        own = candidate.preamble + candidate.pilots
+        if own > _PRESENT_SCORE:
+            return True
+        # Data cannot say whose it is, so it needs more backing while another user is undecoded too.
+        others = (other for other in self._mixture.users if other is not user)
+        alone = all(other.decoder.codeword or not other.present for other in others)
+        return candidate.data > _PRESENT_DATA_SCORE and own > (_HINT_SCORE if alone else _BACKING_SCORE)
+
+    def _retime(self) -> bool:
+        if not self._ingredients.retiming or self._retimings == _MAX_RETIMINGS:
+            return False
+        profile = np.zeros(FFT_SIZE)
+        profile[DELAYS] = sum(tracker.tap_powers for tracker in self.trackers if tracker.user.present)
+        shift, saved = best_block_shift(profile)
+        if saved < _WORTH_RETIMING * self._mixture.noise_variance:
+            return False
+        self._retimings += 1
+        self._mixture.retime(shift)
+        for tracker in self.trackers:
+            tracker.shift_taps(shift)
+        return True

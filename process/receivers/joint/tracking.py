@@ -1,0 +1,161 @@
+"""The joint receiver's estimators for one user: phase track, CFO, channel, clock drift and noise."""
+
+import math
+
+import numpy as np
+
+from ....waveform.air_format import DATA_TONES, FFT_SIZE
+from ....waveform.arrays import Reals, Samples
+from ...kernels import phase_smoother, sparse_channel, weighted
+from ..cancellation import NOISE_FLOOR, User
+from .acquisition import CYCLES_PER_BLOCK, acquire_drift
+from .ingredients import Ingredients
+
+_RADIANS_PER_BLOCK = 2 * math.pi * CYCLES_PER_BLOCK
+_DRIFT_PRIOR = 20e-6  # standard deviation: crystals are within about this of each other
+_OUTER_TONE, _SETTLED_RADIANS = int(DATA_TONES[-1]), 0.1
+_FIRST_PASSES = 3  # of tap learning; later turns add one each
+_FIXED_STEP_VARIANCE = np.full_like(phase_smoother.STEP_VARIANCES, 1e-4)
+_INDEPENDENT_PHASES = np.full_like(phase_smoother.STEP_VARIANCES, 1e3)
+
+
+class Tracker:
+    """A turn begins with `start` or `look`; the other steps read the spectrum that these leave."""
+
+    def __init__(self, user: User, ingredients: Ingredients) -> None:
+        self.user, self.mixture, self.ingredients = user, user.mixture, ingredients
+        self.tap_powers: Reals = np.empty(sparse_channel.TAPS)
+        self.decoded_turns = 0
+        self._blocks = user.mixture.air_format.blocks
+        self._ripple = self._cfo_step = self._drift_step = 0.0
+        self._phase_evidence = np.empty_like(user.phasors)
+        self._sums: Samples = np.empty((2, FFT_SIZE), np.complex128)
+        self._weights: Reals = np.empty((3, FFT_SIZE))
+        self._step_variances = phase_smoother.STEP_VARIANCES
+        if not ingredients.phase_smoothing:
+            self._step_variances = _INDEPENDENT_PHASES
+        elif not ingredients.phase_noise_learning:
+            self._step_variances = _FIXED_STEP_VARIANCE
+
+    def start(self, cfo: float, energy: float) -> None:
+        """In place of `look`: start afresh at this CFO, with the channel from preamble and pilots."""
+        user, mixture = self.user, self.mixture
+        if user.iterations:
+            user.forget_data()
+        user.cfo = cfo
+        user.drift = acquire_drift(user, _DRIFT_PRIOR) if self.ingredients.drift_tracking else 0.0
+        self.tap_powers.fill(max(energy, 0.05 * mixture.noise_variance) / 8)
+        self._ripple = self._cfo_step = self._drift_step = 0.0
+        phase_smoother.fill_ramp(cfo * _RADIANS_PER_BLOCK, self._blocks, user.phasors)
+        self.look()
+        self._weigh()
+        self._update_channel(_FIRST_PASSES)
+
+    def silence(self) -> None:
+        """Take an absent user out of the model."""
+        self.user.forget_data()
+        self.user.response.fill(0)
+        self.user.cancel()
+
+    def shift_taps(self, shift: int) -> None:
+        """Follow a move of the FFT windows."""
+        taps = np.arange(sparse_channel.TAPS)
+        faint = float(self.tap_powers.min())
+        self.tap_powers[:] = np.interp(taps + shift, taps, self.tap_powers, left=faint, right=faint)
+
+    @property
+    def settled(self) -> bool:
+        """False while a large correction of the drift has yet to reach the channel and phases."""
+        outer_turn = self._drift_step * _RADIANS_PER_BLOCK * _OUTER_TONE * self._blocks / 2
+        return abs(outer_turn) < _SETTLED_RADIANS
+
+    def apply_steps(self) -> None:
+        """CFO and drift change the spectrum itself, so their corrections wait for the end of a turn."""
+        self.user.cfo += self._cfo_step
+        self.user.drift += self._drift_step
+        self._cfo_step = self._drift_step = 0.0
+
+    def look(self) -> None:
+        """Fill the mixture's spectrum and interference for this user."""
+        user, mixture = self.user, self.mixture
+        self.apply_steps()
+        user.demodulate()
+        mixture.interference.fill(0)
+        if self.ingredients.variance_tracking:
+            for other in mixture.users:
+                if other is not user and other.present and not other.decoder.codeword:
+                    weighted.add_interference(
+                        other.symbols,
+                        other.response,
+                        other.layout.is_payload,
+                        other.cfo - user.cfo,
+                        mixture.interference,
+                    )
+
+    def _weigh(self) -> None:
+        user, mixture = self.user, self.mixture
+        weighted.phase_evidence(
+            mixture.spectrum,
+            user.symbols,
+            user.response,
+            user.layout.is_payload,
+            user.noise,
+            mixture.interference,
+            mixture.weighted_symbols,
+            self._phase_evidence,
+        )
+
+    def estimate(self) -> None:
+        """Update every parameter from the symbols as they stand."""
+        self._update_phases()
+        self._update_channel()
+        self._update_drift()
+
+    def _update_phases(self) -> None:
+        """Smooth the phase along the frame. The slope that remains corrects the CFO."""
+        user, mixture = self.user, self.mixture
+        self._weigh()
+        slope = phase_smoother.smooth_phases(
+            self._phase_evidence,
+            self._blocks,
+            user.cfo * _RADIANS_PER_BLOCK,
+            self._step_variances,
+            mixture.phase_messages,
+            user.phasors,
+        )
+        self._cfo_step = slope / _RADIANS_PER_BLOCK
+
+    def _update_channel(self, passes: int = 1) -> None:
+        """Weighted LMMSE over the delay taps, from preamble, pilots and soft data."""
+        user, mixture = self.user, self.mixture
+        weighted.tone_evidence(
+            mixture.spectrum, user.symbols, mixture.weighted_symbols, user.phasors, self._sums, self._weights
+        )
+        if not self.ingredients.tap_model:
+            user.response[:] = self._sums[0] / (self._weights[0] + 1 / self.tap_powers.sum())
+            return
+        passes *= self.ingredients.tap_learning
+        self._ripple = sparse_channel.estimate_response(
+            self._sums[0], self._weights[0], self.tap_powers, self._ripple, passes, user.response
+        )
+
+    def _update_drift(self) -> None:
+        if self.ingredients.drift_tracking:
+            user = self.user
+            self._drift_step = weighted.drift_step(
+                self._sums, self._weights, user.response, user.drift, _DRIFT_PRIOR
+            )
+
+    def update_noise(self) -> None:
+        """Whatever the model misses, errors of estimation included, counts as noise."""
+        user, mixture = self.user, self.mixture
+        weighted.learn_noise(
+            mixture.spectrum,
+            user.symbols,
+            user.response,
+            user.phasors,
+            user.layout.is_payload,
+            mixture.interference,
+            max(mixture.noise_variance / 2, NOISE_FLOOR),
+            user.noise,
+        )

@@ -1,0 +1,1 @@
+"""The receivers of Wang and Liew's paper."""

@@ -1,0 +1,1 @@
+"""Names, settings and versions of receivers."""

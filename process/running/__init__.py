@@ -1,0 +1,1 @@
+"""Running receivers over captures, archives and sweeps."""

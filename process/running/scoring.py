@@ -1,0 +1,202 @@
+"""Running receivers on frames and scoring them. Files and sweeps both go through here."""
+
+import copy
+import math
+import time
+import traceback
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...datasets.captures.records import Frame, FrameFlag
+from ...datasets.results.layout import UNSCORED, Status, frame_columns, receiver_columns
+from ...datasets.storage.tables import Rows, blank_rows, column
+from ...waveform.air_format import AirFormat
+from ...waveform.arrays import Ints
+from ...waveform.channel_state import ChannelState
+from ..receivers.interface import Decoded, Observation
+from ..registry.lookup import AnyReceiver
+from .estimation_errors import estimation_errors
+
+_UNREADABLE = FrameFlag.DAMAGED | FrameFlag.NOT_FINITE
+_STATE_FIELDS = tuple(ChannelState.__dataclass_fields__)
+_KINDS_THAT_FIT = {"i": "iu", "f": "iuf", "c": "iufc"}
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """Rows as a result file holds them: those of /frames, and each receiver's by name."""
+
+    frames: Rows
+    receivers: dict[str, Rows]
+
+
+def score_frames(
+    frames: Sequence[Frame], air_format: AirFormat, receivers: Mapping[str, AnyReceiver], scale: float = 1.0
+) -> Scores:
+    """Run every receiver on every frame. `scale` is the capture header's."""
+    shared = blank_rows(frame_columns(air_format), len(frames))
+    scores = Scores(shared, {name: _blank_verdicts(air_format, len(frames)) for name in receivers})
+    for index, frame in enumerate(frames):
+        observation = _observe(frame, air_format, scale, shared, index)
+        for name, receiver in receivers.items():
+            rows = scores.receivers[name]
+            if observation is None:
+                rows["status"][index] = Status.SKIPPED
+            else:
+                _run(receiver, observation, frame.truth, rows, index)
+
+    for rows in scores.receivers.values() if frames else ():
+        _add_bit_errors(rows, frames, shared["transmitted"], air_format)
+        _add_estimation_errors(rows, frames, air_format)
+        rows["estimate/phase"] = rows["estimate/phase"].astype("<f4")
+    return scores
+
+
+def _blank_verdicts(air_format: AirFormat, count: int) -> Rows:
+    # A long frame's phases need double precision until they have been compared with the truth.
+    phases = column("<f8", air_format.users, air_format.blocks)
+    rows = blank_rows({**receiver_columns(air_format), "estimate/phase": phases}, count)
+    for name in ("codeword", "present", "iterations"):
+        rows[name].fill(UNSCORED)
+    return rows
+
+
+def _observe(frame: Frame, air_format: AirFormat, scale: float, rows: Rows, index: int) -> Observation | None:
+    """Fill in what is the same for every receiver. None for a frame that none of them may see."""
+    flags, measured, observation = frame.flags, frame.measured_ebn0_db, None
+    if FrameFlag.DAMAGED not in flags:
+        with np.errstate(all="ignore"):
+            samples = frame.samples(scale).view()
+        # The energy is the quicker test, but can overflow.
+        if not (math.isfinite(np.vdot(samples, samples).real) or np.isfinite(samples).all()):
+            flags |= FrameFlag.NOT_FINITE
+    if not flags & _UNREADABLE:
+        samples.flags.writeable = False
+        observation = Observation(samples, air_format)
+        began = time.perf_counter()
+        sync = observation.sync
+        rows["search_seconds"][index] = time.perf_counter() - began
+        if sync is not None:
+            _freeze(sync)
+            if measured is None and sync.noise_variance > 0:
+                ebn0 = sync.channel_energy * air_format.noise_variance(0.0) / sync.noise_variance
+                measured = 10 * np.log10(np.where(ebn0 > 0, ebn0, np.nan))
+    rows["trigger"][index] = frame.trigger
+    rows["ebn0_db"][index] = frame.ebn0_db
+    rows["flags"][index] = flags
+    rows["has_bits"][index] = frame.bits is not None
+    rows["transmitted"][index] = True if frame.truth is None else frame.truth.response.any(axis=1)
+    if measured is not None:
+        rows["measured_ebn0_db"][index] = measured
+    return observation
+
+
+def _freeze(record: object) -> None:
+    for value in vars(record).values():
+        if isinstance(value, np.ndarray):
+            value.flags.writeable = False
+
+
+def _run(
+    receiver: AnyReceiver, observation: Observation, truth: ChannelState | None, rows: Rows, index: int
+) -> None:
+    began = time.perf_counter()
+    try:
+        try:
+            decoded = _decode(receiver, observation, truth)
+        finally:
+            rows["seconds"][index] = time.perf_counter() - began
+        verdict = _verdict(decoded, observation.air_format, rows)
+    except (Exception, SystemExit) as error:
+        verdict = {"status": Status.FAILED, "failure": _describe(error, rows["failure"].itemsize)}
+    for name, value in verdict.items():
+        rows[name][index] = value
+
+
+def _decode(receiver: Any, observation: Observation, truth: ChannelState | None) -> object:
+    if not hasattr(receiver, "decode_with_truth"):
+        return receiver.decode(observation)
+    if truth is None:
+        raise _Nonsense("this frame's true channel is not stored")
+    return receiver.decode_with_truth(observation, copy.deepcopy(truth))
+
+
+class _Nonsense(Exception):
+    """What a receiver returned cannot be scored."""
+
+
+def _verdict(decoded: object, air_format: AirFormat, rows: Rows) -> dict[str, Any]:
+    """The checked values of one row."""
+    if not isinstance(decoded, Decoded):
+        raise _Nonsense(f"it returned {type(decoded).__name__}, not Decoded")
+    verdict = {
+        name: _checked(name, value, (air_format.users,), "biu")
+        for name in ("codeword", "present", "iterations")
+        if (value := getattr(decoded, name)) is not None
+    }
+    verdict |= {name: verdict[name] != 0 for name in ("codeword", "present") if name in verdict}
+    if not decoded.found:
+        return {**verdict, "status": Status.NOT_FOUND}
+
+    bits = _checked("bits", decoded.bits, (air_format.users, air_format.info_bits), "biuf")
+    if (bits != (ones := bits == 1)).any():
+        raise _Nonsense("its bits are not all 0 or 1")
+    verdict["bits"] = np.packbits(ones, axis=-1)
+    for name in _STATE_FIELDS if decoded.estimate is not None else ():
+        stored = rows[f"estimate/{name}"]
+        value = getattr(decoded.estimate, name)
+        verdict[f"estimate/{name}"] = _checked(
+            name, value, stored.shape[1:], _KINDS_THAT_FIT[stored.dtype.kind]
+        )
+    return verdict
+
+
+def _checked(name: str, value: Any, shape: tuple[int, ...], kinds: str) -> Any:
+    array = np.asarray(value)
+    if array.shape != shape:
+        raise _Nonsense(f"its {name} has shape {array.shape}, not {shape}")
+    if array.dtype.kind not in kinds:
+        raise _Nonsense(f"its {name} cannot be of type {array.dtype}")
+    if "f" not in kinds and any(abs(number) >= 2**31 for number in array.ravel().tolist()):
+        raise _Nonsense(f"its {name} is out of range")
+    return array if shape else array.item()
+
+
+def _describe(error: BaseException, limit: int) -> bytes:
+    text = str(error)
+    if not isinstance(error, _Nonsense):
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        text = f"{type(error).__name__} at {Path(place.filename).name}:{place.lineno}: {text}"
+    return " ".join(text.split()).encode(errors="replace")[:limit].decode(errors="ignore").encode()
+
+
+def _add_bit_errors(rows: Rows, frames: Sequence[Frame], transmitted: Ints, air_format: AirFormat) -> None:
+    rows["bit_errors"].fill(UNSCORED)
+    status = rows["status"]
+    if known := [
+        i for i, frame in enumerate(frames) if frame.bits is not None and status[i] != Status.SKIPPED
+    ]:
+        sent = np.packbits(np.array([frames[index].bits for index in known]), axis=-1)
+        errors = np.unpackbits(rows["bits"][known] ^ sent, axis=-1).sum(axis=-1, dtype=np.int32)
+        # The zeros that stand in for a lost frame would match a payload of zeros, which is no success.
+        lost = (status[known, None] != Status.DECODED) | (rows["present"][known] == 0)
+        errors[lost & (errors == 0)] = (air_format.info_bits + 1) // 2
+        rows["bit_errors"][known] = np.where(transmitted[known], errors, UNSCORED)
+
+
+def _add_estimation_errors(rows: Rows, frames: Sequence[Frame], air_format: AirFormat) -> None:
+    """For all frames in one call, which costs little more than one."""
+    estimated = np.flatnonzero(~np.isnan(rows["estimate/cfo"]).all(axis=1)).tolist()
+    if known := [index for index in estimated if frames[index].truth is not None]:
+        estimates: dict[str, Any] = {name: rows[f"estimate/{name}"][known] for name in _STATE_FIELDS}
+        truths: dict[str, Any] = {
+            name: np.array([getattr(frames[index].truth, name) for index in known]) for name in _STATE_FIELDS
+        }
+        with np.errstate(all="ignore"):
+            errors = estimation_errors(ChannelState(**estimates), ChannelState(**truths), air_format)
+        for name, values in zip(("cfo", "channel", "phase"), errors, strict=True):
+            rows[f"{name}_squared_error"][known] = values

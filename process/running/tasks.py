@@ -1,0 +1,67 @@
+"""What a worker does: build the receivers once, read its share of a capture, and score it."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ...datasets.captures.layout import DIGEST
+from ...datasets.captures.reader import Capture, open_capture
+from ...datasets.captures.records import FrameFlag
+from ...waveform.errors import DataError
+from ..kernels.compiling import warm_up
+from ..registry.lookup import AnyReceiver, ReceiverSpec
+from .scoring import Scores, score_frames
+
+_MAX_KEPT_RECEIVERS = 64
+
+# Kept between a worker's tasks.
+_receivers: dict[str, AnyReceiver] = {}
+_captures: dict[tuple[int, Path, str], Capture] = {}
+
+
+def ready_receivers(specs: Sequence[ReceiverSpec]) -> dict[str, AnyReceiver]:
+    """The receivers by name, with their kernels loaded. Quick from a process's second call on."""
+    if len(_receivers) > _MAX_KEPT_RECEIVERS:
+        _receivers.clear()
+    if new := {spec.key: spec.build() for spec in specs if spec.key not in _receivers}:
+        warm_up(list(new.values()))
+        _receivers.update(new)
+    return {spec.name: _receivers[spec.key] for spec in specs}
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some consecutive frames of a capture, and who is to decode them."""
+
+    path: Path
+    content_hash: str
+    start: int
+    stop: int
+    receivers: tuple[ReceiverSpec, ...]
+    digests: bytes  # by which a worker knows that its `path` is the same capture
+
+
+def score_batch(batch: Batch) -> tuple[int, Scores]:
+    key = (os.getpid(), batch.path, batch.content_hash)  # a forked copy would share its file position
+    if key not in _captures:
+        close_captures()
+        _captures[key] = open_capture(batch.path)
+    capture = _captures[key]
+    if capture.column(DIGEST, batch.start, batch.stop).tobytes() != batch.digests:
+        close_captures()
+        raise DataError(
+            f"{batch.path} was replaced during the run, or is another file for a worker. Run again."
+        )
+    frames = capture.read(batch.start, batch.stop)
+    if any(FrameFlag.DAMAGED in frame.flags for frame in frames):
+        close_captures()  # a later run must see the file afresh, in case it has been restored
+    header = capture.header
+    return batch.start, score_frames(
+        frames, header.air_format, ready_receivers(batch.receivers), header.scale
+    )
+
+
+def close_captures() -> None:
+    while _captures:
+        _captures.popitem()[1].close()

@@ -1,0 +1,158 @@
+import pytest
+
+from idmalab.capture.bench.files import load_bench, preset_names, write_preset
+from idmalab.capture.recording.loop import record_capture
+from idmalab.waveform.air_format import AirFormat
+from idmalab.waveform.errors import DataError, IdmalabError, SettingsError
+
+PLAIN = """# Büro 3
+rate = 4e6
+frequency = 2462000000
+trigger = "pps"
+ebn0 = [8, 12]
+delay = 0.05
+[base]
+args = "addr=192.168.10.2"
+rx_gain = 40
+[[user]]
+args = "addr=192.168.20.2"
+tx_gain = 10
+"""
+
+
+@pytest.fixture
+def load(tmp_path):
+    def run(content):
+        path = tmp_path / "bench.toml"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return load_bench(path)
+
+    return run
+
+
+def test_a_plain_file_gives_its_values(load):
+    bench = load(PLAIN)
+    assert (bench.rate, bench.frequency, bench.trigger, bench.ebn0) == (4e6, 2.462e9, "pps", (8, 12))
+    assert (bench.base.rx_gain, bench.user[0].tx_gain, bench.air_format) == (40, 10, AirFormat(1))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_encodings_and_line_ends_change_nothing(load, encoding, newline):
+    assert load(PLAIN.replace("\n", newline).encode(encoding)) == load(PLAIN)
+
+
+@pytest.mark.parametrize(
+    ("plain", "typed"),
+    [
+        *[
+            ("2462000000", text)
+            for text in ('"2.462 GHz"', '"2462mhz"', '"2.462G"', '"2.462\u202fGHz"', "2.462e9")
+        ],
+        *[("4e6", text) for text in ('"4e6"', '"4 MS/s"', '" 4 Msps "', '"4000 kHz"', "4_000_000")],
+        ('"pps"', '"PPS"'),
+        ("rx_gain = 40", 'RX-Gain = "40 dB"'),
+        ("[8, 12]", '["8dB", "+12"]'),
+        ("0.05", '"50 ms"'),
+        ("[[user]]", "[User]"),
+    ],
+)
+def test_units_and_letter_case_change_nothing(load, plain, typed):
+    assert load(PLAIN.replace(plain, typed)) == load(PLAIN)
+
+
+@pytest.mark.parametrize(
+    ("plain", "typed", "message"),
+    [
+        ("frequency", "frequncy", "`frequncy` is not a key. Did you mean `frequency`"),
+        ("tx_gain", "tx_gian", r"in `user\[0\]`, `tx_gian` is not a key. Did you mean `tx_gain`"),
+        ("[[user]]", "[[users]]", "Did you mean `user`"),
+        ("tx_gain = 10", "frames = 10", "It belongs at the top"),
+        ("rate = 4e6", "rate = 4e6\nRate = 5e6", "`rate` is given twice"),
+        ("rate = 4e6", "rate = 4e6\nrate = 5e6", "Give each key once"),
+        ("2462000000", "2.462", "A bare number is in Hz"),
+        ("2462000000", '"2,462 GHz"', "decimal point and no commas"),
+        ("2462000000", '"2.462 dB"', 'write it like "2.462 GHz"'),
+        ("2462000000", "2.462 GHz", "line 3.*straight quotes"),
+        ("2462000000", "nan", "finite"),
+        ("rx_gain = 40", "rx_gain = true", "`base.rx_gain` is True"),
+        ("frequency = 2462000000", "", "`frequency` is missing"),
+        ('"pps"', '"gps"', "'beacon' or 'pps'"),
+        ("[8, 12]", "[8, 8.0]", "lists a level twice"),
+        ("delay = 0.05", "period = 0.01", "`period` must be at least"),
+        ("delay = 0.05", "frames = 2.5", "`frames` is 2.5"),
+        ("delay = 0.05", "frames = 1e12", "10,000,000"),
+        ("[base]", "[format]\ninfo_bits = 1e12\n[base]", "the limit is 50000"),
+        ("[base]", "[format]\ninfo_bits = 48\n[base]", "at least 512"),
+        ("[base]", "[format]\nusers = 3\n[base]", r"3 users, but there are 1 \[\[user\]\]"),
+        ("tx_gain = 10", "[[user]]\n" * 6, "1 to 6"),
+        ("tx_gain = 10", "remote = true", "needs the beacon trigger"),
+        ("tx_gain = 10", "[virtual]\nppm = [1]", "needs 2 values"),
+        ("tx_gain = 10", "[[virtual.fault]]\nkind = 'vanish'\nuser = 4", "User 4 does not exist"),
+    ],
+)
+def test_a_mistake_is_named_with_its_remedy(load, plain, typed, message):
+    with pytest.raises(SettingsError, match=message):
+        load(PLAIN.replace(plain, typed))
+
+
+@pytest.mark.parametrize(
+    "content", [b"", b"\x89HDF\r\n\x1a\n\0\0", b"\xff\xfex", b"#" * 2**21, b"a=" + b"[" * 9999], ids=range(5)
+)
+def test_other_files_are_refused(load, content):
+    with pytest.raises(IdmalabError, match=r"bench\.toml"):
+        load(content)
+
+
+def test_a_misspelt_preset_names_the_right_one():
+    with pytest.raises(DataError, match="Did you mean `virtual`"):
+        load_bench("virtaul")
+
+
+def test_options_override_the_file_and_are_checked_too():
+    bench = load_bench("VIRTUAL", frames=3, trigger="PPS", ebn0_db=[5], seed=9)
+    assert (bench.frames, bench.trigger, bench.ebn0, bench.virtual.seed) == (3, "pps", (5,), 9)
+    with pytest.raises(SettingsError, match="`frames` is 0"):
+        load_bench("virtual", frames=0)
+    with pytest.raises(SettingsError, match="Only a virtual bench"):
+        load_bench("paper", seed=1)
+
+
+@pytest.mark.parametrize("preset", preset_names())
+def test_a_written_preset_loads_and_is_not_overwritten(preset, tmp_path):
+    write_preset(tmp_path / "b.toml", preset)
+    assert load_bench(tmp_path / "b.toml") == load_bench(preset)
+    with pytest.raises(DataError, match="--force"):
+        write_preset(tmp_path / "b.toml", preset)
+
+
+def test_the_papers_bench_works_once_filled_in(tmp_path):
+    write_preset(path := tmp_path / "b.toml")
+    text = path.read_text()
+    for key in ("args", "rx_gain", "tx_gain", "beacon_frequency", "lo_offset", "remote"):
+        text = text.replace(f"# {key} =", f"{key} =")
+    path.write_text(text + "[virtual]\n")
+    assert load_bench(path).air_format.payload_blocks == 256
+    summary = record_capture(path, tmp_path / "c.h5", frames=2, ebn0_db=[10])
+    assert (summary.frames, summary.spoiled) == (2, 0)
+
+
+@pytest.mark.parametrize(
+    ("plain", "typed", "message"),
+    [
+        ("addr=192.168.20.2", "", "user 0 lacks args"),
+        ("addr=192.168.20.2", "type=usrp2", "user 0 lacks args"),
+        ("tx_gain = 10", "", "user 0 lacks tx_gain"),
+        ("20.2", "10.2", "Two radios have the args"),
+    ],
+)
+def test_no_driver_is_loaded_until_devices_and_gains_are_named(
+    load, tmp_path, monkeypatch, plain, typed, message
+):
+    monkeypatch.setattr(
+        "idmalab.capture.recording.session.load_uhd", lambda: pytest.fail("the driver was loaded")
+    )
+    with pytest.raises(SettingsError, match=message):
+        record_capture(load(PLAIN.replace(plain, typed)), tmp_path / "c.h5")
+    with pytest.raises(SettingsError, match="Nothing is sent until"):
+        record_capture("paper", tmp_path / "c.h5")

@@ -1,0 +1,141 @@
+import json
+import subprocess
+import sys
+import time
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from idmalab.datasets.captures.simulation import simulate_capture
+from idmalab.process.analysis.comparison import compare_results
+from idmalab.process.running.runner import process_capture
+from idmalab.process.running.sweep import run_sweep
+from idmalab.process.running.sweep_folder import SweepFolder
+from idmalab.waveform.air_format import AirFormat
+from idmalab.waveform.errors import DataError, SettingsError
+
+BOTH = ["one-shot", "sage-ecm"]
+
+
+def sweep(folder, levels=(10,), **options):
+    defaults = {"users": [2], "info_bits": 160, "receivers": BOTH, "frames": 20, "jobs": 1}
+    return figures(run_sweep(folder, levels, **defaults | options))
+
+
+def figures(path):
+    rows = compare_results(path).rows
+    return [replace(row, source="", rho=None, decode_ms=None, search_ms=None) for row in rows]
+
+
+def test_a_sweep_equals_simulate_and_process(tmp_path):
+    capture = simulate_capture(tmp_path / "c.h5", AirFormat(2, 160), [10], 20, seed=3)
+    assert sweep(tmp_path / "s", seed=3) == figures(process_capture(capture, tmp_path / "r.h5", BOTH, jobs=1))
+
+
+def test_a_point_ends_on_the_frame_that_gives_the_last_receiver_its_errors(tmp_path):
+    rows = sweep(tmp_path / "one", frames=500, errors=4)
+    (group,) = SweepFolder.open(tmp_path / "one").as_source().groups
+    failed = {name: (rows["bit_errors"] > 0).any(axis=1) for name, rows in group.receivers.items()}
+    assert rows[0].frames == rows[1].frames < 500
+    assert failed["one-shot"].sum() > failed["sage-ecm"].sum() == 4
+    assert failed["sage-ecm"][-1]
+    assert sweep(tmp_path / "two", frames=500, errors=4, jobs=2) == rows
+
+    sweep(tmp_path / "steps", frames=500, errors=2, receivers=["one-shot"])
+    sweep(tmp_path / "steps", frames=500, errors=1)
+    assert sweep(tmp_path / "steps", frames=500, errors=4) == rows
+
+
+def test_a_sweep_gains_frames_points_and_receivers_without_redoing_any(tmp_path):
+    sweep(tmp_path / "grown", frames=7, receivers=["one-shot"])
+    before = SweepFolder.open(tmp_path / "grown").read(2, 0.2, 10.0).receivers["one-shot"]["seconds"]
+    assert sweep(tmp_path / "grown", [10, 14]) == sweep(tmp_path / "whole", [10, 14])
+    after = SweepFolder.open(tmp_path / "grown").read(2, 0.2, 10.0).receivers["one-shot"]["seconds"]
+    np.testing.assert_array_equal(after[:7], before)
+    assert sweep(tmp_path / "grown", frames=3, progress=pytest.fail) == figures(tmp_path / "whole")
+
+
+def test_a_killed_sweep_resumes(tmp_path, command):
+    options = ["--users", 1, "--info-bits", 160, "--ebn0", "0:1:9", "--frames", 30, "-r", "one-shot"]
+    line = [sys.executable, "-m", "idmalab.cli", "sweep", "-o", tmp_path / "killed", *map(str, options)]
+    with subprocess.Popen([*line, "-j", "1"], stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None and not list(tmp_path.glob("killed/users*")):
+            time.sleep(0.01)
+        process.kill()
+    assert 0 < len(figures(tmp_path / "killed")) < 10
+    for folder in ("killed", "whole"):
+        command("sweep", "-o", tmp_path / folder, *options, "-j", 1)
+    assert figures(tmp_path / "killed") == figures(tmp_path / "whole")
+
+
+def test_a_cluster_gives_the_same_figures(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with distributed.LocalCluster(n_workers=1, **settings) as cluster:
+        remote = sweep(tmp_path / "remote", [8, 10], errors=3, jobs=None, scheduler=cluster.scheduler_address)
+    assert remote == sweep(tmp_path / "local", [8, 10], errors=3)
+
+
+def test_a_changed_receiver_starts_again_beside_its_past(tmp_path):
+    (old,) = sweep(tmp_path / "s", receivers={"mine": "one-shot"})
+    past, new = sweep(tmp_path / "s", receivers={"mine": "sage-ecm"})
+    assert past == replace(old, receiver="mine@1")
+    assert new.receiver == "mine"
+    assert new.fer < old.fer
+
+
+def test_the_command_covers_the_grid(command, tmp_path):
+    grid = ["--users", "1,2", "--rho", "0:0.1:0.3", "--ebn0", "20", "--info-bits", 32, "--frames", 1]
+    command("sweep", "-o", tmp_path / "s", *grid, "--taps", 1, "-r", "one-shot", "-j", 1)
+    rows = json.loads(command("compare", tmp_path / "s", "--json"))
+    assert [(row["users"], row["rho"]) for row in rows] == [
+        (u, r) for u in (1, 2) for r in (0, 0.1, 0.2, 0.3)
+    ]
+    assert SweepFolder.open(tmp_path / "s").settings["channel"]["taps"] == 1
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "--ebn0 8:20",
+        "--ebn0 8:0:20",
+        "--ebn0 8,nan",
+        "--users 2.5",
+        "--users 2,7",
+        "--rho 0.2,0.6",
+        "--frames 0",
+        "--errors 0",
+        "--seed -1",
+        "--users 2,3 --cfo 0.1,0.2",
+        "--rho 0,0.1 --cfo 0,0,0",
+        "-r nobody",
+    ],
+)
+def test_a_mistake_is_refused_before_anything_is_written(command, tmp_path, options):
+    with pytest.raises(SettingsError):
+        command("sweep", "-o", tmp_path / "s", *options.split())
+    assert not (tmp_path / "s").exists()
+
+
+def test_other_settings_and_other_peoples_folders_are_refused(tmp_path):
+    first = sweep(tmp_path / "s", frames=2)
+    with pytest.raises(DataError, match="seed is 0, not 1"):
+        sweep(tmp_path / "s", seed=1)
+    with pytest.raises(DataError, match="neither empty nor a sweep"):
+        sweep(tmp_path)
+    with pytest.raises(DataError, match="not a sweep"):
+        compare_results(tmp_path)
+    assert figures(tmp_path / "s") == first
+    assert [row.ebn0_db for row in sweep(tmp_path / "s", [12], frames=2, seed=1, force=True)] == [12, 12]
+
+
+@pytest.mark.parametrize("name", ["sweep.json", "users2_rho0.2_ebn0+10.0.npz"])
+@pytest.mark.parametrize("kept", [0, 0.5])
+def test_a_damaged_file_is_named(tmp_path, name, kept):
+    sweep(tmp_path / "s", frames=2)
+    content = (tmp_path / "s" / name).read_bytes()
+    (tmp_path / "s" / name).write_bytes(content[: int(kept * len(content))])
+    with pytest.raises(DataError, match="is damaged") as raised:
+        compare_results(tmp_path / "s")
+    assert name in str(raised.value)

@@ -1,0 +1,108 @@
+"""The beacon: a short message that tells the users when to send, and how strongly.
+
+It is differential BPSK on a 32-sample chirp, so one matched filter gives its timing, its CFO and its bits,
+with no channel estimate, at any CFO within about ±1 subcarrier spacing.
+"""
+
+import struct
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+
+from .air_format import MAX_USERS
+from .arrays import Bits, Ints, Samples
+
+Levels = tuple[float | None, ...]  # each user's transmit level in dB below its highest; None is silence
+
+_SYMBOL = 32
+_CHIRP = np.exp(0.8j * np.pi * (np.arange(_SYMBOL) - 15.5) ** 2 / _SYMBOL).astype(np.complex64)
+_SYNC = bytes.fromhex("1acffc1d")  # the CCSDS marker, chosen for its low sidelobes
+_FIELDS = struct.Struct(f">IH{MAX_USERS}H")
+_SILENT = 0xFFFF
+_BITS = 8 * (len(_SYNC) + _FIELDS.size + 4)
+_ECHOES = 3  # paths this many samples either side of the strongest are combined with it
+_LEAST_LIKENESS = 0.6
+_CANDIDATES = 6
+
+BEACON_LENGTH = _SYMBOL * (_BITS + 1)
+SEARCH_OVERLAP = BEACON_LENGTH + 2 * _SYMBOL
+
+
+@dataclass(frozen=True)
+class Beacon:
+    """`fingerprint` stands for the settings that both ends must share. Levels go in steps of 0.01 dB."""
+
+    trigger: int
+    fingerprint: int
+    levels: Levels
+
+
+@dataclass(frozen=True)
+class HeardBeacon:
+    """`start` is the index at which the strongest path begins; `cfo` is in cycles per sample."""
+
+    beacon: Beacon
+    start: int
+    cfo: float
+
+
+def beacon_samples(beacon: Beacon) -> Samples:
+    """The beacon at unit power, shape (BEACON_LENGTH,)."""
+    steps = [_SILENT if level is None else round(-100 * level) for level in beacon.levels]
+    fields = _FIELDS.pack(beacon.trigger, beacon.fingerprint, *steps, *[_SILENT] * (MAX_USERS - len(steps)))
+    signs = np.cumprod(np.r_[1, _signs(_SYNC + fields + zlib.crc32(fields).to_bytes(4))])
+    return np.outer(signs.astype(np.float32), _CHIRP).ravel()
+
+
+def find_beacon(samples: Samples) -> HeardBeacon | None:
+    """A beacon that lies wholly within the samples and passes its checksum. It has MAX_USERS levels."""
+    starts = len(samples) - BEACON_LENGTH + 1
+    if starts <= 2 * _SYMBOL:
+        return None
+    size = scipy.fft.next_fast_len(len(samples))
+    spectrum = scipy.fft.fft(samples - samples.mean(), size) * scipy.fft.fft(_CHIRP, size).conj()
+    matched = scipy.fft.ifft(spectrum)[: len(samples) - _SYMBOL + 1]
+    turns = matched[_SYMBOL:] * matched[:-_SYMBOL].conj()
+
+    sizes = np.abs(turns[: starts + 8 * len(_SYNC) * _SYMBOL])
+    sync, ceiling = np.zeros(starts, np.complex64), np.zeros(starts, np.float32)
+    for index, sign in enumerate(_signs(_SYNC)):
+        part = slice(index * _SYMBOL, index * _SYMBOL + starts)
+        (np.add if sign > 0 else np.subtract)(sync, turns[part], out=sync)
+        ceiling += sizes[part]
+    strength = np.abs(sync)
+    likeness = strength / np.maximum(ceiling, np.float32(1e-30))  # a stronger signal nearby cannot win
+
+    for _ in range(_CANDIDATES):
+        likeliest = int(likeness.argmax())
+        if likeness[likeliest] < _LEAST_LIKENESS:
+            break
+        near = slice(max(0, likeliest - _SYMBOL), likeliest + _SYMBOL)
+        start = near.start + int(strength[near].argmax())
+        # At the very edge the true peak may lie outside, and a sidelobe would give a wrong time.
+        if _SYMBOL <= start < starts - _SYMBOL and (heard := _read(turns, sync, start)):
+            return heard
+        likeness[near] = 0
+    return None
+
+
+def _read(turns: Samples, sync: Samples, start: int) -> HeardBeacon | None:
+    paths = start + np.arange(-_ECHOES, _ECHOES + 1)
+    by_path = turns[paths[:, None] + _SYMBOL * np.arange(_BITS)].astype(np.complex128)
+    bits: Bits = ((sync[paths].conj() @ by_path).real < 0).astype(np.uint8)
+    message = np.packbits(bits).tobytes()
+    fields, checksum = message[len(_SYNC) : -4], message[-4:]
+    if zlib.crc32(fields).to_bytes(4) != checksum:
+        return None
+    trigger, fingerprint, *steps = _FIELDS.unpack(fields)
+    levels = tuple(None if step == _SILENT else -step / 100 for step in steps)
+    turn = np.abs(sync[paths]) @ by_path @ _signs(message)
+    return HeardBeacon(
+        Beacon(trigger, fingerprint, levels), start, float(np.angle(turn)) / (2 * np.pi * _SYMBOL)
+    )
+
+
+def _signs(message: bytes) -> Ints:
+    return 1 - 2 * np.unpackbits(np.frombuffer(message, np.uint8)).astype(np.int64)

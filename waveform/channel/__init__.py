@@ -1,0 +1,1 @@
+"""Models of the channel, the oscillators and the front ends."""

@@ -1,0 +1,1 @@
+"""Finding frames in windows and streams."""

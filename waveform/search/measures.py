@@ -1,0 +1,206 @@
+"""Fine timing, CFOs, channel energies and noise of a frame whose position is known to a few samples."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..air_format import BIN_TONES, CYCLIC_PREFIX_LENGTH, DATA_TONES, FFT_SIZE, SLOT_LENGTH, AirFormat
+from ..arrays import Reals, Samples
+from ..modulator import training_symbol
+from .frame_sync import FrameSync
+from .preambles import (
+    CFO_GRID,
+    ECHO_TAPS,
+    PAYLOAD_SHARE,
+    TINY,
+    mean_power,
+    padded_slice,
+    power,
+    preamble_waveform,
+)
+
+_TRAINING_PREFIX = 32
+_LOOK_BACK = 10  # the delay profile covers this much before the rough start, and the rest of 32 after it
+_CLEAN = SLOT_LENGTH - CYCLIC_PREFIX_LENGTH  # samples of a slot that no neighbour's echo reaches
+_RADIANS_PER_CFO = (-2 * np.pi * np.arange(_CLEAN) / FFT_SIZE).astype(np.float32)
+_CFO_STEP = 0.05
+_CFO_CHANGES = _CFO_STEP * np.arange(-4, 5)
+_CFO_RAMPS = np.exp(1j * np.outer(_CFO_CHANGES, _RADIANS_PER_CFO)).astype(np.complex64)
+_VISIBLE_SNR = 9.0  # noise passes this on one tap in 8000
+_SIDELOBE = 0.08  # of a user's strongest tap; the band's edges put sidelobes up to here
+_IDLE_GUARD = 24  # an interpolator's ringing and late echoes lie this close to the frame
+_IDLE_REACH = 4096
+_LEAST_NOISE = 1e-9  # of the frame's power, so that a noise-free frame has a finite SNR
+
+# The cost of a tap at each delay for each place of the prefix: steep outside it, gentle near its ends.
+_OFFSETS = np.arange(-4, _TRAINING_PREFIX - CYCLIC_PREFIX_LENGTH + 5)
+_OFF_CENTRE = np.abs(np.arange(_TRAINING_PREFIX + 1) - _OFFSETS[:, None] - CYCLIC_PREFIX_LENGTH / 2)
+_TAP_COSTS = np.maximum(_OFF_CENTRE - 8, 0) + 0.02 * np.maximum(_OFF_CENTRE - 5, 0) ** 2
+# The rough start has weighed the taps that are too weak to see one by one, so it settles ties.
+_TIE_COSTS = 1e-3 * np.abs(_OFFSETS - (_LOOK_BACK - 2))
+
+
+class _Transforms(NamedTuple):
+    """Matrices for a slot's last samples; for arrays this small they are quicker than FFTs."""
+
+    to_taps: Samples  # (128, 64): two training periods to the impulse response
+    to_tones: Samples  # (128, 48): two training periods to the data tones
+    to_echoes: Samples  # (144, 17): the matched filter for each delay within the prefix
+
+
+@lru_cache(maxsize=8)
+def _transforms(users: int) -> _Transforms:
+    dft = np.exp(-2j * np.pi * np.outer(np.arange(2 * FFT_SIZE), BIN_TONES) / FFT_SIZE) / 16
+    to_taps = np.fft.ifft(dft * training_symbol(AirFormat(users, 16)))
+    lags = np.arange(CYCLIC_PREFIX_LENGTH, SLOT_LENGTH)[:, None] - np.arange(CYCLIC_PREFIX_LENGTH + 1)
+    echoes = preamble_waveform(users)[lags].conj()
+    matrices = to_taps, dft[:, DATA_TONES], echoes / np.linalg.norm(echoes, axis=0)
+    return _Transforms(*(np.ascontiguousarray(matrix, np.complex64) for matrix in matrices))
+
+
+def measure_frame(
+    samples: Samples, air_format: AirFormat, rough_start: int, rough_cfo: Reals, dc_offset: complex
+) -> FrameSync:
+    """`samples` are free of DC. `rough_start` lies about 6 samples before the middle of the echoes."""
+    users, transforms = air_format.users, _transforms(air_format.users)
+    origin = rough_start - _LOOK_BACK
+    slots = _clean_slots(samples, origin, users)
+    rough_cfo = _with_far_users(rough_cfo, slots, transforms.to_taps)
+    rough_ramps = _ramps(rough_cfo)
+    first_path, offset = _timing(_visible_taps(_profiles(slots * rough_ramps, transforms.to_taps)))
+    block_start = origin + offset
+
+    slots = _clean_slots(samples, block_start, users) * rough_ramps
+    cfo_change = _remaining_cfo(slots, transforms.to_echoes)
+    slots *= _ramps(cfo_change)
+    noisy_energy = power(slots[:, -2 * FFT_SIZE :] @ transforms.to_tones).sum(axis=1) / len(DATA_TONES)
+    residual = mean_power((slots[:, FFT_SIZE:] - slots[:, :-FFT_SIZE]).ravel()) / 2
+
+    end = block_start + air_format.frame_length
+    payload = samples[max(0, block_start + CYCLIC_PREFIX_LENGTH + users * SLOT_LENGTH) : end]
+    payload_level = _Level(mean_power(payload), max(len(payload), 1))
+    noise = _noise(samples, block_start, end, _Level(residual, FFT_SIZE * users))
+    noise = noise._replace(power=max(noise.power, _LEAST_NOISE * payload_level.power, TINY))
+    return FrameSync(
+        start=origin + first_path,
+        block_start=block_start,
+        cfo=rough_cfo + cfo_change,
+        channel_energy=_channel_energy(noisy_energy.astype(np.float64), noise, payload_level),
+        noise_variance=noise.power,
+        dc_offset=dc_offset,
+    )
+
+
+def _clean_slots(samples: Samples, start: int, users: int) -> Samples:
+    return padded_slice(samples, start, start + users * SLOT_LENGTH).reshape(users, -1)[:, -_CLEAN:]
+
+
+def _ramps(cfo: Reals) -> Samples:
+    """What undoes each CFO over a slot's clean samples."""
+    angles = cfo.astype(np.float32)[:, None] * _RADIANS_PER_CFO
+    ramps = np.empty(angles.shape, np.complex64)
+    ramps.real, ramps.imag = np.cos(angles), np.sin(angles)
+    return ramps
+
+
+def _profiles(slots: Samples, to_taps: Samples) -> Reals:
+    return power(slots[:, -2 * FFT_SIZE :] @ to_taps)
+
+
+def _with_far_users(rough_cfo: Reals, slots: Samples, to_taps: Samples) -> Reals:
+    """The strong users set the rough start, and may have hidden a far weaker one's preamble. Look again."""
+    energies = power(slots[:, -2 * FFT_SIZE :]).sum(axis=1)
+    cfo = rough_cfo.copy()
+    for user in (energies < energies.max() / 6).nonzero()[0]:
+        taps = _profiles(slots[user] * _ramps(CFO_GRID), to_taps)[:, :_TRAINING_PREFIX]
+        cfo[user] = CFO_GRID[np.sort(taps)[:, -ECHO_TAPS:].sum(axis=1).argmax()]
+    return cfo
+
+
+def _visible_taps(profiles: Reals) -> Reals:
+    """The weight of each of 33 delays. A weak user's taps weigh as much as a strong one's, once clear."""
+    empty = profiles[:, _TRAINING_PREFIX + 4 : -4]
+    noise = empty.sum(axis=1, keepdims=True)
+    # One user's few empty taps give a poor noise level, but all users' would bury a weak user in sidelobes.
+    visible = np.minimum(1.5 * noise, noise.sum() / len(noise)) * (_VISIBLE_SNR / empty.shape[1]) + TINY
+    taps = profiles[:, : _TRAINING_PREFIX + 1]
+    taps = taps * (taps > np.maximum(visible, _SIDELOBE * taps.max(axis=1, keepdims=True)))
+    weights: Reals = (taps / (taps.sum(axis=1, keepdims=True) + 4 * visible)).sum(axis=0)
+    return weights
+
+
+def _timing(weights: Reals) -> tuple[int, int]:
+    """The first path's delay, and where the prefix should begin to hold every visible tap."""
+    offset = int(_OFFSETS[(_TAP_COSTS @ weights + _TIE_COSTS).argmin()])
+    earliest = max(offset, 0)
+    (visible,) = weights[earliest : offset + CYCLIC_PREFIX_LENGTH + 1].nonzero()
+    return (earliest + int(visible[0]) if len(visible) else offset + 2), offset
+
+
+def _remaining_cfo(slots: Samples, to_echoes: Samples) -> Reals:
+    """The matched filter's peak over CFO, or for a strong user the phase over a lag of 64.
+
+    The first has a third of the second's error in noise; the second is exact for any channel.
+    """
+    energies = power(slots).sum(axis=1) + TINY
+    taps = power((slots[:, None] * _CFO_RAMPS).reshape(-1, _CLEAN) @ to_echoes)
+    snr = taps.reshape(len(slots), len(_CFO_CHANGES), -1) / energies[:, None, None] * _CLEAN
+    fits = (snr * snr / (snr + 4)).sum(axis=2)  # taps that hold only noise count for little
+    lagged = (slots[:, FFT_SIZE:] * slots[:, :-FFT_SIZE].conj()).sum(axis=1)
+    strong = np.abs(lagged) > 0.8 * (_CLEAN - FFT_SIZE) / _CLEAN * energies
+    return np.where(strong, np.angle(lagged) / (2 * np.pi), [_peak(fit) for fit in fits.tolist()])
+
+
+def _peak(fit: list[float]) -> float:
+    best = fit.index(max(fit[1:-1]), 1)
+    below, peak, above = fit[best - 1 : best + 2]
+    step = (above - below) / max(2 * (2 * peak - below - above), 1e-9)
+    return float(_CFO_CHANGES[best]) + _CFO_STEP * min(max(step, -1), 1)
+
+
+class _Level(NamedTuple):
+    power: float
+    samples: int
+
+
+def _noise(samples: Samples, block_start: int, end: int, residual: _Level) -> _Level:
+    """Pool the idle samples on both sides with what differs between the training periods.
+
+    The residual also holds phase noise, and idle samples may hold other transmissions. Both faults only
+    add power, so whatever is clearly above the quietest estimate is left out.
+    """
+    before, after = max(0, block_start - _IDLE_GUARD), end + CYCLIC_PREFIX_LENGTH + _IDLE_GUARD
+    levels = [residual]
+    for idle in (samples[max(0, before - _IDLE_REACH) : before], samples[after : after + _IDLE_REACH]):
+        # A constant stretch at either end is padding, not a quiet receiver.
+        (changes,) = (idle[1:] != idle[:-1]).nonzero()
+        if len(changes) >= 32:
+            live = idle[changes[0] + 1 : changes[-1] + 1]
+            levels.append(_Level(mean_power(live), len(live)))
+    least = min(levels)
+    kept = [
+        level
+        for level in levels
+        if level.power <= least.power * (1 + 4 * (1 / level.samples + 1 / least.samples) ** 0.5)
+    ]
+    count = sum(level.samples for level in kept)
+    return _Level(sum(level.power * level.samples for level in kept) / count, count)
+
+
+def _channel_energy(noisy_energy: Reals, noise: _Level, payload: _Level) -> Reals:
+    """Take the noise off, and pull the users' sum toward what the payload's power says it is."""
+    energy = noisy_energy - noise.power / 2
+    seen = float(energy.sum())
+    seen_variance = noise.power * (max(seen, 0) + len(energy) * noise.power / 4) / len(DATA_TONES)
+    implied = (payload.power - noise.power) / PAYLOAD_SHARE
+    implied_variance = (
+        noise.power**2 / noise.samples + payload.power**2 / payload.samples
+    ) / PAYLOAD_SHARE**2
+    # Real transmitters' preamble and payload powers differ a little, which matters only at high SNR.
+    implied_variance += (0.03 * implied) ** 2
+    correction = (implied - seen) * seen_variance / (seen_variance + implied_variance)
+    # Raising a negative estimate to zero must not raise the sum.
+    positive = np.maximum(energy + correction / len(energy), 0)
+    refined: Reals = positive * (max(seen + correction, 0) / (positive.sum() or 1))
+    return refined
