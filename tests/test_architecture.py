@@ -15,22 +15,60 @@ MAY_IMPORT = {
     "process": {"datasets", "waveform"},
     "cli": {"capture", "process", "datasets", "waveform"},
 }
+# Each folder's parts, lowest first. A part imports only from those before it; "." is the folder's own files.
+LAYERS = {
+    "waveform": [".", "channel", "search"],
+    "datasets": ["storage", "captures", "results", "exporting", "importing", "."],
+    "datasets/importing": ["readers", "."],
+    "capture": ["bench", "radios", "triggers", "link", "virtual", "recording", "."],
+    "process": ["kernels", "receivers", "registry", "running", "analysis", "reporting", "."],
+    "process/receivers": [".", "paper", "joint"],
+}
+
+
+def imports_in(path):
+    parent = ".".join(("idmalab", *path.relative_to(ROOT).parent.parts))
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), parent)
+            yield from ([*module.split("."), alias.name] for alias in node.names)
 
 
 def imports_of(package):
-    for path in (ROOT / package).rglob("*.py"):
-        parent = ".".join(("idmalab", *path.relative_to(ROOT).parent.parts))
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                yield from (alias.name.split(".") for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                module = resolve_name("." * node.level + (node.module or ""), parent)
-                yield from ([*module.split("."), alias.name] for alias in node.names)
+    return [name for path in (ROOT / package).rglob("*.py") for name in imports_in(path)]
+
+
+def test_every_folder_has_its_place_in_an_order():
+    found = {}
+    for package in MAY_IMPORT:
+        for marker in (ROOT / package).glob("*/**/__init__.py"):
+            folder = marker.parent.relative_to(ROOT)
+            found.setdefault(folder.parent.as_posix(), {"."}).add(folder.name)
+    assert found == {folder: set(layers) for folder, layers in LAYERS.items()}
+
+
+@pytest.mark.parametrize("folder", LAYERS)
+def test_imports_run_one_way_between_folders(folder):
+    layers, prefix = LAYERS[folder], ["idmalab", *folder.split("/")]
+
+    def rank(part):
+        return layers.index(part if part in layers else ".")
+
+    upward = [
+        (path.name, ".".join(name))
+        for path in (ROOT / folder).rglob("*.py")
+        for name in imports_in(path)
+        if name[: len(prefix)] == prefix
+        and rank(name[len(prefix)]) > rank(path.relative_to(ROOT / folder).parts[0])
+    ]
+    assert not upward
 
 
 @pytest.mark.parametrize("package", MAY_IMPORT)
 def test_imports_run_one_way(package):
-    imports = list(imports_of(package))
+    imports = imports_of(package)
     assert {name[1] for name in imports if name[0] == "idmalab"} - {package} == MAY_IMPORT[package]
     outside = {name[0] for name in imports}
     assert ("numba" in outside) == (package == "process")
