@@ -34,6 +34,7 @@ class FrameFlag(enum.IntFlag):
     STREAM_ERROR = 1 << 13
     TX_ERROR = 1 << 14
     NO_PPS = 1 << 15
+    START_LOST = 1 << 16  # a transmitter lost the start of its burst
 
 
 @dataclass(frozen=True)
