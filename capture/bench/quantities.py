@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field
 
 _NUMBER_AND_UNIT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,3})?)\s*(\S*)")
 _PREFIXES = {"": "1", "k": "1e3", "m": "1e6", "g": "1e9"}
+_SECONDS = {"min": "60", "s": "1", "ms": "1e-3", "us": "1e-6", "\N{GREEK SMALL LETTER MU}s": "1e-6"}
 
 
 def _plain(text: str) -> str:
@@ -46,7 +47,7 @@ def _listed(value: Any) -> Any:
 _FINITE = Field(allow_inf_nan=False)
 Hertz = Annotated[float, _FINITE, _quantity(_prefixed("", "hz"), '"2.462 GHz" or 2.462e9')]
 Rate = Annotated[float, _FINITE, _quantity(_prefixed("", "hz", "s/s", "sps", "sa/s"), '"4 MS/s" or 4e6')]
-Seconds = Annotated[float, _FINITE, _quantity({"s": "1", "ms": "1e-3", "min": "60"}, '"50 ms" or 0.05')]
+Seconds = Annotated[float, _FINITE, _quantity(_SECONDS, '"50 ms" or 0.05')]
 Decibels = Annotated[float, _FINITE, _quantity({"db": "1"}, '20 or "20 dB"')]
 Ppm = Annotated[float, _FINITE, _quantity({"ppm": "1"}, '2.5 or "2.5 ppm"')]
 Number = Annotated[float, _FINITE, _quantity({}, "0.05")]

@@ -130,6 +130,8 @@ class Bench(_Table):
     base: RadioSettings
     user: Annotated[tuple[UserSettings, ...], OneOrMany, Field(min_length=1, max_length=MAX_USERS)]
     virtual: VirtualSettings | None = None
+    lead: Annotated[Seconds, Field(ge=0, le=0.1)] = 600e-6
+    settle: Annotated[Seconds, Field(ge=0, le=1)] = 0.01
 
     @property
     def air_format(self) -> AirFormat:
@@ -151,12 +153,19 @@ class Bench(_Table):
     @property
     def delay_seconds(self) -> float:
         """From a trigger to the users' bursts."""
-        return self.delay or _round_up(0.04 + BEACON_LENGTH / self.rate + self._busy_seconds)
+        spare = max(0.04, 0.03 + self._warm_up_seconds)
+        return self.delay or _round_up(spare + BEACON_LENGTH / self.rate + self._busy_seconds)
 
     @property
     def period_seconds(self) -> float:
         """From one trigger to the next."""
-        return self.period or _round_up(self.delay_seconds + self.frame_seconds + 0.1 + self._busy_seconds)
+        rest = max(0.1, 0.09 + self._warm_up_seconds)
+        return self.period or _round_up(self.delay_seconds + self.frame_seconds + rest + self._busy_seconds)
+
+    @property
+    def _warm_up_seconds(self) -> float:
+        """How long before a burst or a window its radio is set going."""
+        return max(self.lead, self.settle)
 
     @property
     def _busy_seconds(self) -> float:
@@ -197,6 +206,9 @@ class Bench(_Table):
         shortest_delay = _round_up(BEACON_LENGTH / self.rate + 0.005)
         if self.delay_seconds < shortest_delay:
             raise ValueError(f"`delay` must be at least {shortest_delay} s at this rate")
+        shortest_delay = _round_up(BEACON_LENGTH / self.rate + self._warm_up_seconds)
+        if self.delay_seconds < shortest_delay and self._warm_up_seconds > 0.01:
+            raise ValueError(f"`delay` must be at least {shortest_delay} s, to hold `lead` and `settle`")
         shortest_period = _round_up(self.delay_seconds + self.frame_seconds + _SHORTEST_REST)
         if self.period_seconds < shortest_period:
             raise ValueError(f"`period` must be at least {shortest_period} s, to hold the delay and a frame")

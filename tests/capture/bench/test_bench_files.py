@@ -30,6 +30,20 @@ def load(tmp_path):
     return run
 
 
+@pytest.mark.parametrize("typed", ['"600 us"', '"600 µs"', '"600μs"', '"0.6 ms"', "6e-4"])
+def test_lead_and_settle_are_seconds(load, typed):
+    bench = load(f"lead = {typed}\nsettle = {typed}\n{PLAIN}")
+    assert bench.lead == bench.settle == load(PLAIN).lead == 600e-6
+
+
+def test_the_schedule_makes_room_for_a_long_settling_time(load):
+    automatic = PLAIN.replace("delay = 0.05", "")
+    usual, slow = load(automatic), load('settle = "110 ms"\n' + automatic)
+    assert slow.delay_seconds == pytest.approx(usual.delay_seconds + 0.1)
+    with pytest.raises(SettingsError, match="to hold `lead` and `settle`"):
+        load('settle = "110 ms"\n' + PLAIN)
+
+
 def test_a_plain_file_gives_its_values(load):
     bench = load(PLAIN)
     assert (bench.rate, bench.frequency, bench.trigger, bench.ebn0) == (4e6, 2.462e9, "pps", (8, 12))
