@@ -82,7 +82,7 @@ def pair(group: Group, receiver: str, baseline: str) -> PairRow | None:
     return PairRow(
         receiver=receiver,
         baseline=baseline,
-        **vars(group.point),
+        **{k: v for k, v in vars(group.point).items() if k not in ("modulation", "antennas")},
         frames=int(scored.any(axis=1).sum()),
         both_fail=int((we_fail & they_fail).sum()),
         only_receiver_fails=int((we_fail & ~they_fail).sum()),
@@ -126,7 +126,11 @@ class Curves:
             baseline=baseline,
             metric=self._metric,
             target=target,
-            **{name: value for name, value in vars(self._point).items() if name != "ebn0_db"},
+            **{
+                name: value
+                for name, value in vars(self._point).items()
+                if name not in ("ebn0_db", "modulation", "antennas")
+            },
             receiver_ebn0_db=ours,
             receiver_from_db=_finite(our_from),
             receiver_to_db=_finite(our_to),

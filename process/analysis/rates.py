@@ -74,7 +74,7 @@ def summarise(group: Group, receiver: str) -> RateRow:
     estimated = sent & ~np.isnan(rows["cfo_squared_error"])
     return RateRow(
         receiver=receiver,
-        **vars(group.point),
+        **{k: v for k, v in vars(group.point).items() if k not in ("modulation", "antennas")},
         frames=len(errors),
         scored_frames=int(np.count_nonzero(scored)),
         user_frames=int(scored.sum()),

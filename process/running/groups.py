@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from ...datasets.results.layout import ReceiverInfo
 from ...datasets.storage.tables import Rows
+from ...waveform.air_format import AirFormat
 
 LevelKind = Literal["set", "measured", "none"]
 
@@ -23,6 +24,8 @@ class Point:
     users: int
     rho: float | None
     source: str
+    modulation: str = "bpsk"
+    antennas: int = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,20 +33,29 @@ class Group:
     """A result file's rows at one point. A receiver may have done only the first of them."""
 
     point: Point
-    info_bits: int
+    air_format: Any
     frames: Rows
     receivers: dict[str, Rows]
+
+    @property
+    def info_bits(self) -> int:
+        return int(self.air_format.info_bits if isinstance(self.air_format, AirFormat) else self.air_format)
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A result file or a sweep. Two with the same `identity` were run on the same frames."""
+    """A result file or a sweep. Two with the same `identity` were run on the same frames.
+
+    provenance: facts for the report; under "source", where the frames came from, as in a capture's header.
+    unfinished: if work is left, a sentence that says what and how to go on.
+    """
 
     path: Path
     identity: str
     provenance: dict[str, Any]
     receivers: dict[str, ReceiverInfo]
     groups: list[Group]
+    unfinished: str = ""
 
 
 def take(rows: Rows, which: Any) -> Rows:

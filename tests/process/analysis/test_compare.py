@@ -36,7 +36,10 @@ class Raiser:
 
 def altered(capture, folder, change, receivers=("sage-ecm",)):
     """The results of a copy of `capture` whose frames went through `change(index, frame)`."""
-    with open_capture(capture) as source, CaptureWriter(folder / "copy.h5", source.header) as writer:
+    with (
+        open_capture(capture) as source,
+        CaptureWriter(folder / "copy.h5", source.header, capacity=len(source)) as writer,
+    ):
         for index, frame in enumerate(source):
             writer.append(change(index, frame))
     return process_capture(folder / "copy.h5", folder / "results.h5", list(receivers), jobs=1)

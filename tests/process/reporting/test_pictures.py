@@ -40,7 +40,10 @@ class Page(HTMLParser):
 
 
 def copy_capture(capture, path, change, **header):
-    with open_capture(capture) as source, CaptureWriter(path, replace(source.header, **header)) as writer:
+    with (
+        open_capture(capture) as source,
+        CaptureWriter(path, replace(source.header, **header), capacity=3) as writer,
+    ):
         for frame in source.read(30, 33):
             writer.append(change(frame))
     return path
