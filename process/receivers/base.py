@@ -1,5 +1,7 @@
 """What the built-in receivers share besides their mathematics."""
 
+import copy
+import re
 from dataclasses import fields
 from numbers import Integral
 from typing import Any, get_args
@@ -16,9 +18,20 @@ MAX_ITERATIONS = 10_000
 
 
 class BuiltinReceiver:
-    """A frozen dataclass whose whole-number settings are iteration counts."""
+    """A frozen dataclass whose whole-number settings are iteration counts.
+
+    Each has the setting `antennas`: "all", or those to use, as in "0" or "0+1". Numbers do as well.
+    """
+
+    multi_antenna = True
 
     def __post_init__(self: Any) -> None:
+        text = "+".join(map(str, np.ravel(self.antennas)))
+        if not re.fullmatch(r"all|[0-7](\+[0-7])*", text) or len(set(text.split("+"))) <= text.count("+"):
+            raise SettingsError(
+                f"antennas must be all, or different numbers from 0 to 7 as in 0+1, not {self.antennas!r}."
+            )
+        object.__setattr__(self, "antennas", text)
         for setting in fields(self):
             name, value = setting.name, getattr(self, setting.name)
             is_count = isinstance(value, Integral) and not isinstance(value, bool)
@@ -28,16 +41,36 @@ class BuiltinReceiver:
                 raise SettingsError(
                     f"{name} must be a whole number from 1 to {MAX_ITERATIONS}, not {value!r}."
                 )
-            if type(setting.default) is str and value not in (choices := get_args(setting.type)):
+            if (choices := get_args(setting.type)) and type(choices[0]) is str and value not in choices:
                 raise SettingsError(f"{name} must be {' or '.join(choices)}, not {value!r}.")
 
-    def _rehearse(self) -> None:
+    def chosen_antennas(self: Any, available: int) -> tuple[int, ...]:
+        """The antennas that it uses, of this many."""
+        chosen = tuple(range(available) if self.antennas == "all" else map(int, self.antennas.split("+")))
+        if max(chosen) >= available:
+            held = "only antenna 0" if available == 1 else f"antennas 0 to {available - 1}"
+            raise SettingsError(f"antennas={self.antennas} cannot be used: the samples have {held}.")
+        return chosen
+
+    def _select(self, observation: Observation) -> Observation:
+        observation = observation.select(self.chosen_antennas(observation.antennas))
+        if observation.antennas > 1 or getattr(observation.air_format, "modulation", "bpsk") != "bpsk":
+            raise SettingsError("The built-in receivers decode only BPSK on one antenna so far.")
+        return observation
+
+    def _select_truth(self, observation: Observation, truth: Any) -> Any:
+        chosen = self.chosen_antennas(observation.antennas)
+        return truth.select(chosen) if observation.antennas > 1 else truth
+
+    def _rehearse(self, modulation: str = "bpsk") -> None:
         """Decode one small frame, which loads every kernel that the receiver uses."""
         air_format = AirFormat(users=2, info_bits=64)
         bits, rng = trigger_payloads(air_format, 0), np.random.default_rng(0)
         window, truth = simulate_window(air_format, bits, 25, ChannelModel(fading=False), rng)
         observation = Observation(window, air_format)
-        if isinstance(self, InformedReceiver):
-            self.decode_with_truth(observation, truth)
-        elif isinstance(self, Receiver):
-            self.decode(observation)
+        receiver = copy.copy(self)
+        object.__setattr__(receiver, "antennas", "all")
+        if isinstance(receiver, InformedReceiver):
+            receiver.decode_with_truth(observation, truth)
+        elif isinstance(receiver, Receiver):
+            receiver.decode(observation)

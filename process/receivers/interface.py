@@ -1,5 +1,6 @@
 """What a receiver is given, and what it gives back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol, runtime_checkable
@@ -9,13 +10,18 @@ import numpy as np
 from ...waveform.air_format import AirFormat
 from ...waveform.arrays import Bits, Bools, Ints, Reals, Samples
 from ...waveform.channel_state import ChannelState
+from ...waveform.errors import SettingsError
 from ...waveform.search.frame_sync import FrameSync
 from ...waveform.search.window import locate_frame
 
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """One window of samples, at any scale, and the air format. Nothing else reaches a receiver."""
+    """One window of samples, at any scale, and the air format. Nothing else reaches a receiver.
+
+    samples: (samples,) from one antenna, or (antennas, samples). Only a receiver whose class sets
+    `multi_antenna = True` is handed several; any other gets the first.
+    """
 
     samples: Samples
     air_format: AirFormat
@@ -24,6 +30,29 @@ class Observation:
     def sync(self) -> FrameSync | None:
         """The frame search's result, None if it found no frame. Receivers of one window share it."""
         return locate_frame(self.samples, self.air_format)
+
+    @property
+    def antennas(self) -> int:
+        return len(self.samples) if np.ndim(self.samples) == 2 else 1
+
+    def select(self, indices: Sequence[int]) -> "Observation":
+        """What these antennas alone saw, with a search of its own. One antenna gives 1-D samples."""
+        chosen = tuple(indices)
+        if not chosen or len(set(chosen) & set(range(self.antennas))) < len(chosen):
+            raise SettingsError(
+                f"Choose antennas from 0 to {self.antennas - 1}, each at most once, not {list(chosen)}."
+            )
+        if chosen == tuple(range(self.antennas)) and (len(chosen) > 1 or np.ndim(self.samples) == 1):
+            return self
+        if chosen not in self._selections:
+            samples = self.samples[list(chosen) if len(chosen) > 1 else chosen[0]]
+            samples.flags.writeable = self.samples.flags.writeable
+            self._selections[chosen] = Observation(samples, self.air_format)
+        return self._selections[chosen]
+
+    @cached_property
+    def _selections(self) -> dict[tuple[int, ...], "Observation"]:
+        return {}
 
 
 @dataclass(frozen=True, eq=False)

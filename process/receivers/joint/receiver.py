@@ -28,6 +28,7 @@ class _Schedule(BuiltinReceiver):
     rounds: int = 60
     decoder_iterations: int = 6
     early_stop: bool = True
+    antennas: str = "all"
 
     def _iterate(self, mixture: Mixture, trackers: list[Tracker], supervisor: Supervisor | None) -> None:
         agreement = Agreement(mixture)
@@ -74,6 +75,7 @@ class Joint(_Schedule):
     _ingredients = Ingredients()
 
     def decode(self, observation: Observation) -> Decoded:
+        observation = self._select(observation)
         if (sync := observation.sync) is None:
             return Decoded.not_found(observation.air_format)
         mixture = Mixture.from_sync(observation.samples, observation.air_format, sync)
@@ -88,6 +90,7 @@ class JointTrueChannel(_Schedule):
     """The same schedule, told the true timing, CFOs, channels and phases: the mark that `Joint` aims at."""
 
     def decode_with_truth(self, observation: Observation, truth: ChannelState) -> Decoded:
+        observation, truth = self._select(observation), self._select_truth(observation, truth)
         mixture = Mixture.from_truth(observation.samples, observation.air_format, truth)
         strongest_first = sorted(mixture.users, key=lambda user: -float(np.linalg.norm(user.response)))
         self._iterate(mixture, [Tracker(user, Ingredients()) for user in strongest_first], None)

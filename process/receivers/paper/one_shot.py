@@ -47,8 +47,10 @@ class OneShot(_SoftCanceller):
     # The paper's estimate cannot see the pilots' phase errors, and so would make these LLRs overconfident.
     noise_estimate: NoiseEstimate = "residual"
     restart: bool = False
+    antennas: str = "all"
 
     def decode(self, observation: Observation) -> Decoded:
+        observation = self._select(observation)
         if (sync := observation.sync) is None:
             return Decoded.not_found(observation.air_format)
         mixture = Mixture.from_sync(observation.samples, observation.air_format, sync)
@@ -66,6 +68,9 @@ class OneShot(_SoftCanceller):
 class FullCsi(_SoftCanceller):
     """The same cancellation, told the true timing, CFOs, channels and phases."""
 
+    antennas: str = "all"
+
     def decode_with_truth(self, observation: Observation, truth: ChannelState) -> Decoded:
+        observation, truth = self._select(observation), self._select_truth(observation, truth)
         mixture = Mixture.from_truth(observation.samples, observation.air_format, truth)
         return self._cancel_and_decode(mixture, User.demodulate)

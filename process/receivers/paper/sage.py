@@ -34,10 +34,12 @@ class _Sage(BuiltinReceiver):
     decoder_iterations: int = 1
     restart: bool = True
     noise_estimate: NoiseEstimate = "paper"
+    antennas: str = "all"
 
     _MIN_SUM: ClassVar[bool]
 
     def decode(self, observation: Observation) -> Decoded:
+        observation = self._select(observation)
         if (sync := observation.sync) is None:
             return Decoded.not_found(observation.air_format)
         mixture = Mixture.from_sync(observation.samples, observation.air_format, sync)
