@@ -123,8 +123,13 @@ def compare(
         TableName.GAINS: (gains, tables.gains_table(gains)),
     }
     records = [asdict(row) for row in contents[table or TableName.RATES][0]]
-    if plot:
-        _save_curves(comparison.rows, plot, curves, results, force)
+    for path in plot or ():
+        from ..process.reporting.curves import plot_curves
+
+        check_output(path, force=force, inputs=results)
+        metrics = curves.lower().replace("-", "_").split(",") if curves else None
+        plot_curves(comparison.rows, path, metrics=metrics, force=force)
+        print(f"Wrote {path}.", file=sys.stderr)
     if csv:
         with atomic_output(csv, force=force, inputs=results) as partial:
             partial.write_text(tables.to_csv(records), encoding="utf-8")
@@ -134,18 +139,6 @@ def compare(
         print("To see the gains that --at asks for, pass --table gains.", file=sys.stderr)
     elif not records or (at and not gains):
         print("Pairs need two receivers and known bits. Gains also need two levels.", file=sys.stderr)
-
-
-def _save_curves(rows: Any, paths: list[Path], curves: str | None, inputs: list[Path], force: bool) -> None:
-    from ..process.reporting.curves import plot_curves
-    from ..process.reporting.figures import check_figure_path, save_figure
-
-    for path in paths:
-        check_figure_path(path, force=force, inputs=inputs)
-    figure = plot_curves(rows, metrics=curves.lower().replace("-", "_").split(",") if curves else None)
-    for path in paths:
-        save_figure(figure, path, force=force)
-        print(f"Wrote {path}.", file=sys.stderr)
 
 
 @app.command()

@@ -17,7 +17,7 @@ from ...datasets.storage.tables import row_count
 from ...waveform.errors import DataError, SettingsError
 from ..running.groups import Group, Point, Source
 from ..running.sweep_folder import SweepFolder
-from .pairing import Curves, GainRow, PairRow, pair
+from .pairing import GainRow, PairRow, ResampledCurves, paired_counts
 from .rates import Metric, RateRow, summarise
 from .sources import read_result_file
 
@@ -28,19 +28,24 @@ class Comparison:
     rows: one for each point and receiver. receivers: by name, with their settings.
     paths, provenance: one for each file. spoiled: by source and flag, the frames set apart.
     raised: by receiver, how often it raised each message.
+
+    >>> from idmalab.process import run_sweep
+    >>> sweep = run_sweep("two-levels", [-9, 30], receivers="full-csi", frames=4, info_bits=64, jobs=1)
+    >>> [(row.receiver, row.ebn0_db, row.fer) for row in compare_results(sweep).rows]
+    [('full-csi', -9.0, 1.0), ('full-csi', 30.0, 0.0)]
     """
 
     def __init__(self, sources: Sequence[Source]) -> None:
         self.receivers: dict[str, ReceiverInfo] = {}
         groups: dict[Point, Group] = {}
-        for source, label in zip(sources, _labels(sources), strict=True):
+        for source, label in zip(sources, _source_names(sources), strict=True):
             names = {name: self._name(info) for name, info in source.receivers.items()}
             for group in source.groups:
                 point = replace(group.point, source=label)
                 renamed = {names[name]: rows for name, rows in group.receivers.items()}
                 group = Group(point, group.info_bits, group.frames, renamed)
                 groups[point] = _merged(groups[point], group, source.path) if point in groups else group
-        self._groups = [groups[point] for point in sorted(groups, key=_order)]
+        self._groups = [groups[point] for point in sorted(groups, key=_table_order)]
         self.rows: list[RateRow] = [
             summarise(group, name)
             for group in self._groups
@@ -66,7 +71,7 @@ class Comparison:
             row
             for receiver, other in self._opponents(baseline)
             for group in self._groups
-            if {receiver, other} <= group.receivers.keys() and (row := pair(group, receiver, other))
+            if {receiver, other} <= group.receivers.keys() and (row := paired_counts(group, receiver, other))
         ]
 
     def gains(self, metric: Metric, target: float, baseline: str | None = None) -> list[GainRow]:
@@ -80,7 +85,7 @@ class Comparison:
                 series.setdefault(replace(group.point, ebn0_db=None), []).append(group)
         return [
             row
-            for curves in (Curves(groups, metric) for groups in series.values() if len(groups) > 1)
+            for curves in (ResampledCurves(groups, metric) for groups in series.values() if len(groups) > 1)
             for receiver, other in opponents
             if (row := curves.gain(receiver, other, target))
         ]
@@ -121,7 +126,7 @@ def compare_results(
     return Comparison(sources)
 
 
-def _labels(sources: Sequence[Source]) -> list[str]:
+def _source_names(sources: Sequence[Source]) -> list[str]:
     """A name for each source's frames, equal only for equal frames."""
     labels: dict[str, str] = {}
     for source in sources:
@@ -166,6 +171,6 @@ def _failure_messages(groups: Sequence[Group]) -> dict[str, Counter[str]]:
     return messages
 
 
-def _order(point: Point) -> tuple[str, int, float, int, float]:
+def _table_order(point: Point) -> tuple[str, int, float, int, float]:
     kind = ("set", "measured", "none").index(point.level)
     return point.source, point.users, point.rho or 0.0, kind, point.ebn0_db or 0.0

@@ -21,6 +21,12 @@ class FrameRow:
     start: where the first path arrives; in the source for an imported stream, otherwise in the window.
     window_start: the same, always in the window. cfo: from the preamble, in subcarrier spacings.
     ebn0_db: the level that was set. noise_variance: per sample, in the capture's scaled units.
+
+    >>> from idmalab.datasets import simulate_capture
+    >>> from idmalab.waveform import AirFormat
+    >>> (row,) = inspect_capture(simulate_capture("inspected.h5", AirFormat(2, 64), [30], 1, force=True))
+    >>> row.found, [round(abs(cfo), 1) for cfo in row.cfo]
+    (True, [0.2, 0.2])
     """
 
     frame: int

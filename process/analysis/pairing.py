@@ -21,7 +21,13 @@ _FRAMES_AT_A_TIME = 1000
 
 @dataclass(frozen=True, kw_only=True)
 class PairRow:
-    """Counts of user-frames, and the chance of so uneven a split between equally good receivers."""
+    """Counts of user-frames, and the chance of so uneven a split between equally good receivers.
+
+    >>> from idmalab.process import compare_results, run_sweep
+    >>> sweep = run_sweep("paired", [-9], receivers=["one-shot", "full-csi"], frames=4, info_bits=64, jobs=1)
+    >>> [(row.receiver, row.both_fail, row.p_value) for row in compare_results(sweep).pairs("one-shot")]
+    [('full-csi', 12, 1.0)]
+    """
 
     receiver: str
     baseline: str
@@ -44,6 +50,12 @@ class GainRow:
     A level, and so the gain, is None unless measured points with errors lie on both sides of the target.
     The measured curve still crosses somewhere `from` one level `to` another, which is None beyond its ends.
     gain_low_db, gain_high_db: a 95% interval; None where levels or frames are too few for a limit.
+
+    >>> from idmalab.process import compare_results, run_sweep
+    >>> sweep = run_sweep("g", [-9, 40], receivers=["one-shot", "full-csi"], frames=8, info_bits=64, jobs=1)
+    >>> (row,) = compare_results(sweep).gains("fer", 0.5, baseline="one-shot")
+    >>> row.receiver_from_db, row.receiver_to_db, row.gain_db  # only bracketed, so no gain is given
+    (-9.0, 40.0, None)
     """
 
     receiver: str
@@ -71,7 +83,7 @@ def clean_errors(group: Group, receiver: str) -> Ints:
     return np.where(group.frames["flags"][: len(errors), None] == 0, errors, UNSCORED)
 
 
-def pair(group: Group, receiver: str, baseline: str) -> PairRow | None:
+def paired_counts(group: Group, receiver: str, baseline: str) -> PairRow | None:
     """None if the two have no scored frame in common."""
     common = min(row_count(group.receivers[name]) for name in (receiver, baseline))
     ours, theirs = (clean_errors(group, name)[:common] for name in (receiver, baseline))
@@ -91,7 +103,7 @@ def pair(group: Group, receiver: str, baseline: str) -> PairRow | None:
     )
 
 
-class Curves:
+class ResampledCurves:
     """Each receiver's error rate over groups that differ only in their rising level, and its uncertainty.
 
     As in `rate_interval`, frames get random weights, and an imagined one is flawless for the lower curve and
@@ -115,8 +127,8 @@ class Curves:
         """None if one of the two has no curve."""
         if any(len(self._rates.get(name, ())) < 2 for name in (receiver, baseline)):
             return None
-        (our_from, our_to), our_low, our_high = self._needs(receiver, target)
-        (their_from, their_to), their_low, their_high = self._needs(baseline, target)
+        (our_from, our_to), our_low, our_high = self._crossing_limits(receiver, target)
+        (their_from, their_to), their_low, their_high = self._crossing_limits(baseline, target)
         ours, theirs = our_to if our_from == our_to else None, their_to if their_from == their_to else None
         outside = int(TAIL * _WEIGHTINGS)
         low = float(np.sort(their_low - our_high)[outside])
@@ -142,7 +154,7 @@ class Curves:
             gain_high_db=_finite(high),
         )
 
-    def _needs(self, receiver: str, target: float) -> tuple[tuple[float, float], Reals, Reals]:
+    def _crossing_limits(self, receiver: str, target: float) -> tuple[tuple[float, float], Reals, Reals]:
         """The limits of the crossing: for the measured curve, and under each weighting."""
         curve = self._rates[receiver]
         low, high = crossing(np.array(list(curve), float), np.stack(list(curve.values()), axis=1), target)

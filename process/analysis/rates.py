@@ -20,6 +20,12 @@ class RateRow:
     """A row of `idmalab compare`; docs/comparing.md defines each figure. None stands for "not known".
 
     Only `spoiled` and `spoiled_fer` are about spoiled frames. A user-frame is one user's part of one frame.
+
+    >>> from idmalab.process import compare_results, run_sweep
+    >>> sweep = run_sweep("clean", [30], receivers="full-csi", frames=10, info_bits=64, jobs=1)
+    >>> (row,) = compare_results(sweep).rows
+    >>> row.frame_errors, row.user_frames, round(row.fer_high, 2)
+    (0, 30, 0.31)
     """
 
     receiver: str
@@ -70,7 +76,7 @@ def summarise(group: Group, receiver: str) -> RateRow:
     known = bool(scored.any())
     ber, ber_low, ber_high = _rate(errors, "ber", group.info_bits)
     fer, fer_low, fer_high = _rate(errors, "fer", group.info_bits)
-    codeword, absent = _flag(rows, "codeword", 1), _flag(rows, "present", 0)
+    codeword, absent = _where_it_said(rows, "codeword", 1), _where_it_said(rows, "present", 0)
     estimated = sent & ~np.isnan(rows["cfo_squared_error"])
     return RateRow(
         receiver=receiver,
@@ -130,7 +136,7 @@ def _rate(
     return float(errors.sum() / chances.sum()), low, min(high, 1.0)
 
 
-def _flag(rows: Rows, column: str, value: int) -> Bools | None:
+def _where_it_said(rows: Rows, column: str, value: int) -> Bools | None:
     """Where the receiver said `value`, or None if it never says."""
     return rows[column] == value if (rows[column] != UNSCORED).any() else None
 

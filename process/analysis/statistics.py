@@ -18,7 +18,7 @@ def rate_interval(shares: Reals, worst: float = 1.0) -> tuple[float, float]:
     take a quantile of the mean under uniform Dirichlet weights. The imagined frame covers the rare burst
     that the sample happened to miss. For shares of 0 or 1 this is exactly the Clopper-Pearson interval.
     """
-    worst = max(worst, float(shares.max()))
+    worst = float(max(worst, shares.max()))
     scaled = shares.astype(np.float64) / worst
     low = _weighted_mean_quantile(np.append(scaled, 0), TAIL)
     high = _weighted_mean_quantile(np.append(scaled, 1), 1 - TAIL)

@@ -12,7 +12,7 @@ from ...datasets.storage.outputs import PathLike
 from ...waveform.arrays import Reals
 from ...waveform.errors import DataError, SettingsError
 from ..analysis.rates import RateRow
-from .figures import Styles, literal, receiver_styles, save_figure
+from .figures import Styles, label_text, receiver_styles, save_figure
 from .tables import has_own_estimates
 
 AXIS_LABELS = {
@@ -55,8 +55,8 @@ def plot_curves(
     panels = [(title, members, metric) for title, members in series.items() for metric in metrics]
     for place, (title, members, metric) in enumerate(panels, start=1):
         axes = figure.add_subplot(lines, columns, place)
-        _scale(axes, rows, metric)
-        axes.set_title(literal(title), fontsize="medium")
+        _fit_vertical_axis(axes, rows, metric)
+        axes.set_title(label_text(title), fontsize="medium")
         _draw_panel(axes, members, metric, styles, against_rho=_against_rho(rows))
     _add_legend(figure, [row for members in series.values() for row in members], metrics, styles)
     if output is not None:
@@ -130,7 +130,7 @@ def _draw_flawless(axes: Axes, rows: list[RateRow], along: str, styles: Styles) 
     return strip
 
 
-def _scale(axes: Axes, rows: Sequence[RateRow], metric: str) -> None:
+def _fit_vertical_axis(axes: Axes, rows: Sequence[RateRow], metric: str) -> None:
     """Fit the measured values. An interval's lower limit can lie decades down, and may run off the axis."""
     if metric == "codeword_rate":
         axes.set_ylim(-0.03, 1.03)
@@ -148,7 +148,7 @@ def _values(rows: Sequence[RateRow], name: str) -> Reals:
 def _add_legend(figure: Figure, rows: list[RateRow], metrics: Sequence[str], styles: Styles) -> None:
     drawn = [(row, metric) for row in rows for metric in metrics if _is_drawn(row, metric)]
     names = {row.receiver for row, _ in drawn}
-    entries = [(literal(name), Line2D([], [], **style)) for name, style in styles.items() if name in names]
+    entries = [(label_text(name), Line2D([], [], **style)) for name, style in styles.items() if name in names]
     if any(getattr(row, metric) for row, metric in drawn if metric in _RATES):
         entries.append(("95% interval", Line2D([], [], color="0.7", marker="|", ms=11, mew=2.5, ls="none")))
     if entries:

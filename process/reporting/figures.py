@@ -60,7 +60,7 @@ def _clashes(place: int, taken: list[int]) -> int:
     return sum((place - other) % size == 0 for other in taken for size in sizes)
 
 
-def literal(text: str, limit: int = 60) -> str:
+def label_text(text: str, limit: int = 60) -> str:
     """Text that Matplotlib draws as it is, and that fits."""
     text = printable(text)
     shortened = text if len(text) <= limit else f"{text[: limit // 2]}…{text[-limit // 2 :]}"

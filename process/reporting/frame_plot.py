@@ -21,7 +21,7 @@ from ..receivers.interface import Decoded, Observation
 from ..registry.lookup import ReceiverChoice, ReceiverSpec, choose_receivers
 from ..running.scoring import score_frames
 from ..running.tasks import ready_receivers
-from .figures import check_figure_path, literal, save_figure
+from .figures import check_figure_path, label_text, save_figure
 
 _log = logging.getLogger(__name__)
 
@@ -56,7 +56,7 @@ def plot_frame(
         _log.warning("%s gives no estimate of the channel, so only the samples are drawn.", spec.name)
 
     figure = Figure(figsize=(13, 3.8 if estimate is None else 12), layout="constrained")
-    figure.suptitle(literal(_title(name, row, spec.name, decoded, stored), limit=150))
+    figure.suptitle(label_text(_title(name, row, spec.name, decoded, stored), limit=150))
     bands = figure.add_gridspec(1) if estimate is None else figure.add_gridspec(3, height_ratios=(1, 1, 1.7))
     whole, close, spectrum = bands[0].subgridspec(1, 3).subplots(squeeze=False)[0]
     samples = np.nan_to_num(observation.samples.astype(np.complex128), posinf=0, neginf=0)
@@ -109,7 +109,7 @@ def _title(capture: str, row: FrameRow, receiver: str, decoded: Decoded | None, 
     return "; ".join(parts)
 
 
-def _line(user: int) -> dict[str, Any]:
+def _user_style(user: int) -> dict[str, Any]:
     return {"color": _USER_COLOURS[user], "linestyle": _USER_DASHES[user], "linewidth": 1.2}
 
 
@@ -159,7 +159,7 @@ def _draw_spectrum(axes: Axes, samples: Samples) -> None:
 def _draw_channels(axes: Axes, estimate: ChannelState, air_format: AirFormat) -> None:
     gains = _decibels(np.abs(estimate.response[:, DATA_TONES]) ** 2)
     for user in range(air_format.users):
-        axes.plot(DATA_TONES, gains[user], label=f"user {user}", **_line(user))
+        axes.plot(DATA_TONES, gains[user], label=f"user {user}", **_user_style(user))
     axes.set(title="Channels", xlabel="Subcarrier", ylabel="|H|² (dB)")
     axes.legend(fontsize="small", ncols=1 + air_format.users // 4)
 
@@ -170,7 +170,7 @@ def _draw_phases(axes: Axes, estimate: ChannelState, air_format: AirFormat) -> N
         rest = np.exp(
             1j * (estimate.phase[user, blocks] - 2 * np.pi * cfo * BLOCK_LENGTH / FFT_SIZE * blocks)
         )
-        axes.plot(blocks, np.unwrap(np.angle(rest / rest[0])), label=f"CFO {cfo:+.4f}", **_line(user))
+        axes.plot(blocks, np.unwrap(np.angle(rest / rest[0])), label=f"CFO {cfo:+.4f}", **_user_style(user))
     axes.set(title="Phase, less the CFO's ramp", xlabel="Block", ylabel="Radians")
     axes.legend(fontsize="small", ncols=1 + air_format.users // 4)
 
@@ -181,7 +181,7 @@ def _draw_convergence(axes: Axes, convergence: Reals | None, users: int) -> None
         axes.text(0.5, 0.5, "not reported by this receiver", ha="center", transform=axes.transAxes)
         return
     for user, shares in enumerate(np.transpose(convergence)):
-        axes.plot(np.arange(1, len(shares) + 1), shares, marker=".", clip_on=False, **_line(user))
+        axes.plot(np.arange(1, len(shares) + 1), shares, marker=".", clip_on=False, **_user_style(user))
     axes.set_ylim(0, max(0.01, 1.05 * float(np.max(convergence, initial=0))))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 

@@ -14,19 +14,6 @@ from ..analysis.rates import RateRow
 
 Row = TypeVar("Row", RateRow, PairRow, GainRow, FrameRow)
 
-_TEXT_COLUMNS = (
-    "source",
-    "receiver",
-    "baseline",
-    "flag",
-    "flags",
-    "which",
-    "message",
-    "settings",
-    "version",
-    "item",
-    "value",
-)
 _ROUNDING = 1e-10  # a smaller channel error is that of a receiver which was told the channel
 
 
@@ -38,7 +25,7 @@ class Table:
     notes: list[str]
 
     def is_text(self, column: int) -> bool:
-        return self.header[column] in _TEXT_COLUMNS
+        return any(row[column][:2].isalpha() for row in self.rows)
 
     def __str__(self) -> str:
         cells = [self.header, *([printable(cell) for cell in row] for row in self.rows)]
