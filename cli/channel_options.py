@@ -1,14 +1,51 @@
-"""The options that describe a simulated channel."""
+"""The options that describe a simulated channel, made from the fields of `ChannelModel`."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import Field, fields
+from typing import Annotated, Any
 
 import typer
 
+from ..waveform.channel.settings import ChannelModel
 from .options import number_list
 
-if TYPE_CHECKING:
-    from ..waveform.channel.model import ChannelModel
+
+def with_channel_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's parameter `model` by an option for each field that it does not declare itself."""
+    own = inspect.signature(command).parameters
+    added = [field for field in fields(ChannelModel) if field.name not in own]
+
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        model = ChannelModel(**{field.name: _value(field, options.pop(field.name)) for field in added})
+        command(model=model, **options)
+
+    parameters = [parameter for name, parameter in own.items() if name != "model"]
+    parameters += map(_parameter, added)
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
+
+
+def _is_list(field: Field[Any]) -> bool:
+    return bool(field.type == tuple[float, ...] | None)
+
+
+def _parameter(field: Field[Any]) -> inspect.Parameter:
+    option = typer.Option(
+        help=field.metadata["help"], metavar="X,X,..." if _is_list(field) else None, rich_help_panel="Channel"
+    )
+    annotation = Annotated[str | None if _is_list(field) else field.type, option]  # type: ignore[valid-type]
+    return inspect.Parameter(
+        field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=annotation
+    )
+
+
+def _value(field: Field[Any], given: Any) -> Any:
+    is_text = _is_list(field) and given is not None
+    return number_list(given, f"--{field.name.replace('_', '-')}") if is_text else given
 
 
 def channel_option(text: str, **options: Any) -> Any:
@@ -31,11 +68,11 @@ PowerDb = Annotated[
 ]
 
 
-def channel_model(options: Mapping[str, Any]) -> "ChannelModel":
+def channel_model(options: Mapping[str, Any]) -> ChannelModel:
     """The model that a command's options describe. Each field but `rho` has an option of its name."""
-    from ..waveform.channel.model import ChannelModel
-
-    fields = {name: options[name] for name in ChannelModel.__dataclass_fields__ if name != "rho"}
+    fields = {
+        name: options[name] for name in ChannelModel.__dataclass_fields__ if name in options and name != "rho"
+    }
     for name in ("cfo", "power_db"):
         if fields[name] is not None:
             fields[name] = number_list(fields[name], f"--{name.replace('_', '-')}")

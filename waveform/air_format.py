@@ -5,7 +5,7 @@ from numbers import Integral
 
 import numpy as np
 
-from .arrays import Ints
+from .arrays import Ints, Reals
 from .errors import SettingsError
 
 FFT_SIZE = 64
@@ -96,6 +96,10 @@ class AirFormat:
     def noise_variance(self, ebn0_db: float) -> float:
         """N0 per complex sample for a channel of unit energy: Eb/N0 = 3S / N0."""
         return float(CODE_REPETITIONS * self.spread * 10 ** (-ebn0_db / 10))
+
+    def ebn0_db(self, snr: Reals | float) -> Reals:
+        """Eb/N0 for a channel's energy over the noise variance. NaN where there is no energy."""
+        return 10 * np.log10(np.where(snr > 0, snr * self.noise_variance(0.0), np.nan))
 
     def check_user(self, user: int) -> None:
         if not 0 <= user < self.users:

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from ...waveform.air_format import AirFormat
-from ...waveform.channel.model import IDLE_SAMPLES, ChannelModel, simulate_window
+from ...waveform.channel.model import IDLE_SAMPLES, simulate_window
+from ...waveform.channel.settings import ChannelModel, check_levels
 from ...waveform.errors import SettingsError
 from ...waveform.modulator import modulate
 from ...waveform.sequences import trigger_payloads, user_payload
@@ -48,9 +49,7 @@ def simulate_capture(
     levels = [float(level) for level in ebn0_db]
     if frames < 1 or not levels:
         raise SettingsError(f"Simulate at least 1 frame at 1 level, not {frames} at {len(levels)}.")
-    for level in levels:
-        if not -100 <= level <= 200:
-            raise SettingsError(f"Eb/N0 must be from -100 to 200 dB, not {level}.")
+    check_levels(levels)
     total = frames * len(levels)
 
     def generate() -> Iterator[Frame]:

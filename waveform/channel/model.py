@@ -1,78 +1,21 @@
 """The paper's multiple-access channel, with optional oscillator and front-end impairments."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from ..air_format import BIN_TONES, BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, DATA_TONES, FFT_SIZE, AirFormat
 from ..arrays import Bits, Reals, Samples
 from ..channel_state import ChannelState
-from ..errors import SettingsError
 from ..modulator import modulate
 from .delay import delay_signal
+from .settings import ChannelModel as ChannelModel
+from .settings import check_levels
 
 IDLE_SAMPLES = 512  # in a simulated window, around the frame
 _LEAD_RANGE = (128, 384)
 _USER_POWER = 50 / FFT_SIZE  # 48 data tones and 2 pilots
 _DRIFT_PER_CFO = 4e6 / FFT_SIZE / 2.462e9  # one crystal makes the paper's carrier and its sample clock
-
-
-@dataclass(frozen=True)
-class ChannelModel:
-    """The defaults are the paper's simulation.
-
-    rho: each user's CFO is +rho or -rho subcarrier spacings, unless `cfo` gives one per user.
-    taps: Rayleigh taps with powers ∝ exp(-l / taps). Without `fading`, one tap of unit gain.
-    max_delay: users after the first arrive 0 to this many whole samples later.
-    fractional_delay: every user arrives a further 0 to 1 sample late.
-    phase_noise: standard deviation of the phase's random walk over one block, in radians.
-    clock_drift: sample clocks err by the same fraction as the carrier (4 MS/s at 2.462 GHz).
-    clock_drift_ppm: sample clocks err by this much instead, with the sign of the user's CFO.
-    dc_offset: power of a constant offset, as a multiple of one user's mean power.
-    droop_db: attenuation at tones ±26 relative to the centre, at unchanged mean power.
-    power_db: each user's mean power relative to the stated Eb/N0; -inf for one that stays silent.
-    """
-
-    rho: float = 0.2
-    cfo: tuple[float, ...] | None = None
-    taps: int = 4
-    fading: bool = True
-    max_delay: int = 9
-    fractional_delay: bool = False
-    phase_noise: float = 0.0
-    clock_drift: bool = False
-    clock_drift_ppm: float = 0.0
-    dc_offset: float = 0.0
-    droop_db: float = 0.0
-    power_db: tuple[float, ...] | None = None
-
-    def __post_init__(self) -> None:
-        limits = {
-            "rho": (0, 0.5),
-            "taps": (1, CYCLIC_PREFIX_LENGTH),
-            "max_delay": (0, CYCLIC_PREFIX_LENGTH),
-            "phase_noise": (0, 1),
-            "clock_drift_ppm": (0, 100),
-            "dc_offset": (0, 1e4),
-            "droop_db": (0, 15),
-        }
-        for name, (low, high) in limits.items():
-            if not low <= getattr(self, name) <= high:
-                raise SettingsError(
-                    f"The channel's {name} must be from {low} to {high}, not {getattr(self, name)}."
-                )
-        if self.cfo is not None and not all(abs(cfo) <= 0.5 for cfo in self.cfo):
-            raise SettingsError(f"Each CFO must be within ±0.5 subcarrier spacings, not {self.cfo}.")
-        if self.power_db is not None and not all(power <= 100 for power in self.power_db):
-            raise SettingsError(f"Each user's power must be a number up to 100 dB, not {self.power_db}.")
-
-    def check_users(self, users: int) -> None:
-        for name, values in (("cfo", self.cfo), ("power_db", self.power_db)):
-            if values is not None and len(values) != users:
-                raise SettingsError(
-                    f"The channel's {name} needs {users} values, one a user, not {len(values)}."
-                )
 
 
 def draw_taps(model: ChannelModel, rng: np.random.Generator) -> Samples:
@@ -107,8 +50,7 @@ def simulate_window(
     impairments, so that comparisons between them are paired.
     """
     model.check_users(air_format.users)
-    if not -100 <= ebn0_db <= 200:
-        raise SettingsError(f"Eb/N0 must be from -100 to 200 dB, not {ebn0_db}.")
+    check_levels([ebn0_db])
     length = air_format.frame_length + IDLE_SAMPLES
     start = int(rng.integers(*_LEAD_RANGE))
     noise_variance = air_format.noise_variance(ebn0_db)

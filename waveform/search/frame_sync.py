@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ..air_format import AirFormat
 from ..arrays import Reals
 
 
@@ -23,3 +24,7 @@ class FrameSync:
     channel_energy: Reals
     noise_variance: float
     dc_offset: complex
+
+    def ebn0_db(self, air_format: AirFormat) -> Reals:
+        """Each user's measured Eb/N0, shape (users,). NaN for one with no energy that can be measured."""
+        return air_format.ebn0_db(self.channel_energy / self.noise_variance)
