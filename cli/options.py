@@ -4,7 +4,8 @@ from typing import Annotated
 
 import typer
 
-from ..waveform.errors import SettingsError
+from ..waveform.ranges import number_list as number_list
+from ..waveform.ranges import whole_number_list as whole_number_list
 
 _FORMAT = "Air format"
 Users = Annotated[int, typer.Option(help="Users in a frame, 1 to 6.", rich_help_panel=_FORMAT)]
@@ -15,13 +16,3 @@ Spread = Annotated[
 FormatSeed = Annotated[int, typer.Option(help="Picks interleavers and payloads.", rich_help_panel=_FORMAT)]
 Force = Annotated[bool, typer.Option("--force", help="Overwrite existing output.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON and nothing else.")]
-
-
-def number_list(text: str, option: str) -> tuple[float, ...]:
-    """The numbers in an option such as `--ebn0 8,12`."""
-    try:
-        return tuple(float(item) for item in text.split(","))
-    except ValueError:
-        raise SettingsError(
-            f"{option} takes numbers separated by commas, such as 8,12; got {text!r}."
-        ) from None

@@ -22,7 +22,7 @@ def simulate(
     info_bits: InfoBits = 2400,
     spread: Spread = None,
     format_seed: FormatSeed = 0,
-    ebn0: Annotated[str, typer.Option(metavar="DB,DB,...", help="Eb/N0 levels.")] = "8,12,16",
+    ebn0: Annotated[str, typer.Option(metavar="DB,...", help="Eb/N0 levels; 8:2:20 is a range.")] = "8,12,16",
     frames: Annotated[int, typer.Option(help="Frames at each level.")] = 100,
     seed: Annotated[int, typer.Option(help="Picks channels and noise.")] = 0,
     force: Force = False,
