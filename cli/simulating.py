@@ -8,7 +8,7 @@ import typer
 
 from ..waveform.channel.settings import ChannelModel
 from .channel_options import with_channel_options
-from .options import Force, FormatSeed, InfoBits, Spread, Users, number_list
+from .options import Force, FormatSeed, InfoBits, Modulation, Spread, Users, number_list
 
 app = typer.Typer()
 
@@ -22,6 +22,7 @@ def simulate(
     info_bits: InfoBits = 2400,
     spread: Spread = None,
     format_seed: FormatSeed = 0,
+    modulation: Modulation = "bpsk",
     ebn0: Annotated[str, typer.Option(metavar="DB,...", help="Eb/N0 levels; 8:2:20 is a range.")] = "8,12,16",
     frames: Annotated[int, typer.Option(help="Frames at each level.")] = 100,
     seed: Annotated[int, typer.Option(help="Picks channels and noise.")] = 0,
@@ -32,7 +33,8 @@ def simulate(
     from ..waveform.air_format import AirFormat
     from .progress import frame_progress
 
-    air_format, levels = AirFormat(users, info_bits, spread, format_seed), number_list(ebn0, "--ebn0")
+    air_format = AirFormat(users, info_bits, spread, format_seed, modulation)
+    levels = number_list(ebn0, "--ebn0")
     with frame_progress() as show:
         simulate_capture(
             output,
@@ -54,6 +56,7 @@ def waveform(
     info_bits: InfoBits = 2400,
     spread: Spread = None,
     format_seed: FormatSeed = 0,
+    modulation: Modulation = "bpsk",
     user: Annotated[int, typer.Option(help="Whose frame, counting from 0.")] = 0,
     trigger: Annotated[int, typer.Option(help="The trigger number, which picks the payload.")] = 0,
     force: Force = False,
@@ -62,6 +65,6 @@ def waveform(
     from ..datasets.captures.simulation import save_waveform
     from ..waveform.air_format import AirFormat
 
-    air_format = AirFormat(users, info_bits, spread, format_seed)
+    air_format = AirFormat(users, info_bits, spread, format_seed, modulation)
     save_waveform(output, air_format, user, trigger, force=force)
     print(f"Wrote {air_format.frame_length} samples to {output}.", file=sys.stderr)

@@ -1,7 +1,9 @@
-"""Air format, version 1: the frame's dimensions and its subcarrier plan."""
+"""The air format: the frame's dimensions and its subcarrier plan."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import asdict, dataclass
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,7 @@ BLOCK_LENGTH = FFT_SIZE + CYCLIC_PREFIX_LENGTH
 SLOT_LENGTH = 2 * BLOCK_LENGTH  # one user's preamble
 CODE_REPETITIONS = 3
 MAX_USERS = 6
+CHIPS_PER_SYMBOL = {"bpsk": 1, "qpsk": 2, "16qam": 4}
 MAX_PAYLOAD_BLOCKS = 50_000  # a second of air at 4 MS/s, 80 times the paper's longest frame
 
 DATA_TONES = np.array([k for k in range(-26, 27) if abs(k) not in (0, 7, 21)])
@@ -27,22 +30,35 @@ class AirFormat:
 
     >>> AirFormat(users=3).frame_length
     36480
+    >>> AirFormat(users=2, info_bits=2560, spread=1, modulation="16qam").payload_blocks
+    40
     """
 
     users: int
     info_bits: int
     spread: int
     seed: int
+    modulation: str
 
-    def __init__(self, users: int = 3, info_bits: int = 2400, spread: int | None = None, seed: int = 0):
+    def __init__(
+        self,
+        users: int = 3,
+        info_bits: int = 2400,
+        spread: int | None = None,
+        seed: int = 0,
+        modulation: str = "bpsk",
+    ):
         spread = users if spread is None else spread
         for name, value in {"users": users, "info_bits": info_bits, "spread": spread, "seed": seed}.items():
             if isinstance(value, bool) or not isinstance(value, Integral):
                 raise SettingsError(f"The air format's {name} must be a whole number, not {value!r}.")
             object.__setattr__(self, name, int(value))
+        object.__setattr__(self, "modulation", str(modulation).lower().replace("-", ""))
         self._check()
 
     def _check(self) -> None:
+        if self.modulation not in CHIPS_PER_SYMBOL:
+            raise SettingsError(f"The modulation is bpsk, qpsk or 16qam, not {self.modulation!r}.")
         if not 1 <= self.users <= MAX_USERS:
             raise SettingsError(f"The air format has 1 to {MAX_USERS} users, not {self.users}.")
         if self.info_bits < 1 or self.spread < 1:
@@ -51,16 +67,31 @@ class AirFormat:
             )
         if not 0 <= self.seed < 2**63:
             raise SettingsError(f"The format seed must be from 0 to 2^63 - 1, not {self.seed}.")
-        if self.info_bits * self.spread % 16:
-            raise SettingsError(
-                f"Info bits times spread must be a multiple of 16 to fill whole blocks, and {self.info_bits} "
-                f"x {self.spread} is not. Try {-(-self.info_bits // 16) * 16} info bits."
-            )
+        multiple = len(DATA_TONES) // CODE_REPETITIONS * self.chips_per_symbol
+        step = multiple // math.gcd(multiple, self.spread)
+        most = MAX_PAYLOAD_BLOCKS * multiple // self.spread // step * step
         if self.payload_blocks > MAX_PAYLOAD_BLOCKS:
             raise SettingsError(
                 f"{self.info_bits} info bits at spread {self.spread} need {self.payload_blocks} payload "
-                f"blocks, and the limit is {MAX_PAYLOAD_BLOCKS}. Use fewer bits or less spread."
+                f"blocks, and the limit is {MAX_PAYLOAD_BLOCKS}. Use less spread"
+                + (f", or at most {most} info bits." if most else ".")
             )
+        if self.info_bits % step:
+            below = self.info_bits // step * step
+            nearest = " or ".join(str(bits) for bits in (below, below + step) if 0 < bits <= most)
+            raise SettingsError(
+                f"With {self.modulation}, info bits times spread must be a multiple of {multiple} to fill "
+                f"whole blocks, and {self.info_bits} x {self.spread} is not. "
+                + (f"Try {nearest} info bits." if nearest else "Use less spread.")
+            )
+
+    def identity(self) -> dict[str, Any]:
+        """The fields as hashes, fingerprints and stored settings take them: BPSK's name no modulation."""
+        return {name: value for name, value in asdict(self).items() if value != "bpsk"}
+
+    @property
+    def chips_per_symbol(self) -> int:
+        return CHIPS_PER_SYMBOL[self.modulation]
 
     @property
     def code_bits(self) -> int:
@@ -71,12 +102,16 @@ class AirFormat:
         return self.code_bits * self.spread
 
     @property
+    def symbols(self) -> int:
+        return self.chips // self.chips_per_symbol
+
+    @property
     def preamble_blocks(self) -> int:
         return 2 * self.users
 
     @property
     def payload_blocks(self) -> int:
-        return self.chips // len(DATA_TONES)
+        return self.symbols // len(DATA_TONES)
 
     @property
     def blocks(self) -> int:
@@ -94,8 +129,8 @@ class AirFormat:
         return np.array(tones).reshape(2, self.users).T
 
     def noise_variance(self, ebn0_db: float) -> float:
-        """N0 per complex sample for a channel of unit energy: Eb/N0 = 3S / N0."""
-        return float(CODE_REPETITIONS * self.spread * 10 ** (-ebn0_db / 10))
+        """N0 per complex sample for a channel of unit energy: Eb/N0 = 3S / (m·N0)."""
+        return float(CODE_REPETITIONS * self.spread / self.chips_per_symbol * 10 ** (-ebn0_db / 10))
 
     def ebn0_db(self, snr: Reals | float) -> Reals:
         """Eb/N0 for a channel's energy over the noise variance. NaN where there is no energy."""

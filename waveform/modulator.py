@@ -5,6 +5,7 @@ import scipy.fft
 
 from .air_format import BIN_TONES, CODE_REPETITIONS, CYCLIC_PREFIX_LENGTH, DATA_TONES, FFT_SIZE, AirFormat
 from .arrays import Bits, Reals, Samples
+from .constellations import map_chips
 from .errors import SettingsError
 from .sequences import chip_interleaver, code_interleaver
 
@@ -46,7 +47,9 @@ def resource_grid(air_format: AirFormat, user: int, chips: Reals) -> Samples:
     grid = np.zeros((air_format.blocks, FFT_SIZE), np.complex64)
     grid[2 * user : 2 * user + 2] = preamble_symbols(air_format)
     payload = grid[air_format.preamble_blocks :]
-    payload[:, DATA_TONES] = np.reshape(chips, (-1, len(DATA_TONES)))
+    payload[:, DATA_TONES] = np.reshape(
+        map_chips(np.ravel(chips), air_format.chips_per_symbol), (-1, len(DATA_TONES))
+    )
     payload[:, air_format.pilot_tones[user]] = 1
     return grid
 

@@ -1,7 +1,6 @@
 """Simulated captures, with the true channel stored, and clean waveforms."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -50,6 +49,8 @@ def simulate_capture(
     if frames < 1 or not levels:
         raise SettingsError(f"Simulate at least 1 frame at 1 level, not {frames} at {len(levels)}.")
     check_levels(levels)
+    if air_format.modulation != "bpsk" or channel.antennas > 1:
+        raise SettingsError("A capture cannot yet hold QPSK, 16-QAM or several antennas.")
     total = frames * len(levels)
 
     def generate() -> Iterator[Frame]:
@@ -65,7 +66,12 @@ def simulate_capture(
         source="simulation",
         sample_rate=NOMINAL_SAMPLE_RATE,
         has_truth=True,
-        provenance={"channel": asdict(channel), "ebn0_db": levels, "frames_per_level": frames, "seed": seed},
+        provenance={
+            "channel": channel.identity(),
+            "ebn0_db": levels,
+            "frames_per_level": frames,
+            "seed": seed,
+        },
     )
     write_capture(path, header, generate(), total, force=force)
     return Path(path)

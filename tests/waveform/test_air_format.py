@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from idmalab.waveform.air_format import DATA_TONES, AirFormat
 from idmalab.waveform.channel_state import cut_blocks
+from idmalab.waveform.constellations import map_chips
 from idmalab.waveform.errors import SettingsError
 from idmalab.waveform.modulator import encode, modulate, training_symbol
 from idmalab.waveform.sequences import chip_interleaver, code_interleaver, user_payload
@@ -34,6 +35,46 @@ def test_waveforms_equal_a_separate_implementation(outside_data, users):
     np.testing.assert_allclose(frames, expected, atol=2e-6)
 
 
+@pytest.mark.parametrize("users", [1, 3])
+@pytest.mark.parametrize("modulation", ["qpsk", "16qam"])
+def test_qam_waveforms_equal_a_separate_implementation(outside_data, modulation, users):
+    expected = np.load(outside_data / "reference" / "qam-waveforms.npz")[f"{modulation}-users{users}"]
+    air_format = AirFormat(users, 64, seed=5, modulation=modulation)
+    frames = [modulate(air_format, user, user_payload(air_format, user, 7)) for user in range(users)]
+    np.testing.assert_allclose(frames, expected, atol=2e-6)
+
+
+def test_chips_map_to_the_gray_constellations():
+    chips = np.array([1, -1, 1, -1, -1, -1, -1, 1])
+    np.testing.assert_allclose(map_chips(chips, 2) * 2**0.5, [1 - 1j, 1 - 1j, -1 - 1j, -1 + 1j])
+    np.testing.assert_allclose(map_chips(chips, 4) * 10**0.5, [1 - 3j, -3 - 1j])
+
+
+@pytest.mark.parametrize(
+    ("modulation", "blocks", "noise"), [("bpsk", 320, 6), ("QPSK", 160, 3), ("16-QAM", 80, 1.5)]
+)
+def test_more_chips_a_symbol_shorten_the_frame_and_lower_the_noise(modulation, blocks, noise):
+    air_format = AirFormat(2, 2560, modulation=modulation)
+    assert (air_format.payload_blocks, air_format.noise_variance(0)) == (blocks, noise)
+    assert air_format.ebn0_db(10 / noise) == pytest.approx(10)
+
+
+def test_only_qam_adds_to_a_formats_identity():
+    assert AirFormat(2).identity() == {"users": 2, "info_bits": 2400, "spread": 2, "seed": 0}
+    assert AirFormat(2, modulation="qpsk").identity()["modulation"] == "qpsk"
+
+
+@given(st.integers(1, 3000), st.integers(1, 12), st.sampled_from([("bpsk", 1), ("qpsk", 2), ("16qam", 4)]))
+def test_a_refusal_names_the_nearest_sizes_that_work(info_bits, spread, kind):
+    working = [bits for bits in range(1, 3100) if bits * spread % (16 * kind[1]) == 0]
+    assume(info_bits not in working)
+    nearest = [bits for bits in working if bits < info_bits][-1:] + [
+        bits for bits in working if bits > info_bits
+    ][:1]
+    with pytest.raises(SettingsError, match=f"Try {' or '.join(map(str, nearest))} info bits"):
+        AirFormat(1, info_bits, spread, modulation=kind[0])
+
+
 @given(formats, st.integers(0, 10**6))
 def test_any_frame_carries_its_chips_after_a_long_preamble(air_format, trigger):
     user = trigger % air_format.users
@@ -59,6 +100,8 @@ def test_any_frame_carries_its_chips_after_a_long_preamble(air_format, trigger):
         ({"info_bits": 16 * 10**9}, "limit"),
         ({"users": 2.5}, "whole number"),
         ({"seed": -1}, "seed"),
+        ({"modulation": "8psk"}, "bpsk, qpsk or 16qam"),
+        ({"users": 1, "info_bits": 10**7, "modulation": "qpsk"}, "at most 1600000 info bits"),
     ],
 )
 def test_impossible_formats_are_refused_by_cause(settings, cause):

@@ -16,6 +16,7 @@ IDLE_SAMPLES = 512  # in a simulated window, around the frame
 _LEAD_RANGE = (128, 384)
 _USER_POWER = 50 / FFT_SIZE  # 48 data tones and 2 pilots
 _DRIFT_PER_CFO = 4e6 / FFT_SIZE / 2.462e9  # one crystal makes the paper's carrier and its sample clock
+_NOISE, _TAPS, _IMAGE = range(3)  # purposes of random draws
 
 
 def draw_taps(model: ChannelModel, rng: np.random.Generator) -> Samples:
@@ -45,38 +46,61 @@ def simulate_window(
 ) -> tuple[Samples, ChannelState]:
     """Send bits (users, info_bits) through the channel.
 
-    Returns a window of frame_length + IDLE_SAMPLES samples, with the frame at a random place, and the truth.
-    For one state of `rng` the taps, delays, CFO signs and noise are the same whatever the level and the
-    impairments, so that comparisons between them are paired.
+    Returns a window of shape ([antennas,] frame_length + IDLE_SAMPLES), with the frame at a random place,
+    and the truth. For one state of `rng` the taps, delays, CFO signs and noise are the same whatever the
+    level, the impairments and the number of further antennas, so that comparisons between them are paired.
     """
     model.check_users(air_format.users)
     check_levels([ebn0_db])
     length = air_format.frame_length + IDLE_SAMPLES
     start = int(rng.integers(*_LEAD_RANGE))
-    noise_variance = air_format.noise_variance(ebn0_db)
-    dc_offset = complex(math.sqrt(model.dc_offset * _USER_POWER) * np.exp(2j * np.pi * rng.random()))
-    window = complex_noise(length, rng) * np.float32(math.sqrt(noise_variance)) + np.complex64(dc_offset)
+    dc_turns, noises = [rng.random()], [complex_noise(length, rng)]
+    seeds = rng.integers(2**63, size=air_format.users).tolist()
+    for further in _further_antennas(model, seeds[0], _NOISE):
+        dc_turns.append(further.random())
+        noises.append(complex_noise(length, further))
+    noise_variance = air_format.noise_variance(ebn0_db) * _amplitudes(model.antenna_noise_db, model) ** 2
+    dc_offset = math.sqrt(model.dc_offset * _USER_POWER) * np.exp(2j * np.pi * np.array(dc_turns))
+    window = np.array(noises) * np.sqrt(noise_variance).astype(np.float32)[:, None]
+    window += dc_offset.astype(np.complex64)[:, None]
 
-    links = []
-    for user, seed in enumerate(rng.integers(2**63, size=air_format.users)):
-        link = _Link(air_format, user, model, np.random.default_rng(seed))
+    links = [_Link(air_format, user, model, seed) for user, seed in enumerate(seeds)]
+    for user, link in enumerate(links):
         window += link.carry(modulate(air_format, user, bits[user]), start, length)
-        links.append(link)
-    return window, ChannelState(
+    if model.iq_image_db is not None:
+        turns = _generator(seeds[0], _IMAGE).random((model.antennas, 1))
+        image = 10 ** (model.iq_image_db / 20) * np.exp(2j * np.pi * turns)
+        window += (image * (window - dc_offset[:, None]).conj()).astype(np.complex64)
+    truth = ChannelState(
         start=start,
         cfo=np.array([link.cfo for link in links]),
-        response=np.array([link.response() for link in links]),
+        response=np.stack([link.response() for link in links], axis=1),
         phase=np.array([link.block_phases(start) for link in links]),
         clock_drift=np.array([link.clock_drift for link in links]),
         noise_variance=noise_variance,
         dc_offset=dc_offset,
     )
+    return (window[0] if model.antennas == 1 else window), truth.select(range(model.antennas))
+
+
+def _generator(seed: int, *purpose: int) -> np.random.Generator:
+    """A generator apart for each purpose, so that using one moves no other draw."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=purpose))
+
+
+def _further_antennas(model: ChannelModel, seed: int, purpose: int) -> list[np.random.Generator]:
+    return [_generator(seed, purpose, antenna) for antenna in range(1, model.antennas)]
+
+
+def _amplitudes(decibels: tuple[float, ...] | None, model: ChannelModel) -> Reals:
+    return np.ones(model.antennas) if decibels is None else 10 ** (np.array(decibels) / 20)
 
 
 class _Link:
-    """One user's path to the base station during one frame."""
+    """One user's paths to the base station's antennas during one frame."""
 
-    def __init__(self, air_format: AirFormat, user: int, model: ChannelModel, rng: np.random.Generator):
+    def __init__(self, air_format: AirFormat, user: int, model: ChannelModel, seed: int):
+        rng = _generator(seed)
         sign_draw, delay_draw, fraction = rng.random(3)
         self.blocks = air_format.blocks
         self.cfo = model.cfo[user] if model.cfo else math.copysign(model.rho, sign_draw - 0.5)
@@ -84,9 +108,15 @@ class _Link:
         self.clock_drift = math.copysign(model.clock_drift_ppm * 1e-6, self.cfo) or (
             self.cfo * _DRIFT_PER_CFO * model.clock_drift
         )
-        self.taps = draw_taps(model, rng) * (10 ** (model.power_db[user] / 20) if model.power_db else 1)
+        self.taps = np.array(
+            [draw_taps(model, each) for each in (rng, *_further_antennas(model, seed, _TAPS))]
+        )
+        if model.power_db:
+            self.taps *= 10 ** (model.power_db[user] / 20)
+        if model.antenna_gain_db:
+            self.taps *= _amplitudes(model.antenna_gain_db, model)[:, None]
         if model.droop_db:
-            self.taps = np.convolve(self.taps, droop_filter(model.droop_db))
+            self.taps = np.array([np.convolve(taps, droop_filter(model.droop_db)) for taps in self.taps])
             self.delay -= 1
         self.wander: Reals | None = None
         if model.phase_noise:
@@ -94,9 +124,10 @@ class _Link:
             self.wander = np.cumsum(steps * np.float32(model.phase_noise / math.sqrt(BLOCK_LENGTH)))
 
     def carry(self, frame: Samples, start: int, length: int) -> Samples:
-        echoed = np.zeros(len(frame) + len(self.taps) - 1, np.complex64)
-        for lag, tap in enumerate(self.taps.astype(np.complex64)):
-            echoed[lag : lag + len(frame)] += tap * frame
+        antennas, taps = self.taps.shape
+        echoed = np.zeros((antennas, len(frame) + taps - 1), np.complex64)
+        for (antenna, lag), tap in np.ndenumerate(self.taps.astype(np.complex64)):
+            echoed[antenna, lag : lag + len(frame)] += tap * frame
         arrived = delay_signal(echoed, start + self.delay, length, self.clock_drift)
         arrived *= tone(self.cfo / FFT_SIZE, length)
         if self.wander is not None:

@@ -4,10 +4,14 @@
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields
+from numbers import Integral
 from typing import Any
 
 from ..errors import SettingsError
+
+MAX_ANTENNAS = 8
+_ALWAYS_STATED = 12  # the fields that format version 1 knows
 
 
 def _option(default: Any, text: str, limits: tuple[float, float] | None = None) -> Any:
@@ -34,25 +38,47 @@ class ChannelModel:
     dc_offset: float = _option(0.0, "Power of a DC offset, as a multiple of one user's.", (0, 1e4))
     droop_db: float = _option(0.0, "Attenuation at the band's edges.", (0, 15))
     power_db: tuple[float, ...] | None = _option(None, "Each user's dB above the level; -inf is silent.")
+    antennas: int = _option(1, "Receive antennas, 1 to 8, on one oscillator.", (1, MAX_ANTENNAS))
+    antenna_gain_db: tuple[float, ...] | None = _option(None, "Each antenna's signal in dB; -inf is dead.")
+    antenna_noise_db: tuple[float, ...] | None = _option(
+        None, "Each antenna's noise in dB above the level's."
+    )
+    iq_image_db: float | None = _option(None, "The receiver's IQ image, such as -26.", (-100, -6))
 
     def __post_init__(self) -> None:
         for each in fields(self):
             value, limits = getattr(self, each.name), each.metadata["limits"]
-            if limits and not limits[0] <= value <= limits[1]:
+            if limits and value is not None and not limits[0] <= value <= limits[1]:
                 raise SettingsError(
                     f"The channel's {each.name} must be from {limits[0]} to {limits[1]}, not {value}."
                 )
+            if each.name == "antennas" and not isinstance(value, Integral):
+                raise SettingsError(f"The channel's {each.name} must be a whole number, not {value!r}.")
         if self.cfo is not None and not all(abs(cfo) <= 0.5 for cfo in self.cfo):
             raise SettingsError(f"Each CFO must be within ±0.5 subcarrier spacings, not {self.cfo}.")
-        if self.power_db is not None and not all(power <= 100 for power in self.power_db):
-            raise SettingsError(f"Each user's power must be a number up to 100 dB, not {self.power_db}.")
+        for name in ("power_db", "antenna_gain_db", "antenna_noise_db"):
+            if (values := getattr(self, name)) is not None and not all(value <= 100 for value in values):
+                raise SettingsError(
+                    f"Each of the channel's {name} must be a number up to 100 dB, not {values}."
+                )
+        self._check_counts(("antenna_gain_db", "antenna_noise_db"), self.antennas, "an antenna")
 
     def check_users(self, users: int) -> None:
-        for name, values in (("cfo", self.cfo), ("power_db", self.power_db)):
-            if values is not None and len(values) != users:
+        self._check_counts(("cfo", "power_db"), users, "a user")
+
+    def _check_counts(self, names: Iterable[str], count: int, each: str) -> None:
+        for name in names:
+            if (values := getattr(self, name)) is not None and len(values) != count:
                 raise SettingsError(
-                    f"The channel's {name} needs {users} values, one a user, not {len(values)}."
+                    f"The channel's {name} needs {count} values, one {each}, not {len(values)}."
                 )
+
+    def identity(self) -> dict[str, Any]:
+        """The fields as files record them. Later ones appear only when set, so that older sweeps resume."""
+        unset = {
+            each.name for each in fields(self)[_ALWAYS_STATED:] if getattr(self, each.name) == each.default
+        }
+        return {name: value for name, value in asdict(self).items() if name not in unset}
 
 
 def check_levels(levels: Iterable[float]) -> None:

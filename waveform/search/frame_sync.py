@@ -1,9 +1,13 @@
 """What the frame search learns about one window."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from ..air_format import AirFormat
-from ..arrays import Reals
+from ..antennas import ComplexPerAntenna, RealPerAntenna, pick_antennas
+from ..arrays import Bools, Reals
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,15 +20,40 @@ class FrameSync:
     cfo: (users,), from each user's preamble, in subcarrier spacings.
     channel_energy: (users,), mean |H[k]|² over the data tones, with the noise's share taken off.
     noise_variance: per complex sample.
+
+    With several antennas, channel_energy, noise_variance and dc_offset have a leading antenna axis.
+
+    >>> sync = FrameSync(200, 196, np.zeros(1), np.array([[2.0], [0.0]]), np.array([0.6, 5.0]), np.zeros(2))
+    >>> sync.live.tolist(), sync.ebn0_db(AirFormat(users=1)).round(1).tolist()
+    ([True, False], [10.0])
     """
 
     start: int
     block_start: int
     cfo: Reals
     channel_energy: Reals
-    noise_variance: float
-    dc_offset: complex
+    noise_variance: RealPerAntenna
+    dc_offset: ComplexPerAntenna
+
+    @property
+    def antennas(self) -> int:
+        return len(self.channel_energy) if np.ndim(self.channel_energy) == 2 else 1
+
+    @property
+    def live(self) -> Bools:
+        """Shape (antennas,): those that hear the frame, or all if none clearly does."""
+        heard = np.asarray(np.atleast_2d(self.channel_energy).any(axis=1))
+        return heard if heard.any() else ~heard
+
+    def select(self, antennas: Sequence[int]) -> "FrameSync":
+        """These antennas alone, in this order. A single one has no antenna axis."""
+        return replace(
+            self,
+            **pick_antennas(self, antennas, self.antennas, channel_energy=1, noise_variance=0, dc_offset=0),
+        )
 
     def ebn0_db(self, air_format: AirFormat) -> Reals:
-        """Each user's measured Eb/N0, shape (users,). NaN for one with no energy that can be measured."""
-        return air_format.ebn0_db(self.channel_energy / self.noise_variance)
+        """Each user's mean Eb/N0 at one live antenna, (users,). NaN where no energy can be measured."""
+        live = self.live
+        snr = np.atleast_2d(self.channel_energy)[live] / np.reshape(self.noise_variance, (-1, 1))[live]
+        return air_format.ebn0_db(snr.mean(axis=0))

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..air_format import BIN_TONES, CYCLIC_PREFIX_LENGTH, DATA_TONES, FFT_SIZE, SLOT_LENGTH, AirFormat
 from ..arrays import Reals, Samples
+from ..channel_state import padded_slice
 from ..modulator import training_symbol
 from .frame_sync import FrameSync
 from .preambles import (
@@ -15,7 +16,6 @@ from .preambles import (
     PAYLOAD_SHARE,
     TINY,
     mean_power,
-    padded_slice,
     power,
     preamble_waveform,
 )

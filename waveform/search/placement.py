@@ -13,6 +13,7 @@ import scipy.fft
 
 from ..air_format import BLOCK_LENGTH, FFT_SIZE, SLOT_LENGTH, AirFormat
 from ..arrays import Reals, Samples
+from ..channel_state import padded_slice
 from .pilots import PilotEvidence, pilot_evidence
 from .preambles import (
     ABSENCE,
@@ -27,7 +28,6 @@ from .preambles import (
     echo_energy,
     mean_power,
     over_slots,
-    padded_slice,
     power,
     preamble_odds,
     slot_power,

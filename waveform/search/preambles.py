@@ -43,16 +43,6 @@ def power(samples: Samples) -> Reals:
     return squared
 
 
-def padded_slice(samples: Samples, first: int, last: int) -> Samples:
-    """samples[first:last], with zeros beyond either end."""
-    if first >= 0 and last <= len(samples):
-        return samples[first:last]
-    padded = np.zeros(last - first, samples.dtype)
-    inside = samples[max(first, 0) : max(last, 0)]
-    padded[max(-first, 0) :][: len(inside)] = inside
-    return padded
-
-
 def mean_power(samples: Samples) -> float:
     return float(np.vdot(samples, samples).real) / max(len(samples), 1)
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -34,6 +36,61 @@ def test_the_truth_explains_an_impaired_channel():
     assert unexplained_power(model, 200, 4) < 3e-3
 
 
+def test_the_truth_explains_qam_on_unequal_antennas():
+    air_format = AirFormat(3, 2560, modulation="16qam")
+    model = ChannelModel(
+        antennas=3, antenna_gain_db=(0, 20, -np.inf), antenna_noise_db=(0, -10, 6), dc_offset=1
+    )
+    bits = trigger_payloads(air_format, 0)
+    window, truth = simulate_window(air_format, bits, 10, model, np.random.default_rng(1))
+    rest = cut_blocks(window, truth.start, air_format.blocks) - truth.dc_offset[:, None, None]
+    for user in range(3):
+        rest -= truth.user_blocks(user, resource_grid(air_format, user, encode(air_format, user, bits[user])))
+    assert truth.noise_variance == pytest.approx(0.225 * np.array([1, 0.1, 10**0.6]))
+    assert np.mean(np.abs(rest) ** 2, axis=(1, 2)) == pytest.approx(truth.noise_variance, rel=0.04)
+    assert np.abs(truth.response[1]).mean() > 3 * np.abs(truth.response[0]).mean()
+    assert not truth.response[2].any()
+
+
+def test_further_antennas_fade_independently_and_leave_the_first_as_it_was():
+    air_format, draws = AirFormat(1, 16), []
+    rough = ChannelModel(fractional_delay=True, phase_noise=0.05, clock_drift_ppm=10, dc_offset=1, droop_db=3)
+    for seed in range(200):
+        (one, _), (three, truth) = (
+            simulate_window(
+                air_format, BITS[:1, :16], 10, replace(rough, antennas=count), np.random.default_rng(seed)
+            )
+            for count in (1, 3)
+        )
+        np.testing.assert_allclose(three[0], one, atol=1e-5)
+        draws.append([*truth.response[:, 0, 5], *(three[:, 0] - truth.dc_offset)])
+    assert np.abs(np.corrcoef(np.transpose(draws)) - np.eye(6)).max() < 0.25
+
+
+def test_the_iq_image_is_the_conjugate_at_the_stated_size():
+    clean, imaged = (
+        simulate_window(
+            FORMAT, BITS, 10, ChannelModel(antennas=2, iq_image_db=size), np.random.default_rng(0)
+        )[0]
+        for size in (None, -26)
+    )
+    ratio = (imaged - clean) / clean.conj()
+    np.testing.assert_allclose(ratio, np.broadcast_to(ratio[:, :1], ratio.shape), rtol=1e-3)
+    assert 20 * np.log10(np.abs(ratio[:, 0])) == pytest.approx(-26, abs=0.01)
+
+
+def test_later_settings_are_recorded_only_when_set():
+    assert list(ChannelModel().identity())[-1] == "power_db"
+    assert ChannelModel(antennas=2).identity()["antennas"] == 2
+
+
+@pytest.mark.parametrize("chosen", [[], [2], [-1], [0, 0]])
+def test_antennas_that_are_not_there_cannot_be_chosen(chosen):
+    _, truth = simulate_window(FORMAT, BITS, 10, ChannelModel(antennas=2), np.random.default_rng(0))
+    with pytest.raises(SettingsError, match="antennas 0 to 1"):
+        truth.select(chosen)
+
+
 def test_noise_follows_the_definition_of_ebn0():
     assert unexplained_power(ChannelModel(), 10, 0) == pytest.approx(0.9, rel=0.02)
 
@@ -64,7 +121,19 @@ def test_a_delayed_drifting_tone_equals_its_formula():
     )
 
 
-@pytest.mark.parametrize("settings", [{"rho": 0.6}, {"rho": np.nan}, {"taps": 0}, {"cfo": (0.7,)}])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"rho": 0.6},
+        {"rho": np.nan},
+        {"taps": 0},
+        {"cfo": (0.7,)},
+        {"antennas": 9},
+        {"antennas": 1.5},
+        {"iq_image_db": 26},
+        {"antenna_gain_db": (np.nan,)},
+    ],
+)
 def test_impossible_channels_are_refused(settings):
     with pytest.raises(SettingsError, match="must be"):
         ChannelModel(**settings)
