@@ -35,10 +35,10 @@ class CaptureWriter:
         self, path: PathLike, header: CaptureHeader, *, capacity: int | None = None, force: bool = False
     ):
         check_header(header)
-        self._begin(check_output(path, force=force), header, capacity, count=0)
+        self._begin(check_output(path, force=force, kind=CAPTURE), header, capacity, count=0)
         with ExitStack() as stack, write_errors(self.path):
             stack.enter_context(writer_lock(self.path))
-            check_output(path, force=force)  # another writer may have just finished
+            check_output(path, force=force, kind=CAPTURE)  # another writer may have just finished
             if capacity is None:
                 check_attributes(header_attributes(header))  # now, and not after all the frames
                 self._spool = stack.enter_context(tempfile.TemporaryFile(dir=self.path.resolve().parent))
@@ -127,7 +127,7 @@ def write_capture(
     check_header(header)
     check_frame_count(count)
     columns = capture_columns(header)
-    with atomic_output(path, force=force) as partial:
+    with atomic_output(path, force=force, kind=CAPTURE) as partial:
         if shortage := _space_shortage(Path(path), header, count):
             raise DataError(f"{shortage} Ask for fewer frames, or write to another disk.")
         with closing(_table_writer(partial, header, _lay_out_capture(partial, header, count))) as table:

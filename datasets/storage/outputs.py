@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ...waveform.errors import DataError
+from .kinds import CAPTURE, OTHER, RESULTS, SWEEP, UNRECOGNISABLE, kind_of
 
 PathLike = str | os.PathLike[str]
 
@@ -17,38 +18,79 @@ _REMEDIES = {
     errno.EDQUOT: "Free some space, or write to another disk.",
     errno.EFBIG: "Write fewer frames to one file, or use a file system that allows larger ones.",
 }
+_PROTECTED = {
+    CAPTURE: ("a capture", "another capture"),
+    RESULTS: ("a result file", "another result file"),
+    SWEEP: ("a file of a sweep", "that of another sweep"),
+}
+_BY_HAND = "Choose another output, or delete the file yourself."
 
 
-def check_output(path: PathLike, *, force: bool = False, inputs: Iterable[PathLike] = ()) -> Path:
-    """Refuse to overwrite anything without `force`, and one of `inputs` even with it."""
+def check_output(
+    path: PathLike, *, force: bool = False, inputs: Iterable[PathLike] = (), kind: str | None = None
+) -> Path:
+    """Refuse to overwrite anything without `force`, and one of `inputs` even with it.
+
+    Given the `kind` that is to be written, also refuse now what `replacing` would refuse after the work.
+    """
     path = Path(path)
     with write_errors(path):
         if not path.exists():
             return path
     if not path.is_file():
-        kind = "a folder" if path.is_dir() else "not an ordinary file"
-        raise DataError(f"{path} is {kind}. Give the name of a file to write.")
+        what = "a folder" if path.is_dir() else "not an ordinary file"
+        raise DataError(f"{path} is {what}. Give the name of a file to write.")
     if any(Path(source).exists() and path.samefile(source) for source in inputs):
         raise DataError(f"{path} is also an input, and an input is never overwritten. Choose another output.")
+    found = _check_kind(path, kind)
     if not force:
-        raise DataError(f"{path} already exists. Choose another name, or pass --force to overwrite it.")
+        unsure = "" if kind or found == OTHER else f" with {_PROTECTED[found][1]}"
+        raise DataError(
+            f"{path} already exists. Choose another name, or pass --force to overwrite it{unsure}."
+        )
     return path
 
 
+def _check_kind(path: Path, kind: str | None) -> str:
+    """The rule that no flag lifts: what idmalab stores gives way only to its own kind."""
+    try:
+        found = kind_of(path)
+    except FileNotFoundError:
+        return OTHER
+    except OSError as error:
+        raise DataError(
+            f"{path} exists and cannot be read ({error.strerror}), so it might be a capture. {_BY_HAND}"
+        ) from error
+    if found == UNRECOGNISABLE:
+        raise DataError(f"{path} is a damaged HDF5 file, which might be a capture. {_BY_HAND}")
+    if found != OTHER and kind not in (None, found):
+        what, replacement = _PROTECTED[found]
+        raise DataError(
+            f"{path} is {what}, and idmalab never overwrites one but with {replacement}, even with --force. "
+            "Choose another output."
+        )
+    return found
+
+
 @contextmanager
-def atomic_output(path: PathLike, *, force: bool = False, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
+def atomic_output(
+    path: PathLike, *, force: bool = False, inputs: Iterable[PathLike] = (), kind: str | None = None
+) -> Iterator[Path]:
     """Yield a hidden path with the same suffix to write to. It becomes `path` if the block succeeds."""
     inputs = tuple(inputs)
-    path = check_output(path, force=force, inputs=inputs)
+    path = check_output(path, force=force, inputs=inputs, kind=kind)
     with writer_lock(path):
-        check_output(path, force=force, inputs=inputs)  # another writer may have just finished
+        check_output(path, force=force, inputs=inputs, kind=kind)  # another writer may have just finished
         with replacing(path) as partial:
             yield partial
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """`atomic_output` for a caller that has made the checks and holds the lock."""
+    """`atomic_output` for a caller that has made the checks and holds the lock.
+
+    Every output passes through here, and is judged by what was really written.
+    """
     partial = _hidden_beside(path, f"partial{path.suffix}")
     try:
         with write_errors(path, only=partial):
@@ -56,6 +98,8 @@ def replacing(path: Path) -> Iterator[Path]:
             yield partial
             with partial.open("r+b") as written:
                 os.fsync(written.fileno())
+            if path.is_file():
+                _check_kind(path, kind_of(partial))
             partial.replace(path.resolve())
         _sync_folder(partial.parent)
     finally:

@@ -14,6 +14,8 @@ import numpy as np
 
 from ...waveform.arrays import Bools
 from ...waveform.errors import DataError, SettingsError
+from .kinds import CAPTURE as CAPTURE
+from .kinds import RESULTS as RESULTS
 from .outputs import PathLike
 from .tables import (
     CHECKSUM,
@@ -26,8 +28,6 @@ from .tables import (
     row_checksums,
     with_checksum,
 )
-
-CAPTURE, RESULTS = "capture", "results"
 
 _MAX_CHUNK_BYTES = 1 << 28
 _WRONG_KIND = {
@@ -143,6 +143,17 @@ class StoredFile:
         value = np.zeros((), dtype)
         attribute.read(value)
         return value.item()
+
+    def has_attribute(self, name: str, group: str = "/") -> bool:
+        """For what is optional. A reader passes over what it does not know, so additions need no version."""
+        return name in self._group(group).attrs
+
+    def has_member(self, name: str) -> bool:
+        """Whether an optional group or dataset is there."""
+        parent, _, leaf = name.rpartition("/")
+        if parent and not self.has_member(parent):
+            return False
+        return bool(self._group(parent or "/").id.links.exists(leaf.encode()))
 
     def integer(self, name: str, group: str = "/") -> int:
         return int(self._attribute(name, group, "iu"))
