@@ -15,6 +15,19 @@ from .options import Force, Json
 app = typer.Typer()
 
 FileOrFolder = Annotated[Path, typer.Argument(help="A capture, a result file or a folder.", readable=False)]
+FrameRange = Annotated[
+    str | None,
+    typer.Option(
+        "--frames",
+        metavar="FIRST:LAST,...",
+        help="Only these frames, counted from 0: 0:99, 100: or 0:10:990.",
+        show_default="all",
+    ),
+]
+LevelRange = Annotated[
+    str | None,
+    typer.Option("--ebn0", metavar="DB,...", help="Only these levels; 4:2:8 is a range.", show_default="all"),
+]
 
 _MAX_SHOWN_LEVELS = 40
 

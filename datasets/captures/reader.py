@@ -1,18 +1,23 @@
 """Reading a capture."""
 
+import copy
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 from numpy.typing import NDArray
 
+from ...waveform.arrays import Bools, Ints
 from ...waveform.errors import SettingsError
 from ..storage.outputs import PathLike
 from ..storage.table_reader import CAPTURE, StoredFile, TableReader
-from ..storage.tables import row_blocks
+from ..storage.tables import Rows, row_blocks
 from .layout import DIGEST, FRAMES, capture_columns, header_digest, read_header, row_digest, row_to_frame
 from .records import Frame
+from .selection import FrameChoice, choose_frames, frames_text, missing_among, runs_of
 
 
 class Capture(StoredFile):
@@ -21,6 +26,9 @@ class Capture(StoredFile):
     A frame that fails its checksum comes with the flag DAMAGED, its samples as found, and nothing else.
     """
 
+    _chosen: Ints | None = None
+    _whole: "Capture"
+
     def _load(self) -> None:
         self.header = read_header(self)
         self.created_utc = self.text("created_utc")
@@ -28,12 +36,47 @@ class Capture(StoredFile):
         self._table = TableReader(self, FRAMES, capture_columns(self.header))
 
     def __len__(self) -> int:
-        return self._table.count
+        return self._table.count if self._chosen is None else len(self._chosen)
 
     @property
     def capacity(self) -> int:
         """The frames planned. It exceeds the length while a run goes on, or after it was interrupted."""
-        return self._table.capacity
+        return self._table.capacity if self._chosen is None else len(self._chosen)
+
+    @property
+    def indices(self) -> Ints:
+        """Each frame's number in the file."""
+        return np.arange(len(self)) if self._chosen is None else self._chosen
+
+    def select(self, frames: FrameChoice = None, ebn0_db: Sequence[float] | None = None) -> Self:
+        """Only these frames and levels, as the capture that exporting them would give. It shares the file.
+
+        frames: numbers from 0, a slice, or text such as "0:99,200:2:300", whose ranges include their ends.
+        """
+        if frames is None and ebn0_db is None:
+            return self
+        numbers = choose_frames(frames, ebn0_db, self.column("ebn0_db"), str(self.path))
+        if len(numbers) == len(self):
+            return self
+        part, provenance = copy.copy(self), dict(self.header.provenance)
+        part._chosen, part._whole = self.indices[numbers], self  # the file closes when that one is dropped
+        vars(part).pop("content_hash", None)
+        provenance["selection"] = {"capture": self.path.name, "frames": frames_text(part._chosen)}
+        if isinstance(missing := provenance.get("missing_frames"), int):
+            provenance["missing_frames"] = missing_among(numbers, self.column("trigger"), missing)
+        part.header = replace(self.header, provenance=provenance)
+        return part
+
+    def _runs(self, start: int, stop: int | None) -> list[tuple[int, int]]:
+        """Where some of the frames lie in the file."""
+        first, last, _ = slice(start, stop).indices(len(self))
+        return [(first, last)] if self._chosen is None else runs_of(self._chosen[first:last]) or [(0, 0)]
+
+    def _rows(self, start: int, stop: int) -> Iterator[tuple[Rows, Bools]]:
+        for first, last in self._runs(start, stop):
+            with self.reading():
+                found = self._table.read(first, last)
+            yield found
 
     def __getitem__(self, index: int) -> Frame:
         if not -len(self) <= index < len(self):
@@ -46,16 +89,22 @@ class Capture(StoredFile):
 
     def read(self, start: int, stop: int) -> list[Frame]:
         """Frames `start` to `stop` - 1, for less than one by one."""
-        with self.reading():
-            rows, whole = self._table.read(*slice(start, stop).indices(len(self))[:2])
-        return [row_to_frame(rows, index, self.header, ok) for index, ok in enumerate(whole)]
+        return [
+            row_to_frame(rows, index, self.header, ok)
+            for rows, whole in self._rows(start, stop)
+            for index, ok in enumerate(whole)
+        ]
 
     def column(self, name: str, start: int = 0, stop: int | None = None) -> NDArray[Any]:
         """One dataset of /frames, such as `flags` or `ebn0_db`. Quick, since no checksum is checked."""
         if name not in self._table.columns:
             raise SettingsError(f"There is no column {name!r}. Choose from {', '.join(self._table.columns)}.")
+        return self._column(name, start, stop)
+
+    def _column(self, name: str, start: int, stop: int | None) -> NDArray[Any]:
         with self.reading():
-            return self._table.unchecked(name, *slice(start, stop).indices(len(self))[:2])
+            pieces = [self._table.unchecked(name, *run) for run in self._runs(start, stop)]
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
     @cached_property
     def content_hash(self) -> str:
@@ -71,14 +120,13 @@ class Capture(StoredFile):
 
     def damaged_frames(self) -> list[int]:
         """Read everything, and list the frames that fail their CRC or their SHA-256."""
-        damaged = []
-        for start, stop in row_blocks(self._table.columns, 0, len(self)):
-            with self.reading():
-                rows, whole = self._table.read(start, stop)
-            for index, ok in enumerate(whole):
-                if not ok or row_digest(rows, index) != rows[DIGEST][index].tobytes():
-                    damaged.append(start + index)
-        return damaged
+        intact = [
+            ok and row_digest(rows, index) == rows[DIGEST][index].tobytes()
+            for block in row_blocks(self._table.columns, 0, len(self))
+            for rows, whole in self._rows(*block)
+            for index, ok in enumerate(whole)
+        ]
+        return [index for index, ok in enumerate(intact) if not ok]
 
 
 def open_capture(path: PathLike) -> Capture:
