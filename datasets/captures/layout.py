@@ -3,6 +3,7 @@
 import hashlib
 import math
 import struct
+from collections.abc import Mapping
 from typing import Any, cast
 
 import numpy as np
@@ -28,23 +29,37 @@ def packed_bits_column(air_format: AirFormat) -> np.dtype[Any]:
     return column("u1", air_format.users, -(-air_format.info_bits // 8))
 
 
-def state_columns(air_format: AirFormat, real: str, complex_: str) -> Columns:
+def antenna_axis(antennas: int) -> tuple[int, ...]:
+    """The start of a shape. One antenna has no axis."""
+    return (antennas,) if antennas > 1 else ()
+
+
+def state_columns(air_format: AirFormat, real: str, complex_: str, antennas: int = 1) -> Columns:
     """A ChannelState, field by field."""
+    each = antenna_axis(antennas)
     return {
         "start": column("<i8"),
         "cfo": column("<f8", air_format.users),
-        "response": column(complex_, air_format.users, FFT_SIZE),
+        "response": column(complex_, *each, air_format.users, FFT_SIZE),
         "phase": column(real, air_format.users, air_format.blocks),
         "clock_drift": column("<f8", air_format.users),
-        "noise_variance": column("<f8"),
-        "dc_offset": column("<c16"),
+        "noise_variance": column("<f8", *each),
+        "dc_offset": column("<c16", *each),
     }
 
 
+def truth_columns(air_format: AirFormat, antennas: int) -> Columns:
+    return state_columns(air_format, "<f8", "<c16", antennas)
+
+
+def state_from(values: Mapping[str, Any]) -> ChannelState:
+    return ChannelState(**{name: value if value.ndim else value.item() for name, value in values.items()})
+
+
 def capture_columns(header: CaptureHeader) -> Columns:
-    length, air_format = header.window_length, header.air_format
+    window, air_format = (*antenna_axis(header.antennas), header.window_length), header.air_format
     columns = {
-        "samples": column("<i2", length, 2) if header.sample_type == "int16" else column("<c8", length),
+        "samples": column("<i2", *window, 2) if header.sample_type == "int16" else column("<c8", *window),
         "ticks": column("<i8"),
         "utc_ns": column("<i8"),
         "trigger": column("<i8"),
@@ -58,7 +73,7 @@ def capture_columns(header: CaptureHeader) -> Columns:
     if header.has_truth:
         columns["truth/known"] = column("u1")
         columns |= {
-            f"truth/{name}": dtype for name, dtype in state_columns(air_format, "<f8", "<c16").items()
+            f"truth/{name}": dtype for name, dtype in truth_columns(air_format, header.antennas).items()
         }
     return {**columns, DIGEST: column("u1", 32)}
 
@@ -66,6 +81,8 @@ def capture_columns(header: CaptureHeader) -> Columns:
 def check_header(header: CaptureHeader) -> None:
     if not 1 <= header.window_length <= MAX_WINDOW_LENGTH:
         raise SettingsError(f"A window has 1 to {MAX_WINDOW_LENGTH:,} samples, not {header.window_length:,}.")
+    if header.antennas not in range(1, 9):
+        raise SettingsError(f"A capture has 1 to 8 antennas, not {header.antennas}.")
     if header.sample_type not in ("int16", "complex64"):
         raise SettingsError(f"Samples are stored as int16 or complex64, not {header.sample_type!r}.")
     if header.source not in _SOURCES:
@@ -76,16 +93,31 @@ def check_header(header: CaptureHeader) -> None:
         raise SettingsError(f"The sample rate must be a positive number, not {header.sample_rate}.")
 
 
+def header_version(header: CaptureHeader) -> int:
+    """The oldest format version that holds such a capture."""
+    return 1 if (header.antennas, _modulation(header.air_format)) == (1, "bpsk") else 2
+
+
+def _modulation(air_format: AirFormat) -> str:
+    return getattr(air_format, "modulation", "bpsk")
+
+
 def header_digest(header: CaptureHeader) -> bytes:
     """SHA-256 of the part of the header that decoding depends on."""
     form = header.air_format
     numbers = (form.users, form.info_bits, form.spread, form.seed, header.window_length, header.scale)
-    return hashlib.sha256(struct.pack("<5qd", *numbers)).digest()
+    packed = struct.pack("<5qd", *numbers)
+    if header_version(header) > 1:
+        packed += struct.pack("<q", header.antennas) + _modulation(form).encode()
+    return hashlib.sha256(packed).digest()
 
 
 def header_attributes(header: CaptureHeader) -> Attributes:
+    modulation = _modulation(header.air_format)
+    added: Attributes = {"modulation": modulation, "antennas": int(header.antennas)}
     return {
-        "air_format_version": 1,
+        **(added if header_version(header) > 1 else {}),
+        "air_format_version": 1 if modulation == "bpsk" else 2,
         "users": header.air_format.users,
         "info_bits": header.air_format.info_bits,
         "spread": header.air_format.spread,
@@ -103,10 +135,14 @@ def header_attributes(header: CaptureHeader) -> Attributes:
 
 
 def read_header(file: StoredFile, group: str = "/") -> CaptureHeader:
-    if (version := file.integer("air_format_version", group)) != 1:
-        raise ValueError(f"format version 1 knows no air format version {version}")
+    if not 1 <= (version := file.integer("air_format_version", group)) <= file.format_version:
+        raise ValueError(f"format version {file.format_version} knows no air format version {version}")
+    form: list[Any] = [file.integer(name, group) for name in ("users", "info_bits", "spread", "format_seed")]
+    if version > 1:
+        form.append(file.text("modulation", group))
+    has_antennas = file.format_version > 1 and file.has_attribute("antennas", group)
     header = CaptureHeader(
-        AirFormat(*(file.integer(name, group) for name in ("users", "info_bits", "spread", "format_seed"))),
+        AirFormat(*form),
         window_length=file.integer("window_length", group),
         sample_type=cast(Any, file.text("sample_type", group)),
         source=cast(Any, file.text("source", group)),
@@ -115,10 +151,11 @@ def read_header(file: StoredFile, group: str = "/") -> CaptureHeader:
         centre_frequency=file.number("centre_frequency", group),
         has_truth=bool(file.integer("has_truth", group)),
         provenance=file.mapping("provenance", group),
+        antennas=file.integer("antennas", group) if has_antennas else 1,
     )
     check_header(header)
     if file.text("header_sha256", group) != header_digest(header).hex():
-        raise ValueError("its air format or scale was changed after it was written")
+        raise ValueError("its air format, antennas or scale was changed after it was written")
     return header
 
 
@@ -148,7 +185,11 @@ def frame_to_row(frame: Frame, header: CaptureHeader, columns: Columns) -> Rows:
     if frame.truth is not None:
         if not header.has_truth:
             raise SettingsError("A frame comes with its true channel, but the header has no room for that.")
-        values |= {f"truth/{name}": value for name, value in {"known": 1, **vars(frame.truth)}.items()}
+        values["truth/known"] = 1
+        for name in truth_columns(header.air_format, header.antennas):
+            values[f"truth/{name}"] = getattr(frame.truth, name)
+        if np.ndim(frame.truth.dc_offset) == 0:  # as by default
+            values["truth/dc_offset"] = np.full(antenna_axis(header.antennas), frame.truth.dc_offset)
 
     row = blank_rows(columns, 1)
     for name, value in values.items():
@@ -167,10 +208,8 @@ def row_to_frame(rows: Rows, index: int, header: CaptureHeader, whole: bool) -> 
         return Frame(row["samples"], flags=FrameFlag.DAMAGED)
     truth = None
     if header.has_truth and row["truth/known"]:
-        fields = {name: row[f"truth/{name}"] for name in ChannelState.__dataclass_fields__}
-        truth = ChannelState(
-            **{name: value if value.ndim else value.item() for name, value in fields.items()}
-        )
+        names = truth_columns(header.air_format, header.antennas)
+        truth = state_from({name: row[f"truth/{name}"] for name in names})
     return Frame(
         row["samples"],
         **{name: row[name].item() for name in _SCALARS},

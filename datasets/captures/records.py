@@ -45,6 +45,7 @@ class CaptureHeader:
     scale: a stored value times this is the sample.
     sample_rate, centre_frequency: in Hz, NaN when unknown.
     provenance: anything JSON can hold: settings as read back, serials, the source file, the channel model.
+    antennas: with several, every window has a leading axis for them.
     """
 
     air_format: AirFormat
@@ -56,6 +57,7 @@ class CaptureHeader:
     centre_frequency: float = math.nan
     has_truth: bool = False
     provenance: dict[str, Any] = field(default_factory=dict)
+    antennas: int = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +82,14 @@ class Frame:
     bits: Bits | None = None
     truth: ChannelState | None = None
 
+    @property
+    def antennas(self) -> int:
+        return len(self.raw) if self.raw.ndim == 2 + (self.raw.dtype == np.int16) else 1
+
     def samples(self, scale: float) -> NDArray[np.complex64]:
-        """The window as complex numbers, given the header's scale."""
-        pairs = self.raw.astype(np.float32) if self.raw.dtype == np.int16 else self.raw
-        samples = np.ascontiguousarray(pairs).view(np.complex64).ravel()
+        """The window as complex numbers, given the header's scale: (N,), or (antennas, N) with several."""
+        if self.raw.dtype == np.int16:
+            samples = self.raw.astype(np.float32, order="C").view(np.complex64)[..., 0]
+        else:
+            samples = np.ascontiguousarray(self.raw).view(np.complex64)
         return samples if scale == 1 else samples * np.float32(scale)

@@ -21,6 +21,7 @@ _SAME_LEVEL_DB = 1e-6
 def choose_frames(frames: FrameChoice, ebn0_db: Sequence[float] | None, levels: Reals, name: str) -> Ints:
     """The rising numbers of the frames that meet both choices. `levels` has one for each frame of `name`."""
     count = len(levels)
+    numbers: Ints
     if frames is None or isinstance(frames, slice):
         numbers = np.arange(count)[slice(None) if frames is None else frames]
     else:

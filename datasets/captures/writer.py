@@ -15,7 +15,7 @@ from ..storage.outputs import PathLike, atomic_output, check_output, replacing, 
 from ..storage.table_reader import CAPTURE
 from ..storage.table_writer import Offsets, TableWriter, check_attributes, file_attributes, lay_out
 from ..storage.tables import check_frame_count, row_blocks, row_bytes
-from .layout import FRAMES, capture_columns, check_header, frame_to_row, header_attributes
+from .layout import FRAMES, capture_columns, check_header, frame_to_row, header_attributes, header_version
 from .reader import open_capture
 from .records import CaptureHeader, Frame
 
@@ -137,7 +137,7 @@ def write_capture(
 
 
 def _lay_out_capture(path: Path, header: CaptureHeader, capacity: int) -> Offsets:
-    attributes = {"/": {**file_attributes(CAPTURE), **header_attributes(header)}}
+    attributes = {"/": {**file_attributes(CAPTURE, header_version(header)), **header_attributes(header)}}
     return lay_out(path, attributes, {FRAMES: capture_columns(header)}, capacity)[FRAMES]
 
 

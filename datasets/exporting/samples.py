@@ -16,10 +16,19 @@ from typing import IO
 import numpy as np
 
 from ...waveform.errors import SettingsError
+from ..captures.layout import antenna_axis
 from ..captures.reader import Capture, open_capture
 from ..captures.records import CaptureHeader, Frame, FrameFlag
 from ..storage.outputs import PathLike, atomic_output
-from .sigmf_fields import EXTENSION, FRAME_KEY, HEADER_KEY, Fields, format_time, frame_fields, header_fields
+from .sigmf_fields import (
+    FRAME_KEY,
+    HEADER_KEY,
+    Fields,
+    extension_of,
+    format_time,
+    frame_fields,
+    header_fields,
+)
 
 _log = logging.getLogger(__name__)
 _META, _DATA, _ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf"
@@ -51,13 +60,13 @@ def export_sigmf(capture_path: PathLike, output_path: PathLike, *, force: bool =
 
 
 def export_samples(capture_path: PathLike, output_path: PathLike, *, force: bool = False) -> None:
-    """Write the scaled samples as a complex64 .npy of shape (frames, window_length)."""
+    """Write the scaled samples as a complex64 .npy: (frames, samples), or (frames, antennas, samples)."""
     with (
         open_capture(capture_path) as capture,
         atomic_output(output_path, force=force, inputs=[capture_path]) as partial,
         partial.open("wb") as file,
     ):
-        shape = (len(capture), capture.header.window_length)
+        shape = (len(capture), *antenna_axis(capture.header.antennas), capture.header.window_length)
         np.lib.format.write_array_header_1_0(file, {"descr": "<c8", "fortran_order": False, "shape": shape})
         for frame in _frames(capture):
             with np.errstate(all="ignore"):
@@ -83,7 +92,8 @@ def _write_pair(capture: Capture, meta_path: Path, data_path: Path) -> None:
     ):
         meta.write('{"captures": [')
         for index, frame in enumerate(_frames(capture)):
-            samples = frame.raw.astype(frame.raw.dtype.newbyteorder("<")).tobytes()
+            interleaved = frame.raw.swapaxes(0, 1) if header.antennas > 1 else frame.raw
+            samples = interleaved.astype(frame.raw.dtype.newbyteorder("<")).tobytes()
             data.write(samples)
             digest.update(samples)
             _write_item(meta, index, _segment(frame, index, header))
@@ -103,10 +113,11 @@ def _global(header: CaptureHeader, sha512: str) -> Fields:
         "core:datatype": "ci16_le" if header.sample_type == "int16" else "cf32_le",
         "core:version": "1.2.0",
         **({"core:sample_rate": header.sample_rate} if math.isfinite(header.sample_rate) else {}),
+        **({"core:num_channels": header.antennas} if header.antennas > 1 else {}),
         "core:sha512": sha512,
         "core:recorder": f"idmalab {version('idmalab')}",
         "core:description": f"OFDM-IDMA, {header.air_format.users} users; one triggered window per segment",
-        "core:extensions": [EXTENSION],
+        "core:extensions": [extension_of(header)],
         HEADER_KEY: header_fields(header),
     }
 

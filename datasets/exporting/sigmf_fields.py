@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...waveform.air_format import AirFormat
-from ...waveform.channel_state import ChannelState
 from ...waveform.sequences import trigger_payloads
-from ..captures.layout import state_columns
+from ..captures.layout import header_version, state_from, truth_columns
 from ..captures.records import UNKNOWN, CaptureHeader, Frame, FrameFlag
 
 EXTENSION = {"name": "idmalab", "version": "1.0.0", "optional": True}
+READABLE_VERSIONS = ("1.", "2.")
 HEADER_KEY = "idmalab:capture"
 FRAME_KEY = "idmalab:frame"
 _TEST_PAYLOADS = "test"
@@ -47,9 +47,17 @@ def _number(value: float) -> float | str:
     return float(value) if math.isfinite(value) else str(float(value))
 
 
+def extension_of(header: CaptureHeader) -> Fields:
+    return {**EXTENSION, "version": f"{header_version(header)}.0.0"}
+
+
 def header_fields(header: CaptureHeader) -> Fields:
     numbers = {name: _number(getattr(header, name)) for name in ("sample_rate", "centre_frequency")}
-    return {**asdict(header), **numbers}
+    fields = {**asdict(header), **numbers}
+    if header_version(header) == 1:  # whose readers refuse a key that they do not know
+        del fields["antennas"]
+        fields["air_format"].pop("modulation", None)
+    return fields
 
 
 def header_from(fields: Fields) -> CaptureHeader:
@@ -61,12 +69,13 @@ def header_from(fields: Fields) -> CaptureHeader:
         source=fields["source"],
         has_truth=bool(fields["has_truth"]),
         provenance=dict(fields["provenance"]),
+        antennas=int(fields.get("antennas", 1)),
         **numbers,
     )
 
 
-def _truth_type(air_format: AirFormat) -> np.dtype[Any]:
-    return np.dtype(list(state_columns(air_format, "<f8", "<c16").items()))
+def _truth_type(air_format: AirFormat, antennas: int) -> np.dtype[Any]:
+    return np.dtype(list(truth_columns(air_format, antennas).items()))
 
 
 def frame_fields(frame: Frame, air_format: AirFormat) -> Fields:
@@ -80,9 +89,9 @@ def frame_fields(frame: Frame, air_format: AirFormat) -> Fields:
         )
         fields["bits"] = _TEST_PAYLOADS if is_test else np.packbits(frame.bits, axis=1).tobytes().hex()
     if frame.truth is not None:
-        record = np.zeros((), _truth_type(air_format))
-        for name, value in vars(frame.truth).items():
-            record[name] = value
+        record = np.zeros((), _truth_type(air_format, frame.antennas))
+        for name in record.dtype.names or ():
+            record[name] = getattr(frame.truth, name)
         fields["truth"] = base64.b64encode(record.tobytes()).decode()
     return fields
 
@@ -96,11 +105,9 @@ def frame_from(fields: Fields, raw: NDArray[Any], air_format: AirFormat) -> Fram
         packed = packed.reshape(air_format.users, -(-air_format.info_bits // 8))
         bits = np.unpackbits(packed, axis=1, count=air_format.info_bits)
     if "truth" in fields:
-        (record,) = np.frombuffer(base64.b64decode(fields["truth"]), _truth_type(air_format))
-        values = {name: record[name] for name in record.dtype.names}
-        truth = ChannelState(
-            **{name: value if value.ndim else value.item() for name, value in values.items()}
-        )
+        truth_type = _truth_type(air_format, Frame(raw).antennas)
+        (record,) = np.frombuffer(base64.b64decode(fields["truth"]), truth_type)
+        truth = state_from({name: record[name] for name in record.dtype.names})
     measured, source_index = fields.get("measured_ebn0_db"), fields["source_index"]
     return Frame(
         raw,

@@ -22,7 +22,6 @@ from .tables import (
     CHECKSUM,
     COUNT,
     COUNT_TYPE,
-    FORMAT_VERSION,
     MAX_TEXT_BYTES,
     Columns,
     Rows,
@@ -59,10 +58,10 @@ def to_json(value: Any, indent: int | None = None) -> str:
     return json.dumps(plain(value), allow_nan=False, indent=indent)
 
 
-def file_attributes(kind: str) -> Attributes:
+def file_attributes(kind: str, version: int = 1) -> Attributes:
     return {
         "format": f"idmalab-{kind}",
-        "format_version": FORMAT_VERSION,
+        "format_version": version,
         "created_utc": datetime.now(UTC).isoformat(timespec="seconds"),
         "software": to_json(
             {"idmalab": software_version(), "numpy": np.__version__, "h5py": h5py.__version__}

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ...waveform.errors import DataError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest that can be read; a file is written in the oldest that holds it
 MAX_FRAMES = 10_000_000
 MAX_TEXT_BYTES = 1 << 22
 

@@ -241,7 +241,7 @@ def test_unusable_files_are_named(capture_path, tmp_path):
 @pytest.mark.parametrize(
     ("name", "value", "cause"),
     [
-        ("format_version", 2, "format version 2.*newer"),
+        ("format_version", 3, "format version 3.*newer"),
         ("format_version", "one", "wrong type"),
         ("users", 99, "1 to 6 users"),
         ("info_bits", 2**60, "limit"),
