@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from ...datasets.results.layout import Status
 from ...datasets.storage.outputs import PathLike, writer_lock
 from ...datasets.storage.tables import MAX_FRAMES, Rows, row_count
 from ...waveform.air_format import AirFormat
-from ...waveform.channel.model import ChannelModel
+from ...waveform.channel.settings import ChannelModel, check_levels
 from ...waveform.errors import DataError, SettingsError
 from ..registry.lookup import ReceiverChoices, ReceiverSpec, choose_receivers
 from .groups import Group, take
@@ -65,7 +65,7 @@ def run_sweep(
     if path.exists() and not path.is_dir():
         raise DataError(f"{path} is a file, and a sweep is a folder. Choose another output.")
 
-    channel = {name: value for name, value in asdict(model).items() if name != "rho"}
+    channel = {name: value for name, value in model.identity().items() if name != "rho"}
     settings = {
         "info_bits": info_bits,
         "spread": spread,
@@ -99,9 +99,7 @@ def _check(
         raise SettingsError(f"The seed must be 0 or more, not {seed}.")
     if len(models) > 1 and models[0].cfo is not None:
         raise SettingsError("--cfo fixes each user's CFO, so rho cannot be swept. Leave one of them out.")
-    for level in levels:
-        if not -100 <= level <= 200:
-            raise SettingsError(f"Eb/N0 must be from -100 to 200 dB, not {level}.")
+    check_levels(levels)
     for air_format in formats:
         models[0].check_users(air_format.users)
 

@@ -1,5 +1,4 @@
 import json
-from dataclasses import asdict
 
 import h5py
 import numpy as np
@@ -28,7 +27,7 @@ def test_simulate_passes_on_every_option_of_the_channel(tmp_path):
         "--clock-drift --clock-drift-ppm 10 --dc-offset 1 --droop-db 6 --power-db 0,-inf"
     )
     model = ChannelModel(0.1, (0.06, -0.11), 2, False, 3, True, 0.05, True, 10, 1, 6, (0, -np.inf))
-    assert all(value != getattr(ChannelModel(), name) for name, value in asdict(model).items())
+    assert all(value != getattr(ChannelModel(), name) for name, value in model.identity().items())
     assert run("simulate", "-o", tmp_path / "c.h5", *options.split()).exit_code == 0
     with open_capture(tmp_path / "c.h5") as capture:
         assert [frame.ebn0_db for frame in capture] == [8, 8, -2.5, -2.5]
