@@ -9,6 +9,7 @@ from typing import Any, cast
 import numpy as np
 
 from ...waveform.air_format import FFT_SIZE, AirFormat
+from ...waveform.channel.settings import MAX_ANTENNAS
 from ...waveform.channel_state import ChannelState
 from ...waveform.errors import SettingsError
 from ..storage.table_reader import StoredFile
@@ -81,8 +82,8 @@ def capture_columns(header: CaptureHeader) -> Columns:
 def check_header(header: CaptureHeader) -> None:
     if not 1 <= header.window_length <= MAX_WINDOW_LENGTH:
         raise SettingsError(f"A window has 1 to {MAX_WINDOW_LENGTH:,} samples, not {header.window_length:,}.")
-    if header.antennas not in range(1, 9):
-        raise SettingsError(f"A capture has 1 to 8 antennas, not {header.antennas}.")
+    if header.antennas not in range(1, MAX_ANTENNAS + 1):
+        raise SettingsError(f"A capture has 1 to {MAX_ANTENNAS} antennas, not {header.antennas}.")
     if header.sample_type not in ("int16", "complex64"):
         raise SettingsError(f"Samples are stored as int16 or complex64, not {header.sample_type!r}.")
     if header.source not in _SOURCES:
@@ -95,11 +96,7 @@ def check_header(header: CaptureHeader) -> None:
 
 def header_version(header: CaptureHeader) -> int:
     """The oldest format version that holds such a capture."""
-    return 1 if (header.antennas, _modulation(header.air_format)) == (1, "bpsk") else 2
-
-
-def _modulation(air_format: AirFormat) -> str:
-    return getattr(air_format, "modulation", "bpsk")
+    return 1 if (header.antennas, header.air_format.modulation) == (1, "bpsk") else 2
 
 
 def header_digest(header: CaptureHeader) -> bytes:
@@ -108,12 +105,12 @@ def header_digest(header: CaptureHeader) -> bytes:
     numbers = (form.users, form.info_bits, form.spread, form.seed, header.window_length, header.scale)
     packed = struct.pack("<5qd", *numbers)
     if header_version(header) > 1:
-        packed += struct.pack("<q", header.antennas) + _modulation(form).encode()
+        packed += struct.pack("<q", header.antennas) + form.modulation.encode()
     return hashlib.sha256(packed).digest()
 
 
 def header_attributes(header: CaptureHeader) -> Attributes:
-    modulation = _modulation(header.air_format)
+    modulation = header.air_format.modulation
     added: Attributes = {"modulation": modulation, "antennas": int(header.antennas)}
     return {
         **(added if header_version(header) > 1 else {}),

@@ -53,10 +53,9 @@ def extension_of(header: CaptureHeader) -> Fields:
 
 def header_fields(header: CaptureHeader) -> Fields:
     numbers = {name: _number(getattr(header, name)) for name in ("sample_rate", "centre_frequency")}
-    fields = {**asdict(header), **numbers}
+    fields = {**asdict(header), "air_format": header.air_format.identity(), **numbers}
     if header_version(header) == 1:  # whose readers refuse a key that they do not know
         del fields["antennas"]
-        fields["air_format"].pop("modulation", None)
     return fields
 
 

@@ -211,8 +211,8 @@ class _PointRun:
 
     def _save(self) -> None:
         verdicts = {name: table.joined() for name, table in self._verdicts.items() if table.count}
-        point, info_bits = self._stored.point, self._stored.info_bits
-        self._folder.write(Group(point, info_bits, self._frames.joined(), self._stored.receivers | verdicts))
+        receivers = self._stored.receivers | verdicts
+        self._folder.write(replace(self._stored, frames=self._frames.joined(), receivers=receivers))
 
 
 def _failed_frames(start: int, rows: Rows) -> list[int]:

@@ -107,7 +107,7 @@ class SweepFolder:
         if self._file(point).exists():
             return self._read(self._file(point))
         air_format = self.air_format(users)
-        return Group(point, air_format.info_bits, blank_rows(frame_columns(air_format), 0), {})
+        return Group(point, air_format, blank_rows(frame_columns(air_format), 0), {})
 
     def write(self, group: Group) -> None:
         point, names = group.point, [info.name for info in self.receivers]
@@ -143,7 +143,7 @@ class SweepFolder:
             if any(row_count(rows) > row_count(frames) for rows in receivers.values()):
                 raise ValueError("it has more verdicts than frames")
         point = Point(ebn0_db, "set", int(users), None if np.isnan(rho) else rho, self.path.resolve().name)
-        return Group(point, air_format.info_bits, frames, receivers)
+        return Group(point, air_format, frames, receivers)
 
 
 def _table(arrays: Any, table: str, columns: Columns) -> Rows:
