@@ -3,6 +3,7 @@
 from collections.abc import Generator
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +17,12 @@ ROUNDING_NOISE = 1 / (6 * FULL_SCALE**2)  # the variance that int16 adds to a co
 BURST_PADDING = 64  # zeros either side of a burst, while the amplifier settles and the filters empty
 _CLIPPING = 0.95 * FULL_SCALE  # the filters after the converter round its flat tops off
 _PATIENCE = 0.5  # seconds for a packet that is due
+_GLANCE = 0.02  # seconds for one call to wait
 _EVENT_PATIENCE = 0.02
+_LATEST_STAMP = 256  # samples after the commanded time; a B2xx's first can be 42 late
+_EARLIEST_STAMP = 16
+_STEPS = 16  # stamps are compared in these fractions of a sample
+_LONGEST_READ = 1 << 18
 _RX_FLAGS = {"overflow": FrameFlag.OVERFLOW, "late": FrameFlag.LATE_COMMAND, "timeout": FrameFlag.TIMEOUT}
 _TX_FLAGS = {
     "underflow": FrameFlag.TX_UNDERFLOW,
@@ -39,51 +45,67 @@ class Window:
 
 
 class Receiver:
-    """A radio's one receive streamer."""
+    """A radio's one receive streamer. Each receive begins `settle` seconds early, and drops those samples."""
 
     def __init__(self, radio: Radio):
         self.radio = radio
+        self.settle = 0.0
         self._types = radio.driver.uhd.types
         with radio.named_errors():
             # sc16 on the host too: the samples are kept exactly as they came.
             self._streamer = radio.usrp.get_rx_stream(radio.driver.uhd.usrp.StreamArgs("sc16", "sc16"))
             self._packet = self._streamer.get_max_num_samps()
-        self._filled_to: int | None = None
+        self._next_stamp: int | None = None
+        self._inside_packet = False
+        self._early = 0
 
-    def request(self, ticks: int, length: int) -> None:
-        """Ask for a window, which `collect` then reads."""
-        self._filled_to = None
+    @property
+    def head_start(self) -> int:
+        """Samples by which a receive begins before its window."""
+        return max(_LATEST_STAMP, round(self.settle * self.radio.rate))
+
+    def request(self, ticks: int, length: int, not_before: int | None = None) -> None:
+        """Ask for a window, which `collect` then reads. `not_before` may cut the settling time short."""
+        self._next_stamp, self._early = None, self.head_start
+        if not_before is not None:
+            self._early = max(_LATEST_STAMP, min(self._early, ticks - not_before))
         command = self._types.StreamCMD(self._types.StreamMode.num_done)
-        command.num_samps, command.stream_now = int(length), False
-        command.time_spec = self.radio.time_spec(ticks)
+        command.num_samps, command.stream_now = int(self._early + length + _EARLIEST_STAMP), False
+        command.time_spec = self.radio.time_spec(ticks - self._early)
         with self.radio.named_errors():
             self._streamer.issue_stream_cmd(command)
 
     def collect(self, ticks: int, length: int) -> Window:
-        """Read the window asked for. Samples are placed by their timestamps, so a gap shifts nothing."""
-        window, scratch = np.zeros(length, np.uint32), np.empty(length, np.uint32)
-        flags, filled = FrameFlag(0), 0
-        start = self.radio.driver.now() + max(0, ticks - self.radio.ticks()) / self.radio.rate
-        deadline = start + 2 * length / self.radio.rate + 20 * _PATIENCE
-        while filled < length and self.radio.driver.now() < deadline:
-            timeout = max(0, start - self.radio.driver.now()) + _PATIENCE
-            count, first, fault, ended = self._read(scratch[: length - filled], timeout)
-            place = filled if first is None else first - ticks
-            if count and place + count <= 0:
+        """Read the window asked for. Samples are placed by their timestamps, so a gap shifts nothing.
+
+        An N210 or a B2xx sends as many samples as were asked for, but from a little after the time asked
+        for. So the first stamp may fall anywhere before the window, and the count shows a loss before it.
+        """
+        driver, begin, asked = self.radio.driver, ticks - self._early, self._early + length + _EARLIEST_STAMP
+        window, scratch = np.zeros(length, np.uint32), np.empty(min(asked, _LONGEST_READ), np.uint32)
+        flags, received, origin, reached = FrameFlag(0), 0, None, begin
+        due = driver.now() + max(0, begin - self.radio.ticks()) / self.radio.rate
+        deadline = due + 2 * asked / self.radio.rate + 20 * _PATIENCE
+        while (left := asked - (0 if origin is None else reached - origin)) > 0 and driver.now() < deadline:
+            count, first, fault, ended = self._read(scratch[:left], due)
+            first = reached if first is None else first
+            if count and first + count <= begin - _EARLIEST_STAMP:
                 continue  # left over from an earlier window
             if count:
-                flags |= FrameFlag.SEQUENCE_GAP if place != filled else FrameFlag(0)
-                low = max(0, place)
-                high = max(low, min(length, place + count))
-                window[low:high] = scratch[low - place :][: high - low]
-                filled = max(filled, place + count)
-            if fault == FrameFlag.TIMEOUT and (filled or flags):
+                if origin is None:
+                    origin = reached = min(first, ticks)
+                flags |= FrameFlag.SEQUENCE_GAP if first != reached else FrameFlag(0)
+                low, high = max(first, ticks), min(first + count, ticks + length)
+                if low < high:
+                    window[low - ticks : high - ticks] = scratch[low - first : high - first]
+                received, reached = received + count, max(reached, first + count)
+            if fault == FrameFlag.TIMEOUT and (received or flags):
                 break
             flags |= fault
             if ended or fault in _RX_FLAGS.values():  # no more of this window will come
                 break
-        if filled < length:
-            flags = flags or FrameFlag.SHORT_READ
+        if received < asked or reached < ticks + length:
+            flags = flags or (FrameFlag.SHORT_READ if reached < ticks + length else FrameFlag.SEQUENCE_GAP)
             self.stop()
         raw = window.view(np.int16).reshape(length, 2)
         if raw.max() >= _CLIPPING or raw.min() <= -_CLIPPING:
@@ -92,13 +114,14 @@ class Receiver:
 
     def stream(self, length: int) -> Generator[Window, None, None]:
         """Receive from now on, in gapless pieces of at most `length`, until closed or the samples stop."""
+        self._next_stamp = None
         with self.radio.named_errors():
             self._streamer.issue_stream_cmd(self._types.StreamCMD(self._types.StreamMode.start_cont))
         try:
             while True:
                 self.radio.driver.pause()
                 piece = np.empty(length, np.uint32)
-                count, first, fault, _ = self._read(piece, _PATIENCE)
+                count, first, fault, _ = self._read(piece, due=0)
                 if count and first is not None:
                     yield Window(first, piece[:count].view(np.int16).reshape(count, 2), fault)
                 if fault == FrameFlag.TIMEOUT:
@@ -116,20 +139,38 @@ class Receiver:
                 if not self._streamer.recv(scratch, metadata, 0.01) and metadata.error_code.name == "timeout":
                     break
 
-    def _read(self, buffer: NDArray[np.uint32], timeout: float) -> tuple[int, int | None, FrameFlag, bool]:
-        """One `recv`: the count, the first sample's tick, the fault, and whether the burst has ended."""
-        metadata = self._types.RXMetadata()
-        with self.radio.named_errors():
-            count = self._streamer.recv(buffer, metadata, timeout)
+    def _read(self, buffer: NDArray[np.uint32], due: float) -> tuple[int, int | None, FrameFlag, bool]:
+        """One read: the count, the first sample's tick, the fault, and whether the burst has ended."""
+        driver, metadata = self.radio.driver, self._types.RXMetadata()
+        wait = max(0.0, due - driver.now())
+        # An RFNoC radio reports a late command only when `recv` times out, so no call is left to wait long.
+        for timeout in (wait + _GLANCE, *[_GLANCE] * round(_PATIENCE / _GLANCE)):
+            with self.radio.named_errors():
+                count = self._streamer.recv(buffer, metadata, timeout)
+            if count or metadata.error_code.name != "timeout":
+                break
         error = metadata.error_code.name
-        fault = FrameFlag(0) if error == "none" else _RX_FLAGS.get(error, FrameFlag.STREAM_ERROR)
+        sound = error == "none" or (count and error == "timeout")
+        fault = FrameFlag(0) if sound else _RX_FLAGS.get(error, FrameFlag.STREAM_ERROR)
         if metadata.out_of_sequence:  # UHD calls a lost packet an overflow too
             fault = FrameFlag.SEQUENCE_GAP
-        first = metadata.time_spec.to_ticks(self.radio.rate) if metadata.has_time_spec else None
-        if first is not None and self._filled_to and 0 < self._filled_to - first < self._packet:
-            first = self._filled_to  # UHD 4.3 can stamp the rest of a half-read packet too early
-        self._filled_to = first + count if first is not None and count == len(buffer) else None
+        first = self._first_tick(metadata, count) if count else None
+        self._inside_packet = count == len(buffer)
         return count, first, fault, bool(count and metadata.end_of_burst)
+
+    def _first_tick(self, metadata: Any, count: int) -> int | None:
+        """Stamps may lie between ticks, where rounding each on its own would invent gaps of one sample."""
+        stamp = expected = self._next_stamp
+        if metadata.has_time_spec:
+            stamp = metadata.time_spec.to_ticks(self.radio.rate * _STEPS)
+            # UHD 4.3 can stamp the rest of a half-read packet too early.
+            slack = _STEPS * self._packet if self._inside_packet else _STEPS // 2
+            if expected is not None and -slack < stamp - expected < _STEPS // 2:
+                stamp = expected
+        if stamp is None:
+            return None
+        self._next_stamp = stamp + _STEPS * count
+        return (stamp + _STEPS // 2) // _STEPS
 
 
 class Transmitter:
