@@ -1,6 +1,8 @@
 """The columns of a result file. docs/files.md is the contract."""
 
 import enum
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,11 +26,36 @@ class Status(enum.IntEnum):
 
 @dataclass(frozen=True)
 class ReceiverInfo:
-    """What made a set of results. `version` names idmalab's and, for a receiver from elsewhere, its code."""
+    """What made a set of results.
+
+    version: idmalab's, and a hash of the code that the receiver ran.
+    told_truth: it was given the true channel. antennas: those that it used, when not all.
+
+    >>> ReceiverInfo("full-csi", {"K": 10}, "idmalab 0.1.0", told_truth=True).told_truth
+    True
+    """
 
     name: str
     settings: dict[str, Any]
     version: str
+    told_truth: bool = False
+    antennas: tuple[int, ...] | None = None
+
+
+def stored_receiver(
+    name: str,
+    settings: dict[str, Any],
+    version: str,
+    told_truth: bool | None = None,
+    antennas: Iterable[int] | None = None,
+) -> ReceiverInfo:
+    """From what a result file or a sweep holds. The first ones do not say who was told the truth."""
+    if told_truth is None:
+        by_name = re.split("[:@]", name)[0] in ("full-csi", "joint-true-channel")
+        by_settings = "," not in version and settings.keys() == {"K", "Z", "early_stop", "noise_estimate"}
+        told_truth = by_name or by_settings  # only full-csi had just these, whatever the user called it
+    used = None if antennas is None else tuple(map(int, antennas))
+    return ReceiverInfo(name, settings, version, bool(told_truth), used)
 
 
 def receiver_group(index: int) -> str:

@@ -1,11 +1,12 @@
 """Reading a result file."""
 
+import json
 import logging
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ...waveform.arrays import Bits
+from ...waveform.arrays import Bits, Ints
 from ...waveform.errors import DataError, SettingsError
 from ..captures.layout import FRAMES, read_header
 from ..storage.outputs import PathLike
@@ -18,6 +19,7 @@ from .layout import (
     frame_columns,
     receiver_columns,
     receiver_group,
+    stored_receiver,
 )
 
 _log = logging.getLogger(__name__)
@@ -51,13 +53,31 @@ class Results(StoredFile):
             )
             if name in self.receivers or table.capacity != self.capture_frames:
                 raise ValueError(f"/{group} does not fit the rest")
-            self.receivers[name] = ReceiverInfo(
-                name, self.mapping("settings", group), self.text("version", group)
-            )
+            self.receivers[name] = self._receiver_info(group)
             self._tables[name] = table
         self.frames_done = {
             name: min(table.count, self._frames.count) for name, table in self._tables.items()
         }
+
+    def _receiver_info(self, group: str) -> ReceiverInfo:
+        present = self._group(group).attrs
+        return stored_receiver(
+            self.text("name", group),
+            self.mapping("settings", group),
+            self.text("version", group),
+            bool(self.integer("told_truth", group)) if "told_truth" in present else None,
+            json.loads(self.text("antennas", group)) if "antennas" in present else None,
+        )
+
+    @property
+    def frame_indices(self) -> Ints:
+        """For each of the `capture_frames` rows, the index of its frame in the capture."""
+        return np.arange(self.capture_frames)
+
+    @property
+    def whole_capture(self) -> bool:
+        """False if only chosen frames or levels were processed."""
+        return True
 
     def __len__(self) -> int:
         return min(self.frames_done.values())

@@ -162,7 +162,8 @@ class ResultWriter:
         }
         for info in self._receivers:
             described = {"name": info.name, "settings": to_json(info.settings), "version": info.version}
-            attributes[self._groups[info.name]] = described
+            used = {} if info.antennas is None else {"antennas": to_json(info.antennas)}
+            attributes[self._groups[info.name]] = {**described, "told_truth": int(info.told_truth), **used}
         return attributes
 
     def append(self, start: int, frames: Rows, receivers: Mapping[str, Rows]) -> None:

@@ -67,8 +67,9 @@ def find_receiver(text: str, common: Mapping[str, Any] | None = None) -> Receive
     arguments = parse_arguments(target, factory, given, common or {})
     receiver = _construct(target, factory, arguments)
     settings = attributes(receiver) if dataclasses.is_dataclass(factory) else defaults(factory) | arguments
-    info = ReceiverInfo(label(target, arguments), storable(settings), version)
-    return ReceiverSpec(info, isinstance(receiver, InformedReceiver), target, arguments, folder)
+    informed = isinstance(receiver, InformedReceiver)
+    info = ReceiverInfo(label(target, arguments), storable(settings), version, informed)
+    return ReceiverSpec(info, informed, target, arguments, folder)
 
 
 def choose_receivers(
@@ -76,8 +77,12 @@ def choose_receivers(
     *,
     has_truth: bool,
     common: Mapping[str, Any] | None = None,
+    antennas: int = 1,
+    modulation: str = "bpsk",
 ) -> list[ReceiverSpec]:
     """Check what a caller asked for; a mapping gives the names. None is every built-in one that can run."""
+    if (antennas, modulation) != (1, "bpsk"):
+        raise SettingsError("Only BPSK on one antenna can be processed yet.")
     if isinstance(choices, str | ReceiverSpec | Receiver | InformedReceiver):
         choices = [choices]
     named = list(choices.items()) if isinstance(choices, Mapping) else [(None, c) for c in choices or ()]
@@ -171,5 +176,7 @@ def _as_spec(receiver: AnyReceiver | ReceiverSpec) -> ReceiverSpec:
     name = kind.__name__
     if kind.__module__.startswith("idmalab."):
         name = next((key for key, known in _BUILTIN.items() if known is kind), name)
-    info = ReceiverInfo(label(name, unusual(kind, settings)), storable(settings), object_version(receiver))
-    return ReceiverSpec(info, isinstance(receiver, InformedReceiver), instance=receiver)
+    informed = isinstance(receiver, InformedReceiver)
+    version = object_version(receiver)
+    info = ReceiverInfo(label(name, unusual(kind, settings)), storable(settings), version, informed)
+    return ReceiverSpec(info, informed, instance=receiver)

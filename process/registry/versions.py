@@ -11,6 +11,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from ...datasets.results.fingerprint import fingerprint
 from ...datasets.storage.table_writer import software_version
 from ...waveform.errors import SettingsError
 
@@ -94,6 +95,13 @@ def _files_hash(files: set[Path]) -> str:
 
 def _short_hash(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:12]
+
+
+def modules_version(*names: str) -> str:
+    """idmalab's version, and a hash of all the code that is reached from these modules, as it is loaded."""
+    members = [vars(importlib.import_module(name)) for name in names]
+    roots = [{key: value for key, value in scope.items() if callable(value)} for scope in members]
+    return f"idmalab {software_version()}, code {fingerprint(*roots)}"
 
 
 def code_version(module_name: str) -> str:

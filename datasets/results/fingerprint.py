@@ -1,0 +1,307 @@
+"""A hash of what some code does: of all that can be reached from it, as this process has it loaded.
+
+Files alone would not do. A module may have been edited since it was imported, a constant may have been set
+from outside, and a notebook has no file. So functions are followed through the names that they use.
+"""
+
+import dataclasses
+import dis
+import hashlib
+import importlib
+import importlib.util
+import logging
+import random
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from enum import Enum
+from functools import cache, cached_property
+from importlib import metadata
+from pathlib import Path
+from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+_SCALARS = (type(None), type(...), bool, int, float, complex, str, bytes, range)
+_MACHINERY = ("numpy", "scipy", "numba", "llvmlite")  # an upgrade of these is no new receiver
+_STATELESS = (logging.Logger, np.random.Generator, np.random.RandomState, random.Random)
+_BOOKKEEPING = ("_abc_impl", "_is_protocol", "_is_runtime_protocol", "_rehearse")
+_IMPORT = dis.opmap["IMPORT_NAME"]
+
+_sources: dict[str, tuple[object, bytes, frozenset[CodeType]]] = {}  # by module, with the spec of its import
+
+
+class UnknownCode(Exception):
+    """Something that the code depends on cannot be looked into."""
+
+
+def fingerprint(*roots: object, package: str = "") -> str:
+    """12 hex digits. Installed libraries count by name and version, apart from idmalab and `package`."""
+    walk = _Walk({"idmalab", "__main__", "__mp_main__", "", package})
+    try:
+        reached = walk.digest(roots, None)
+    except RecursionError:
+        raise UnknownCode("its data are nested too deeply") from None
+    return _joined([reached, *sorted(walk.sources)]).hex()[:12]
+
+
+def file_of(module: object) -> Path | None:
+    name = getattr(module, "__dict__", {}).get("__file__")
+    return Path(name) if isinstance(name, str) else None
+
+
+def _joined(parts: Iterable[bytes | str]) -> bytes:
+    encoded = (part if isinstance(part, bytes) else part.encode(errors="backslashreplace") for part in parts)
+    return hashlib.sha256(b"".join(len(part).to_bytes(8) + part for part in encoded)).digest()
+
+
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _nested(constant)
+
+
+def _source(name: str) -> tuple[bytes, frozenset[CodeType]]:
+    """The hash of a module's file when it was first seen, and the code that this file compiles to."""
+    module = sys.modules.get(name)
+    spec, file = getattr(module, "__spec__", None), file_of(module)
+    if spec is None or file is None or name in ("__main__", "__mp_main__"):
+        return b"", frozenset()
+    if name not in _sources or _sources[name][0] is not spec:
+        text, codes = b"", frozenset[CodeType]()
+        with suppress(OSError, SyntaxError, ValueError):
+            text = file.read_bytes().replace(b"\r\n", b"\n")
+            codes = frozenset(_nested(compile(text, file, "exec", dont_inherit=True)))
+        _sources[name] = spec, _joined([text]), codes
+    return _sources[name][1:]
+
+
+class _Walk:
+    """`home` is the module whose file shows how a value was made, if there is one."""
+
+    def __init__(self, followed: set[str]):
+        self.sources: set[bytes] = set()
+        self._followed = followed
+        self._seen: dict[int, tuple[object, bytes]] = {}
+
+    def digest(self, value: Any, home: str | None) -> bytes:
+        if type(value) in _SCALARS:
+            return repr(value).encode()
+        if id(value) not in self._seen:
+            self._seen[id(value)] = value, b"cycle"
+            self._seen[id(value)] = value, _joined(self._parts(value, home))
+        return self._seen[id(value)][1]
+
+    def _parts(self, value: Any, home: str | None) -> Iterator[bytes | str]:
+        kind = type(value)
+        if isinstance(value, ModuleType):
+            yield from self._module(value, ())
+        elif isinstance(value, FunctionType):
+            yield from self._function(value)
+        elif isinstance(value, type):
+            yield from self._class(value)
+        elif isinstance(value, CodeType):
+            yield from (value.co_code, value.co_exceptiontable, repr((value.co_names, value.co_varnames)))
+            yield self.digest(value.co_consts, None)
+        elif kind in (tuple, list, set, frozenset):
+            ordered = sorted(value, key=repr) if isinstance(value, set | frozenset) else value
+            yield kind.__name__
+            yield from (self.digest(item, home) for item in ordered)
+        elif kind in (dict, MappingProxyType):
+            yield from (self.digest(item, home) for pair in list(value.items()) for item in pair)
+        elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
+            yield repr((value.dtype, value.shape))
+            # The last bits of our own tables depend on the processor that computed them.
+            is_table = value.dtype.kind in "fc" and (home or "").startswith("idmalab.")
+            yield (value.astype(np.complex64) if is_table else value).tobytes()
+        else:
+            yield self.digest(kind, home)
+            yield self.digest(self._contents(value, home), home)
+
+    def _contents(self, value: Any, home: str | None) -> object:
+        if isinstance(value, property):
+            return value.fget, value.fset
+        if isinstance(value, cached_property):
+            return value.func
+        if isinstance(value, MethodType):
+            return value.__func__, value.__self__
+        if isinstance(value, staticmethod | classmethod):
+            return value.__func__
+        if isinstance(value, Enum):
+            return value.name, value.value
+        state = getattr(value, "__dict__", {})
+        if wrapped := state.get("py_func") or state.get("__wrapped__"):  # compiled, cached or decorated
+            return wrapped, None if self._library(type(value).__module__) else state
+        if any(base.__module__.startswith(("numba.core.types", "llvmlite")) for base in type(value).__mro__):
+            return str(value)  # their state holds serial numbers
+        if type(value).__module__ == "typing":
+            return None
+        if isinstance(value, _STATELESS if home else logging.Logger):
+            return None
+        try:
+            recipe = value.__reduce_ex__(4)
+        except Exception as error:
+            if home or value is sys.stdout or value is sys.stderr:
+                return None
+            raise UnknownCode(f"it holds a {type(value).__name__}") from error
+        if isinstance(recipe, str):  # a global of a compiled module
+            self._note_source(getattr(value, "__module__", None) or "", recipe)
+            return recipe
+        return [list(part) if isinstance(part, Iterator) else part for part in recipe]
+
+    def _library(self, module: str) -> str | None:
+        """The name and version of the installed library that has this module; None for code to follow."""
+        top = module.partition(".")[0]
+        return None if top in self._followed else _installed_library(top)
+
+    def _note_source(self, module: str, name: str) -> str | None:
+        """Count the file that defines `name`, and return its module. A local function travels without."""
+        is_local = "<" in name and not module.startswith("idmalab.")
+        if is_local or self._library(module) or not (source := _source(module)[0]):
+            return None
+        self.sources.add(source)
+        return module
+
+    def _module(
+        self, module: ModuleType, names: Iterable[str], path: tuple[str, ...] = ()
+    ) -> Iterator[bytes]:
+        """A module, with those of its members that are among `names`."""
+        if library := self._library(module.__name__):
+            yield _joined([library, module.__name__])
+            return
+        # A package's own file only lists names, which may load on first use.
+        is_ours = module.__name__.startswith("idmalab") and hasattr(module, "__path__")
+        home = None if is_ours else self._note_source(module.__name__, "")
+        for name in names:
+            if name in vars(module) or name in vars(module).get("__all__", ()):
+                yield from self._named(name, getattr(module, name), names, home, (*path, module.__name__))
+
+    def _named(
+        self, name: str, value: object, names: Iterable[str], home: str | None, path: tuple[str, ...] = ()
+    ) -> Iterator[bytes]:
+        if isinstance(value, ModuleType):
+            yield from () if value.__name__ in path else self._module(value, names, path)
+        elif not name.startswith("__"):
+            yield from (name.encode(), self.digest(value, home))
+
+    def _function(self, function: FunctionType) -> Iterator[bytes | str]:
+        code, scope = function.__code__, function.__globals__
+        module = scope.get("__name__") or ""
+        if code.co_qualname.startswith("__create_fn__"):  # a dataclass's, and known from its fields
+            return
+        cells = []
+        for cell in function.__closure__ or ():
+            with suppress(ValueError):
+                cells.append(cell.cell_contents)
+        if library := self._library(module):
+            yield from (library, code.co_qualname)
+            yield self.digest([cell for cell in cells if callable(cell)], module)  # what it decorates
+            return
+        home = self._note_source(module, code.co_qualname)
+        # The source stands for the code where the two agree, as it is the same in every version of Python.
+        yield code.co_qualname if home and code in _source(home)[1] else self.digest(code, None)
+        names, globals_read, imports = _uses(code)
+        for value in (function.__defaults__, function.__kwdefaults__, vars(function), *cells):
+            yield from self._named("", value, names, home)
+        for name in globals_read:
+            if name in scope:
+                yield from self._named(name, scope[name], names, home)
+            elif name in ("eval", "exec", "globals") and not home:
+                raise UnknownCode(f"{function.__name__} calls {name}")
+        for name in imports:
+            yield from self._imported(name, scope.get("__package__"), names)
+
+    def _imported(self, name: str, package: str | None, names: list[str]) -> Iterator[bytes | str]:
+        try:
+            name = importlib.util.resolve_name(name, package)
+            module = self._library(name) or importlib.import_module(name)
+        except Exception:  # the function will meet the same, or `name` is no module but a member of one
+            return
+        yield from [module] if isinstance(module, str) else self._module(module, names)
+
+    def _class(self, kind: type) -> Iterator[bytes | str]:
+        yield kind.__name__
+        # What `exec` makes in an empty namespace claims to be built in.
+        is_stray = kind.__module__ == "builtins" and FunctionType in map(type, vars(kind).values())
+        if not is_stray and (library := self._library(kind.__module__)):
+            yield library
+            return
+        is_global = getattr(sys.modules.get(kind.__module__), kind.__name__, None) is kind
+        home = self._note_source(kind.__module__, "") if is_global else None
+        yield self.digest(kind.__bases__, home)
+        if dataclasses.is_dataclass(kind):
+            for field in dataclasses.fields(kind):
+                given = [
+                    part for part in (field.default, field.default_factory) if part is not dataclasses.MISSING
+                ]
+                yield self.digest((field.name, given), home)
+        for name, member in sorted(vars(kind).items()):
+            is_special = name.startswith("_") and name.endswith("_")
+            if is_special:
+                wanted = isinstance(member, FunctionType) and member.__code__.co_qualname.endswith(
+                    f"{kind.__name__}.{name}"
+                )
+            else:
+                wanted = name not in _BOOKKEEPING and not isinstance(member, type(FunctionType.__globals__))
+            if wanted:
+                yield from (name, self.digest(member, home))
+
+
+@cache
+def _installed_library(top: str) -> str | None:
+    if top in _MACHINERY:
+        return top
+    try:
+        spec = importlib.util.find_spec(top)
+    except (ImportError, ValueError):
+        return None
+    place = spec and (spec.origin or next(iter(spec.submodule_search_locations or ()), None))
+    if not place:
+        return None
+    if {"site-packages", "dist-packages"}.isdisjoint(Path(place).parts):
+        return top if top in sys.stdlib_module_names else None
+    try:
+        return f"{top} {metadata.version(top)}"
+    except metadata.PackageNotFoundError:
+        return " ".join([top, *map(metadata.version, metadata.packages_distributions().get(top, ()))])
+
+
+@cache
+def _uses(code: CodeType) -> tuple[list[str], list[str], list[str]]:
+    """All the names in a function, the globals among them, and the modules that it imports as it runs."""
+    parts = list(_nested(code))
+    return (
+        sorted({name for part in parts for name in part.co_names}),
+        sorted({name for part in parts for name in _globals_read(part)}),
+        [name for part in parts for name in _imports(part)],
+    )
+
+
+def _operations(code: CodeType) -> Iterator[tuple[int, int]]:
+    """Each instruction's opcode and argument, in a tenth of the time that `dis` takes."""
+    high, data = 0, code.co_code
+    for opcode, low in zip(data[::2], data[1::2], strict=True):
+        if opcode == dis.EXTENDED_ARG:
+            high = (high | low) << 8
+        elif opcode:
+            yield opcode, high | low
+            high = 0
+
+
+def _globals_read(code: CodeType) -> Iterator[str]:
+    for opcode, argument in _operations(code):
+        if dis.opname[opcode] in ("LOAD_GLOBAL", "LOAD_NAME"):
+            yield code.co_names[argument >> (dis.opname[opcode] == "LOAD_GLOBAL")]
+
+
+def _imports(code: CodeType) -> Iterator[str]:
+    """In `from a import b`, b may be a module too."""
+    steps = list(dis.get_instructions(code)) if _IMPORT in code.co_code[::2] else []
+    steps = [step for step in steps if step.opcode != dis.EXTENDED_ARG]
+    for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
+        if step.opcode == _IMPORT:
+            name = "." * level.argval + step.argval
+            yield from (name + "." * bool(step.argval) + member for member in members.argval or ())
+            yield name
