@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := waveform datasets capture process cli
 
-.PHONY: setup demo test lint types bench clean
+.PHONY: setup demo test test-minimums lint types bench clean
 
 setup: .venv/.installed
 
@@ -16,6 +16,16 @@ demo: setup
 
 test: lint types
 	$(BIN)/pytest --numprocesses=auto -m 'not uhd'
+
+# The oldest dependencies that pyproject.toml allows, with whatever pip takes for theirs, on an installed wheel.
+test-minimums:
+	rm -rf build/minimums build/lib
+	mkdir -p build/minimums
+	$(PYTHON) scripts/minimum_versions.py > build/minimums/constraints.txt
+	$(PYTHON) -m venv --clear .venv-minimums
+	.venv-minimums/bin/pip install --quiet --disable-pip-version-check --no-compile \
+		--constraint build/minimums/constraints.txt .
+	cd build/minimums && PATH="$(CURDIR)/.venv-minimums/bin:$$PATH" sh -e ../../scripts/short_job.sh
 
 lint: setup
 	$(BIN)/ruff check .
