@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...datasets.captures.records import FrameFlag
-from ...waveform.air_format import CODE_REPETITIONS
 from ...waveform.arrays import Reals
 from ...waveform.beacon import Levels
 from ...waveform.errors import RadioError
@@ -99,7 +98,7 @@ class Station:
             raise RadioError(f"{MAX_SPOILED} triggers in a row were spoiled {explain_faults(shot.faults)}")
 
     def ebn0_db(self, energy: float) -> float:
-        return 10 * math.log10(CODE_REPETITIONS * self.air_format.spread * energy / self.noise)
+        return float(self.air_format.ebn0_db(energy / self.noise))
 
     def measured_ebn0_db(self, readings: dict[int, Reading]) -> Reals:
         """Shape (users,); NaN for a user that was not seen."""

@@ -4,7 +4,7 @@ import json
 import zlib
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class Answer:
 def fingerprint(bench: Bench) -> int:
     """16 bits that stand for the settings on which base station and users must agree."""
     shared = [
-        astuple(bench.air_format),
+        tuple(bench.air_format.identity().values()),
         bench.rate,
         bench.frequency,
         bench.delay_seconds,

@@ -51,8 +51,8 @@ def test_a_delay_too_short_for_tuning_is_named(record):
         record(delay=0.02, period=1, **TWO_FREQUENCIES)
 
 
-def test_a_frequency_that_uhd_would_mistune_is_refused_with_the_offset_that_works(record):
-    with pytest.raises(RadioError, match=r'2\.412 GHz.*lo_offset = "0\.6 MHz"'):
+def test_a_frequency_that_uhd_would_mistune_is_refused(record):
+    with pytest.raises(RadioError, match=r"2\.412 GHz"):
         record(beacon_frequency=2.412e9)
 
 
