@@ -18,7 +18,7 @@ from ...waveform.air_format import AirFormat
 from ...waveform.channel.settings import ChannelModel, check_levels
 from ...waveform.errors import DataError, SettingsError
 from ..registry.lookup import ReceiverChoices, ReceiverSpec, choose_receivers
-from .groups import Group, take
+from .groups import take
 from .scoring import Scores, score_frames
 from .sweep_folder import MANIFEST, SweepFolder, score_columns
 from .tasks import ready_receivers
