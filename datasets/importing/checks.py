@@ -13,7 +13,15 @@ from ...waveform.search.placement import Placement
 from ...waveform.search.scan import read_centred
 from ...waveform.search.stream import holds_pilots
 from ...waveform.search.window import place_frame
-from .diagnosis import Suggestion, band_hint, better_option, is_narrow, misses_signal, remedy, shorter_frames
+from .diagnosis import (
+    Suggestion,
+    band_hint,
+    better_option,
+    is_narrow,
+    misses_signal,
+    other_options,
+    shorter_frames,
+)
 from .options import ImportOptions
 from .readers.sources import Recording, Workspace
 from .windows import Window
@@ -25,7 +33,7 @@ _TRUE_PREAMBLES = 70.0
 
 
 @dataclass(frozen=True)
-class Checks:
+class FormatChecks:
     """`original` is the recording before it was resampled or shifted."""
 
     path: Path
@@ -48,7 +56,7 @@ class Checks:
             problem += f" {what} {length:,} samples, and a frame takes {air_format.frame_length:,}."
         hint = (
             self._narrow_band()
-            or remedy(recording, air_format, self.options)
+            or other_options(recording, air_format, self.options)
             or shorter_frames(recording, air_format)
             or band_hint(self.original)
         )

@@ -64,7 +64,7 @@ def better_option(
     return Suggestion(f"The signal suggests {' and '.join(flags)}.", is_certain)
 
 
-def remedy(recording: Recording, air_format: AirFormat, options: ImportOptions) -> str | None:
+def other_options(recording: Recording, air_format: AirFormat, options: ImportOptions) -> str | None:
     """What a search of the loudest stretch under other options suggests."""
     suggestion = better_option([_loudest(recording.source)], air_format, options)
     return next(_other_types(recording, air_format), suggestion.text if suggestion else None)

@@ -11,7 +11,7 @@ from ...waveform.air_format import AirFormat
 from ..captures.records import UNKNOWN, CaptureHeader, Frame, FrameFlag
 from ..captures.writer import write_capture
 from ..storage.outputs import PathLike, check_output
-from .checks import Checks
+from .checks import FormatChecks
 from .conditioning import conditioned, resampling_ratio
 from .labels import Labeller, Labels
 from .opening import open_recording
@@ -19,7 +19,7 @@ from .options import ImportOptions
 from .payload_file import read_payloads
 from .readers.sample_types import type_name
 from .readers.sources import Recording, Workspace
-from .restoring import Export
+from .restoring import ExportedCapture
 from .windows import Progress, Window, cut_windows
 
 _log = logging.getLogger(__name__)
@@ -28,7 +28,13 @@ _EDGE = 32  # a gap this close to a frame's ends does it no harm
 
 @dataclass(frozen=True)
 class ImportReport:
-    """frames: windows stored. with_bits: those whose bits are known, and so count toward a BER."""
+    """frames: windows stored. with_bits: those whose bits are known, and so count toward a BER.
+
+    >>> from idmalab.datasets import export_samples, simulate_capture
+    >>> export_samples(simulate_capture("sim.h5", AirFormat(1, 480), [25], 2), "windows.npy")
+    >>> import_recording("windows.npy", "imported.h5", AirFormat(1, 480)).with_bits
+    2
+    """
 
     frames: int
     with_bits: int
@@ -57,7 +63,7 @@ def import_recording(
         if recording.exported is None:
             frames, with_bits = job.search(recording, air_format or AirFormat())
         else:
-            export = Export(recording, recording.exported, path, workspace)
+            export = ExportedCapture(recording, recording.exported, path, workspace)
             export.check_format(air_format)
             frames, with_bits = job.restore(recording, export)
     for warning in workspace.warnings:
@@ -84,7 +90,7 @@ class _Import:
 
         windows = cut_windows(recording, air_format, workspace, self.progress)
         found = sum(window.sync is not None for window in windows)
-        checks = Checks(self.path, original, recording, air_format, options, workspace)
+        checks = FormatChecks(self.path, original, recording, air_format, options, workspace)
         if not found:
             checks.explain_nothing()
         labeller = Labeller(recording.source, windows, air_format, workspace, self.progress)
@@ -130,7 +136,7 @@ class _Import:
             provenance=provenance,
         )
 
-    def restore(self, recording: Recording, export: Export) -> tuple[int, int]:
+    def restore(self, recording: Recording, export: ExportedCapture) -> tuple[int, int]:
         options = self.options
         resampled = resampling_ratio(recording.sample_rate, options.air_rate) != 1
         if resampled or options.shift or options.conjugate or options.payload is not None:
@@ -168,7 +174,7 @@ def _frame(recording: Recording, ratio: Fraction, window: Window, index: int, la
         utc_ns=utc_ns,
         trigger=labels.trigger(index),
         source_index=None if recording.window_length else first,
-        measured_ebn0_db=window.measured_ebn0_db(labels.air_format),
+        measured_ebn0_db=window.sync.ebn0_db(labels.air_format) if window.sync else None,
         flags=flags,
         bits=labels.bits(index),
     )

@@ -6,12 +6,11 @@ from pathlib import Path
 
 from ...waveform.errors import DataError, SettingsError
 from .options import ImportOptions
-from .readers.arrays import open_npy
-from .readers.raw_files import open_raw, open_wav
+from .readers.headerless import read_headerless
+from .readers.interface import FileType, Request, file_type_of
 from .readers.sample_types import declared_type, type_name
 from .readers.sources import Recording, Workspace
 
-_SIGMF_ENDINGS = (".sigmf-meta", ".sigmf-data", ".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 _SIGNATURES = {
     b"\x93NUMPY": "a NumPy array. Rename it to end in .npy",
     b"MATLAB ": "a MATLAB file. Rename it to end in .mat",
@@ -23,33 +22,21 @@ _SIGNATURES = {
 
 def open_recording(path: Path, options: ImportOptions, frame_length: int, workspace: Workspace) -> Recording:
     declared = None if options.dtype is None else declared_type(options.dtype)
-    name = path.name.lower()
     file = workspace.open(path)
-    if not (beginning := file.read(8)) and not name.endswith(".sigmf-data"):
+    if not (beginning := file.read(8)) and path.suffix.lower() != ".sigmf-data":
         raise DataError(f"{path} is empty. Record or copy it again.")
-    if options.channel and not name.endswith(_SIGMF_ENDINGS):
+    file.seek(0)
+    choices = options.variable, options.channel, not options.skip_checks
+    request = Request(path, file, workspace, frame_length, declared, *choices)
+    file_type = file_type_of(request) or FileType(read_headerless, ())
+    if options.channel and "channel" not in file_type.options:
         raise SettingsError(f"--channel picks a channel of a SigMF recording, and {path} is not one.")
-    if options.variable is not None and not name.endswith(".mat"):
+    if options.variable is not None and "variable" not in file_type.options:
         raise SettingsError(f"--variable picks a variable of a .mat file, and {path} is not one.")
-
-    if name.endswith(_SIGMF_ENDINGS):
-        from .readers.sigmf_files import open_sigmf  # the library takes a while to load
-
-        recording = open_sigmf(path, options.channel, not options.skip_checks, workspace)
-    elif name.endswith(".mat"):
-        from .readers.matlab_files import open_matlab
-
-        recording = open_matlab(path, options.variable, frame_length, workspace)
-    elif name.endswith(".npy"):
-        recording = open_npy(path, declared is not None, frame_length, workspace)
-    elif name.endswith(".wav"):
-        recording = open_wav(path, workspace)
-    else:
-        for signature, what in _SIGNATURES.items():
-            if beginning.startswith(signature):
-                raise DataError(f"{path} is {what}.")
-        recording = open_raw(path, declared, workspace)
-
+    for signature, what in _SIGNATURES.items():
+        if beginning.startswith(signature) and not file_type.endings:
+            raise DataError(f"{path} is {what}.")
+    recording = file_type.read(request)
     if declared is not None and declared != recording.source.component:
         raise SettingsError(
             f"{path} says that it holds {type_name(recording.source.component)}, which contradicts "

@@ -18,6 +18,9 @@ class ImportOptions:
     conjugate: exchange I and Q, before any shift. channel: of a SigMF recording. variable: of a MATLAB file.
     payload: a file with the bits sent. first_trigger: where the search for trigger numbers begins.
     skip_checks: import even if a checksum fails, or other options fit the signal better.
+
+    >>> ImportOptions(dtype="sc16", rate=10e6, air_rate=4e6).air_rate
+    4000000.0
     """
 
     dtype: str | None = None

@@ -14,7 +14,7 @@ from ..exporting.sigmf_fields import EXTENSION, FRAME_KEY, HEADER_KEY, Fields, f
 from .readers.sources import Recording, Workspace
 
 
-class Export:
+class ExportedCapture:
     """The header and the frames that the metadata describes."""
 
     def __init__(self, recording: Recording, metadata: Fields, path: Path, workspace: Workspace):

@@ -87,15 +87,15 @@ class Numberer:
         chips = self.load(index)
         return chips is not None and chips.verdict(self.payloads, number).refuted
 
-    def _fits(self, index: int) -> list[int]:
+    def _suggested(self, index: int) -> list[int]:
         """What the nearest recognised frame on each side makes of this one."""
         place = bisect(self._known, index)
         beside = self._known[max(place - 1, 0) : place + 1]
         return [self._result.recognised[other] + index - other for other in beside]
 
     def _recognise(self, chips: SoftChips, index: int) -> int | None:
-        fits = self._fits(index) or [self.numbers[0] + index]
-        hints = list(dict.fromkeys(min(max(fit, 0), self.limit - 1) for fit in fits))
+        suggested = self._suggested(index) or [self.numbers[0] + index]
+        hints = list(dict.fromkeys(min(max(number, 0), self.limit - 1) for number in suggested))
         for hint in hints:
             if chips.verdict(self.payloads, hint).matches:
                 return hint
@@ -112,7 +112,7 @@ class Numberer:
 
     def _fill_in(self, index: int) -> None:
         """Frames too weak to recognise are the hardest ones, and leaving them out would flatter the BER."""
-        fits = self._fits(index)
-        if 0 <= fits[0] < self.limit and not self.is_refuted(index, fits[0]):
-            is_only = len(fits) == 2 and fits[0] == fits[1]
-            (self._result.inferred if is_only else self._result.guessed)[index] = fits[0]
+        suggested = self._suggested(index)
+        if 0 <= suggested[0] < self.limit and not self.is_refuted(index, suggested[0]):
+            is_only = len(suggested) == 2 and suggested[0] == suggested[1]
+            (self._result.inferred if is_only else self._result.guessed)[index] = suggested[0]

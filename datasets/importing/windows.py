@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from ...waveform.air_format import AirFormat
-from ...waveform.arrays import Reals, Samples
+from ...waveform.arrays import Samples
 from ...waveform.errors import DataError
 from ...waveform.search.frame_sync import FrameSync
 from ...waveform.search.stream import find_frames, holds_pilots, is_whole, window_around
@@ -27,13 +27,6 @@ class Window:
 
     def samples(self, source: Source) -> Samples:
         return source[self.span.start : self.span.stop]
-
-    def measured_ebn0_db(self, air_format: AirFormat) -> Reals | None:
-        """NaN for a user with no energy that can be measured."""
-        if self.sync is None:
-            return None
-        ebn0 = self.sync.channel_energy * air_format.noise_variance(0.0) / self.sync.noise_variance
-        return 10 * np.log10(np.where(ebn0 > 0, ebn0, np.nan))
 
 
 def cut_windows(

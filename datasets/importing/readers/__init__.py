@@ -1,1 +1,1 @@
-"""One file type each, behind one interface."""
+"""Each module named `*_files` reads one type of file, which its `FILE_TYPE` describes."""

@@ -2,16 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
-from tokenize import TokenError
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ....waveform.errors import DataError
-from .sources import Reader, Recording, Source, Workspace, file_size, interleaved, read_values
+from .sources import Reader, Recording, Source, Workspace, interleaved
 
 _TRANSPOSE_SAMPLES = 1 << 22
 
@@ -29,34 +26,6 @@ class StoredArray:
     is_complex: bool
     read: Reader
     stored: int
-
-
-def open_npy(path: Path, pairs: bool, frame_length: int, workspace: Workspace) -> Recording:
-    """With `pairs`, a real vector is taken as I, Q, I, Q."""
-    file = workspace.open(path)
-    try:
-        version = np.lib.format.read_magic(file)
-        shape, column_major, dtype = (
-            np.lib.format.read_array_header_1_0 if version[0] == 1 else np.lib.format.read_array_header_2_0
-        )(file)
-    except (ValueError, SyntaxError, TypeError, TokenError):
-        raise DataError(
-            f"{path} is not a NumPy .npy file, or is cut inside its header. If it is headerless, as "
-            "`tofile` writes, rename it to .dat and pass --dtype."
-        ) from None
-    if dtype.kind not in "ciuf" or min(shape, default=0) < 0:
-        raise DataError(f"{path} holds {dtype} values, not samples. Save a complex array.")
-    offset = file.tell()
-    stored = min(math.prod(shape), (file_size(file) - offset) // dtype.itemsize)
-    read: Reader = partial(read_values, file, offset, dtype)
-    component = dtype
-    if dtype.kind == "c":
-        component = np.dtype(f"{dtype.str[0]}f{dtype.itemsize // 2}")
-        read = interleaved(file, offset, stored, component).read
-    elif pairs and len(shape) == 1:
-        shape, column_major = (shape[0] // 2, 2), False
-    array = StoredArray(shape, column_major, component, dtype.kind == "c", read, stored)
-    return array_recording(array, str(path), frame_length, workspace)
 
 
 def array_recording(array: StoredArray, name: str, frame_length: int, workspace: Workspace) -> Recording:

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from ....waveform.errors import DataError, SettingsError
 from .arrays import StoredArray, array_recording
+from .interface import FileType, Request
 from .sources import BLOCK, Recording, Workspace, file_size, read_values
 
 _RATE_NAMES = ("fs", "sample_rate", "samp_rate", "samplerate")
@@ -31,8 +32,8 @@ Variables = Iterator[tuple[str, StoredArray]]
 _Plane = tuple[int, np.dtype[Any]]  # where the real or the imaginary parts begin, and their type
 
 
-def open_matlab(path: Path, variable: str | None, frame_length: int, workspace: Workspace) -> Recording:
-    file = workspace.open(path)
+def _read(request: Request) -> Recording:
+    path, file, workspace = request.path, request.file, request.workspace
     try:
         variables = dict(_variables(file, workspace))
         rate, frequency = (_scalar(variables, names) for names in (_RATE_NAMES, _FREQUENCY_NAMES))
@@ -40,8 +41,8 @@ def open_matlab(path: Path, variable: str | None, frame_length: int, workspace: 
         raise DataError(
             f"{path} is damaged or not a MATLAB file ({error}). Save it again with -v7 or -v7.3."
         ) from None
-    name = _choose(variables, variable, path)
-    recording = array_recording(variables[name], f"{name} in {path}", frame_length, workspace)
+    name = _choose(variables, request.variable, path)
+    recording = array_recording(variables[name], f"{name} in {path}", request.frame_length, workspace)
     return replace(recording, sample_rate=rate, centre_frequency=frequency, details={"variable": name})
 
 
@@ -211,3 +212,6 @@ def _flat_parts(
             count = min(inner - within, last - first)
             yield from _flat_parts(dataset, (*index, row), within, within + count)
             first += count
+
+
+FILE_TYPE = FileType(_read, (".mat",), ("variable",))

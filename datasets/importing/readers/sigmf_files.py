@@ -17,14 +17,13 @@ from itertools import accumulate, pairwise
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-import jsonschema  # type: ignore[import-untyped]
 import numpy as np
-import sigmf
 from numpy.typing import NDArray
 
 from ....waveform.errors import DataError, SettingsError
 from ...captures.records import UNKNOWN
 from ...exporting.sigmf_fields import HEADER_KEY, parse_time
+from .interface import FileType, Request
 from .sample_types import TypeGuess, component_type
 from .sources import BLOCK, Recording, Segment, Source, Workspace, file_size, read_values, whole_samples
 
@@ -32,19 +31,21 @@ MAX_METADATA_BYTES = 1 << 30
 MAX_CHANNELS = 256
 _USED = ("datatype", "sample_rate", "num_channels", "offset", "trailing_bytes", "sha512", "dataset")
 _USED_IN_CAPTURES = ("sample_start", "header_bytes", "global_index", "frequency", "datetime")
+_ENDINGS = (".sigmf-meta", ".sigmf-data", ".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 _KEPT_BYTES = 1 << 18  # of the metadata, in the capture's provenance
 _UNPACK_ERRORS = (tarfile.TarError, zipfile.BadZipFile, EOFError, zlib.error, lzma.LZMAError, RuntimeError)
 
 Metadata = dict[str, Any]
 
 
-def open_sigmf(path: Path, channel: int | None, check_sum: bool, workspace: Workspace) -> Recording:
+def _read(request: Request) -> Recording:
+    path, workspace = request.path, request.workspace
     is_pair = path.suffix.lower() in (".sigmf-meta", ".sigmf-data")
     metadata, file = (_open_pair if is_pair else _open_archive)(path, workspace)
     info, captures = metadata["global"], metadata["captures"]
     channels = int(info.get("core:num_channels", 1))
-    channel = _channel(channel, channels, path, workspace)
-    if check_sum and "core:sha512" in info:
+    channel = _channel(request.channel, channels, path, workspace)
+    if request.check_sum and "core:sha512" in info:
         file.seek(0)
         if hashlib.file_digest(file, "sha512").hexdigest() != info["core:sha512"].lower():  # type: ignore[call-overload]
             raise DataError(
@@ -119,6 +120,9 @@ def _open_archive(path: Path, workspace: Workspace) -> tuple[Metadata, IO[bytes]
 
 def _read_metadata(file: IO[bytes], path: Path) -> Metadata:
     """Only the fields that import uses must be valid: other tools' files often break the schema elsewhere."""
+    import jsonschema  # type: ignore[import-untyped]
+    import sigmf  # takes a while to load
+
     if file_size(file) > MAX_METADATA_BYTES:
         raise DataError(f"The metadata of {path} is larger than the limit of 1 GiB. Split the recording.")
     file.seek(0)
@@ -209,3 +213,6 @@ def _segments(
     drift = [None if tick == UNKNOWN else tick - first for tick, first in zip(ticks, firsts, strict=True)]
     gaps = [False, *(None not in pair and pair[0] != pair[1] for pair in pairwise(drift))]
     return tuple(map(Segment, firsts, ticks, times, gaps))
+
+
+FILE_TYPE = FileType(_read, _ENDINGS, ("channel",))

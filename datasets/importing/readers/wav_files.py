@@ -1,4 +1,4 @@
-"""Headerless sample files, and two-channel WAV."""
+"""WAV: left is I and right is Q. SciPy's reader cannot stream 24-bit or cut files."""
 
 import struct
 from functools import partial
@@ -8,9 +8,9 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ....waveform.errors import DataError, SettingsError
-from .sample_types import TypeGuess, component_type, type_name
-from .sources import Recording, Source, Workspace, file_size, interleaved, read_values, whole_samples
+from ....waveform.errors import DataError
+from .interface import FileType, Request
+from .sources import Recording, Source, file_size, interleaved, read_values, whole_samples
 
 _WAV_TYPES = {(1, 8): "u1", (1, 16): "<i2", (1, 24): "<i4", (1, 32): "<i4", (3, 32): "<f4", (3, 64): "<f8"}
 _WAV_EXTENSIBLE = 0xFFFE
@@ -18,33 +18,8 @@ _WAV_UNSET_SIZES = (0, 0xFFFFFFFF)  # RF64, or a recorder that never finished th
 _MOST_CHUNKS = 1000
 
 
-def open_raw(path: Path, declared: np.dtype[Any] | None, workspace: Workspace) -> Recording:
-    """`declared` is --dtype, which overrides the extension."""
-    file = workspace.open(path)
-    size = file_size(file)
-
-    def reread(component: np.dtype[Any]) -> Source:
-        return interleaved(file, 0, size // (2 * component.itemsize), component)
-
-    component = declared if declared is not None else component_type(path.suffix[1:])
-    if component is None:
-        likely = TypeGuess(reread(np.dtype("u1"))).ranking()
-        raise SettingsError(
-            f"The name {path.name} does not tell the sample type. "
-            + (f"The values look like {likely[0]}: pass --dtype {likely[0]}." if likely else "Pass --dtype.")
-        )
-    whole_samples(size, 2 * component.itemsize, path, workspace)
-    if better := TypeGuess(reread(component)).contradiction():
-        workspace.warn(
-            f"The values in {path} do not look like {type_name(component)} but like {better}. "
-            f"Try --dtype {better}."
-        )
-    return Recording(reread(component), reread=reread)
-
-
-def open_wav(path: Path, workspace: Workspace) -> Recording:
-    """Left is I and right is Q. Read here because SciPy's reader cannot stream 24-bit or cut files."""
-    file = workspace.open(path)
+def _read(request: Request) -> Recording:
+    path, file, workspace = request.path, request.file, request.workspace
     layout, offset, declared_size = _wav_chunks(file, path)
     encoding, channels, rate, _, _, bits = struct.unpack_from("<HHIIHH", layout)
     if encoding == _WAV_EXTENSIBLE:
@@ -87,3 +62,6 @@ def _read_24_bits(file: IO[bytes], offset: int, first: int, last: int) -> NDArra
     widened = np.zeros((last - first, 2, 4), np.uint8)
     widened[..., 1:] = read_values(file, offset, np.dtype("u1"), 6 * first, 6 * last).reshape(-1, 2, 3)
     return widened.view("<i4")[..., 0]
+
+
+FILE_TYPE = FileType(_read, (".wav",))
