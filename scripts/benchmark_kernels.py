@@ -14,7 +14,7 @@ from markdown_tables import Table
 
 from idmalab.process import kernels
 from idmalab.process.kernels.compiling import uncached, warm_up
-from idmalab.process.kernels.decoder import CodeGraph, Decoder
+from idmalab.process.kernels.decoder import CodeGraph, RepeatAccumulateDecoder
 from idmalab.process.registry.builtin import BUILTIN_RECEIVERS
 from idmalab.waveform import AirFormat, code_interleaver
 from idmalab.waveform.arrays import Bools, Ints, Reals
@@ -66,7 +66,7 @@ def scalar(min_sum: bool) -> Decode:
 
 
 def ours(min_sum: bool) -> Decode:
-    decoder = Decoder(CodeGraph.from_steps(INFO_OF_STEP), min_sum=min_sum)
+    decoder = RepeatAccumulateDecoder(CodeGraph.from_steps(INFO_OF_STEP), min_sum=min_sum)
 
     def decode(llrs: Reals) -> Bools:
         decoder.reset()

@@ -45,14 +45,12 @@ def weigh_chips(
 
 @kernel
 def despread(evidence: Floats, slot_chips: Positions, channel: Floats) -> None:
-    """Add up each code bit's chips. slot_chips: (steps, groups, spread, 8), positions in `evidence`."""
-    steps, groups, spread, _ = slot_chips.shape
-    for step in range(steps):
-        for group in range(groups):
-            value = broadcast(0.0)
-            for copy in range(spread):
-                value += gather(evidence, slot_chips, step, group, copy)
-            store(value, channel, step, group)
+    """Add up each code bit's chips. slot_chips: (rows, spread, 8), positions in `evidence`."""
+    for row in range(len(channel)):
+        value = broadcast(0.0)
+        for copy in range(slot_chips.shape[1]):
+            value += gather(evidence, slot_chips, row, copy)
+        store(value, channel, row)
 
 
 @kernel

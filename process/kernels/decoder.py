@@ -73,33 +73,32 @@ class CodeGraph:
         return cls(len(degrees), slots, edge_slots, slot_edges)
 
 
-class Decoder:
+class RepeatAccumulateDecoder:
     """One codeword's messages, which persist from call to call until `reset`.
 
     channel and posterior: half LLRs of the code bits, by slot.
     """
 
     def __init__(self, graph: CodeGraph, *, min_sum: bool = False) -> None:
-        self.graph, self.min_sum = graph, min_sum
+        self.graph, self.slots, self.min_sum = graph, graph.slots, min_sum
         steps, groups, _ = graph.slot_edges.shape
         rows, degree, _ = graph.edge_slots.shape
-        self.channel, self.posterior, self._evidence, self._from_left, self._from_info = zeros(
-            5, steps, groups
-        )
+        self.channel, self.posterior = zeros(2, steps, groups)
+        self._evidence, self._from_left, self._from_info = zeros(3, steps, groups)
         self._to_info = zeros(steps + 1, groups)
         self._replies = zeros(rows + 1, degree)
         self._info = zeros(rows)
         self._edges = zeros(3, groups)
-        self.failed_checks = len(graph.slots)
+        self.reset()
 
     def reset(self) -> None:
         for messages in (self._from_info, self._edges, self._info, self.posterior):
             messages.fill(0)
-        self.failed_checks = len(self.graph.slots)
+        self.failed_checks = len(self.slots)
 
     def set_channel(self, half_llrs: Reals) -> None:
         """From code-bit order."""
-        self.channel.ravel()[self.graph.slots] = half_llrs
+        self.channel.ravel()[self.slots] = half_llrs
 
     def iterate(self, iterations: int, *, early_stop: bool = True) -> int:
         """Run up to this many iterations on `channel`, and return how many ran."""
@@ -136,7 +135,7 @@ class Decoder:
         """What the code alone says of each code bit, as half LLRs in code-bit order."""
         limit = _MAX_CHANNEL if self.codeword and not self.min_sum else _CERTAIN
         extrinsic: Floats = self.posterior - self.channel.clip(-limit, limit)
-        return extrinsic.ravel()[self.graph.slots]
+        return extrinsic.ravel()[self.slots]
 
     def bits(self) -> Bits:
         return (self.info_beliefs() < 0).view(np.uint8)

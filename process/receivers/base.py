@@ -4,7 +4,7 @@ import copy
 import re
 from dataclasses import fields
 from numbers import Integral
-from typing import Any, get_args
+from typing import Any, ClassVar, get_args
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ...waveform.air_format import AirFormat
 from ...waveform.channel.model import ChannelModel, simulate_window
 from ...waveform.errors import SettingsError
 from ...waveform.sequences import trigger_payloads
+from .decoding import Decoder, SumProduct
 from .interface import InformedReceiver, Observation, Receiver
 
 MAX_ITERATIONS = 10_000
@@ -21,9 +22,11 @@ class BuiltinReceiver:
     """A frozen dataclass whose whole-number settings are iteration counts.
 
     Each has the setting `antennas`: "all", or those to use, as in "0" or "0+1". Numbers do as well.
+    A subclass hands it another decoder by setting `decoder`.
     """
 
     multi_antenna = True
+    decoder: ClassVar[type[Decoder]] = SumProduct
 
     def __post_init__(self: Any) -> None:
         text = "+".join(map(str, np.ravel(self.antennas)))

@@ -1,13 +1,49 @@
-"""The built-in sum-product decoder, for receivers of your own."""
+"""The channel decoder as receivers see it, and the repeat-accumulate code's two."""
+
+from functools import lru_cache
+from typing import Protocol
 
 import numpy as np
 
-from ...waveform.air_format import AirFormat
-from ...waveform.arrays import Bits, Reals
+from ...waveform.air_format import CODE_REPETITIONS, AirFormat
+from ...waveform.arrays import Bits, Ints, Reals
 from ...waveform.errors import SettingsError
-from ...waveform.sequences import chip_interleaver
-from ..kernels.decoder import Decoder
-from .layout import user_layout
+from ...waveform.sequences import chip_interleaver, code_interleaver
+from ..kernels.decoder import CodeGraph, RepeatAccumulateDecoder
+from ..kernels.tiles import Floats
+
+
+class Decoder(Protocol):
+    """One user's soft decoder, which keeps its messages until `reset`.
+
+    `iterate` reads `channel`, writes `posterior` and `failed_checks`, and returns how many iterations ran.
+    Both arrays hold half LLRs, code bit i's at flat index slots[i], and their size is a multiple of 8.
+    """
+
+    slots: Ints
+    channel: Floats
+    posterior: Floats
+    failed_checks: int
+
+    def __init__(self, air_format: AirFormat, user: int) -> None: ...
+    def reset(self) -> None: ...
+    def iterate(self, iterations: int, *, early_stop: bool) -> int: ...
+    def bits(self) -> Bits: ...
+
+
+@lru_cache(maxsize=24)
+def _graph(air_format: AirFormat, user: int) -> CodeGraph:
+    return CodeGraph.from_steps(code_interleaver(air_format, user) // CODE_REPETITIONS)
+
+
+class SumProduct(RepeatAccumulateDecoder):
+    def __init__(self, air_format: AirFormat, user: int) -> None:
+        super().__init__(_graph(air_format, user))
+
+
+class MinSum(RepeatAccumulateDecoder):
+    def __init__(self, air_format: AirFormat, user: int) -> None:
+        super().__init__(_graph(air_format, user), min_sum=True)
 
 
 def decode_chips(
@@ -26,7 +62,7 @@ def decode_chips(
         )
     if iterations < 1:
         raise SettingsError(f"The decoder needs at least one iteration, not {iterations}.")
-    decoder = Decoder(user_layout(air_format, user).graph)
+    decoder = SumProduct(air_format, user)
     code_bit = chip_interleaver(air_format, user) // air_format.spread
     despread = np.bincount(code_bit, llrs)
     decoder.set_channel(despread / 2)

@@ -21,6 +21,9 @@ class Observation:
 
     samples: (samples,) from one antenna, or (antennas, samples). Only a receiver whose class sets
     `multi_antenna = True` is handed several; any other gets the first.
+
+    >>> Observation(np.zeros((2, 4000), np.complex64), AirFormat(1, 160)).select([1]).samples.shape
+    (4000,)
     """
 
     samples: Samples
@@ -63,6 +66,9 @@ class Decoded:
     present: (users,), False for a user that the receiver holds to be absent.
     iterations: (users,), decoder iterations run. estimate: the final parameters.
     convergence: (rounds, users), the share of parity checks that failed after each round.
+
+    >>> Decoded(bits=np.zeros((3, 2400), np.uint8)).found
+    True
     """
 
     bits: Bits
@@ -83,7 +89,14 @@ class Decoded:
 
 @runtime_checkable
 class Receiver(Protocol):
-    """Anything with this method. Its settings are its constructor's keyword arguments."""
+    """Anything with this method. Its settings are its constructor's keyword arguments.
+
+    >>> class GivesUp:
+    ...     def decode(self, observation):
+    ...         return Decoded.not_found(observation.air_format)
+    >>> isinstance(GivesUp(), Receiver)
+    True
+    """
 
     def decode(self, observation: Observation) -> Decoded: ...
 

@@ -13,7 +13,7 @@ from ...kernels import fourier, pilot_lines, tiles
 from ...kernels.chips import DATA_BINS
 from ...kernels.lanes import LANES
 from ...kernels.sparse_channel import DELAYS
-from ..cancellation import User
+from ..mixture import User
 
 CYCLES_PER_BLOCK = BLOCK_LENGTH / FFT_SIZE  # of phase advance, per unit of CFO; so CFOs 0.8 apart look alike
 _CELL = 0.1  # one look at the pilots serves CFOs within half of this
@@ -62,9 +62,9 @@ def acquire(user: User, *, use_data: bool = False, everywhere: bool = False) -> 
 def _squared_data_lines(user: User, cfo: float, blocks: int, size: int) -> Reals:
     """Squaring strips the BPSK off the data and leaves a line at twice the CFO, even if both pilots fade."""
     mixture = user.mixture
-    fourier.demodulate(mixture.residual, user.own, user.index, cfo, 0.0, mixture.spectrum)
+    fourier.demodulate(mixture.residual, user.own, user.index, cfo, 0.0, user.turn.spectrum)
     first = mixture.air_format.preamble_blocks
-    tones = tiles.complex_from_tiles(mixture.spectrum[:, DATA_BINS], first + blocks)[first:]
+    tones = tiles.complex_from_tiles(user.turn.spectrum[:, DATA_BINS], first + blocks)[first:]
     periodograms = np.abs(scipy.fft.fft(tones * tones, size, axis=0)) ** 2
     excess = periodograms @ (1 / (periodograms.mean(axis=0) + 1e-20)) - len(DATA_BINS)
     lines: Reals = np.maximum(excess, 0) ** 2 / (2 * len(DATA_BINS))
@@ -82,7 +82,7 @@ def acquire_drift(user: User, prior_deviation: float) -> float:
     )
     beat = upper * lower.conj()
     size = 8 * len(beat)
-    tone_gap = user.layout.pilot_tones[1] - user.layout.pilot_tones[0]
+    tone_gap = user.resources.pilot_tones[1] - user.resources.pilot_tones[0]
     drifts = np.fft.fftfreq(size) / (_DRIFT_GROUP * CYCLES_PER_BLOCK * tone_gap)
     scores = np.abs(np.fft.fft(beat, size)) ** 2 / (np.vdot(beat, beat).real + 1e-20)
     return float(drifts[np.argmax(scores - (drifts / prior_deviation) ** 2 / 2)])
@@ -91,7 +91,7 @@ def acquire_drift(user: User, prior_deviation: float) -> float:
 def _pilots(user: User, cfos: Reals, blocks: int) -> Samples:
     """The two pilot tones in the first payload blocks, looked for at each CFO: shape (cfos, 2, blocks)."""
     first = user.mixture.air_format.preamble_blocks
-    frequencies = np.add.outer(cfos, user.layout.pilot_tones).ravel()
+    frequencies = np.add.outer(cfos, user.resources.pilot_tones).ravel()
     series = np.empty((len(frequencies), -(-(first + blocks) // LANES) * LANES), np.complex64)
     fourier.single_tones(user.mixture.residual, user.own, frequencies, series)
     return series.reshape(len(cfos), 2, -1)[..., first : first + blocks]

@@ -7,8 +7,9 @@ import numpy as np
 from ....waveform.channel_state import ChannelState
 from ...kernels.chips import Symbols
 from ..base import BuiltinReceiver
-from ..cancellation import Agreement, Mixture
 from ..interface import Decoded, Observation
+from ..mixture import Mixture
+from ..stop_rule import StopRule
 from .ingredients import Ingredients
 from .supervisor import Supervisor
 from .tracking import Tracker
@@ -31,23 +32,23 @@ class _Schedule(BuiltinReceiver):
     antennas: str = "all"
 
     def _iterate(self, mixture: Mixture, trackers: list[Tracker], supervisor: Supervisor | None) -> None:
-        agreement = Agreement(mixture)
+        stop = StopRule(mixture)
         fewest_failed, last_progress = np.inf, 0
         for round_number in range(1, self.rounds + 1):
             reviewing = round_number % _REVIEW_EVERY == 0
             for tracker in trackers:
                 resting = tracker.decoded_turns >= _REFINING_TURNS and not (reviewing or mixture.all_decoded)
-                if tracker.user.present and not (self.early_stop and (resting or agreement.reached)):
+                if tracker.user.present and not (self.early_stop and (resting or stop.reached)):
                     self._take_turn(tracker, supervisor)
-                    agreement.note_turn(tracker.user, settled=tracker.settled)
+                    stop.note_turn(tracker.user, settled=tracker.settled)
             mixture.end_round()
 
             if (failed := sum(mixture.convergence[-1])) < fewest_failed:
                 fewest_failed, last_progress = failed, round_number
-            finished = agreement.reached or round_number - last_progress >= _PATIENCE
+            finished = stop.reached or round_number - last_progress >= _PATIENCE
             due = (reviewing or finished) and round_number < self.rounds
             if due and supervisor and supervisor.review(last_chance=finished):
-                agreement = Agreement(mixture)
+                stop = StopRule(mixture)
                 fewest_failed = np.inf
             elif finished and self.early_stop:
                 break
@@ -61,8 +62,8 @@ class _Schedule(BuiltinReceiver):
             tracker.look()
         tracker.update_noise()
         user.decode(self.decoder_iterations, early_stop=self.early_stop)
-        user.update_symbols(Symbols.HARD if user.decoder.codeword else tracker.ingredients.soft_symbols)
-        tracker.decoded_turns = tracker.decoded_turns + 1 if user.decoder.codeword else 0
+        user.update_symbols(Symbols.HARD if user.decoded else tracker.ingredients.soft_symbols)
+        tracker.decoded_turns = tracker.decoded_turns + 1 if user.decoded else 0
         if supervisor and tracker.decoded_turns == 1:  # now all the data is known
             tracker.estimate()
         user.cancel()
@@ -70,7 +71,13 @@ class _Schedule(BuiltinReceiver):
 
 @dataclass(frozen=True, kw_only=True)
 class Joint(_Schedule):
-    """Estimates timing, noise, and each user's CFO, channel, phase noise and clock drift while it decodes."""
+    """Estimates timing, noise, and each user's CFO, channel, phase noise and clock drift while it decodes.
+
+    >>> from idmalab.waveform import AirFormat, modulate
+    >>> window = modulate(air_format := AirFormat(1, 16), 0, [0, 1] * 8)
+    >>> Joint().decode(Observation(window, air_format)).bits[0, :4].tolist()
+    [0, 1, 0, 1]
+    """
 
     _ingredients = Ingredients()
 
@@ -78,7 +85,7 @@ class Joint(_Schedule):
         observation = self._select(observation)
         if (sync := observation.sync) is None:
             return Decoded.not_found(observation.air_format)
-        mixture = Mixture.from_sync(observation.samples, observation.air_format, sync)
+        mixture = Mixture.from_sync(observation, sync, self.decoder)
         supervisor = Supervisor(mixture, sync, self._ingredients)
         self._iterate(mixture, supervisor.trackers, supervisor)
         supervisor.conclude()
@@ -91,7 +98,7 @@ class JointTrueChannel(_Schedule):
 
     def decode_with_truth(self, observation: Observation, truth: ChannelState) -> Decoded:
         observation, truth = self._select(observation), self._select_truth(observation, truth)
-        mixture = Mixture.from_truth(observation.samples, observation.air_format, truth)
+        mixture = Mixture.from_truth(observation, truth, self.decoder)
         strongest_first = sorted(mixture.users, key=lambda user: -float(np.linalg.norm(user.response)))
         self._iterate(mixture, [Tracker(user, Ingredients()) for user in strongest_first], None)
         return mixture.verdict()

@@ -8,7 +8,7 @@ from ....waveform.air_format import FFT_SIZE
 from ....waveform.search.frame_sync import FrameSync
 from ...kernels.chips import DATA_BINS
 from ...kernels.sparse_channel import DELAYS
-from ..cancellation import Mixture, User
+from ..mixture import Mixture, User
 from ..timing import best_block_shift
 from .acquisition import Candidate, acquire
 from .ingredients import Ingredients
@@ -53,7 +53,7 @@ class Supervisor:
 
     def review(self, *, last_chance: bool) -> bool:
         """Returns whether something changed that deserves more rounds."""
-        stuck = [tracker for tracker in self.trackers if not tracker.user.decoder.codeword]
+        stuck = [tracker for tracker in self.trackers if not tracker.user.decoded]
         if not stuck:
             return False
         changes = [self._retime(), *(self._reacquire(tracker, last_chance) for tracker in stuck)]
@@ -71,7 +71,7 @@ class Supervisor:
         # What is far below the strongest user and did not decode is that user's leftovers.
         energies = [float(np.sum(np.abs(user.response[DATA_BINS]) ** 2)) for user in users]
         for user, energy in zip(users, energies, strict=True):
-            user.present &= user.decoder.codeword or energy > _CANCELLATION_DEPTH * max(energies)
+            user.present &= user.decoded or energy > _CANCELLATION_DEPTH * max(energies)
 
     def _reacquire(self, tracker: Tracker, last_chance: bool) -> bool:
         user = tracker.user
@@ -110,7 +110,7 @@ class Supervisor:
             return True
         # Data cannot say whose it is, so it needs more backing while another user is undecoded too.
         others = (other for other in self._mixture.users if other is not user)
-        alone = all(other.decoder.codeword or not other.present for other in others)
+        alone = all(other.decoded or not other.present for other in others)
         return candidate.data > _PRESENT_DATA_SCORE and own > (_HINT_SCORE if alone else _BACKING_SCORE)
 
     def _retime(self) -> bool:

@@ -6,8 +6,9 @@ import numpy as np
 
 from ....waveform.air_format import DATA_TONES, FFT_SIZE
 from ....waveform.arrays import Reals, Samples
-from ...kernels import phase_smoother, sparse_channel, weighted
-from ..cancellation import NOISE_FLOOR, User
+from ...kernels import phase_smoother, sparse_channel, tiles, weighted_least_squares
+from ...kernels.tiles import Floats
+from ..mixture import NOISE_FLOOR, User, reused
 from .acquisition import CYCLES_PER_BLOCK, acquire_drift
 from .ingredients import Ingredients
 
@@ -19,6 +20,17 @@ _FIXED_STEP_VARIANCE = np.full_like(phase_smoother.STEP_VARIANCES, 1e-4)
 _INDEPENDENT_PHASES = np.full_like(phase_smoother.STEP_VARIANCES, 1e3)
 
 
+class _Scratch:
+    """What no turn leaves to the next."""
+
+    def __init__(self, blocks: int) -> None:
+        self.weighted_symbols = tiles.zeros(tiles.tile_count(blocks), FFT_SIZE)
+        self.phase_evidence = tiles.zeros(tiles.tile_count(blocks), 2)
+        self.phase_messages = tiles.zeros(blocks, 2)
+        self.sums: Samples = np.empty((2, FFT_SIZE), np.complex128)
+        self.weights: Reals = np.empty((3, FFT_SIZE))
+
+
 class Tracker:
     """A turn begins with `start` or `look`; the other steps read the spectrum that these leave."""
 
@@ -28,9 +40,7 @@ class Tracker:
         self.decoded_turns = 0
         self._blocks = user.mixture.air_format.blocks
         self._ripple = self._cfo_step = self._drift_step = 0.0
-        self._phase_evidence = np.empty_like(user.phasors)
-        self._sums: Samples = np.empty((2, FFT_SIZE), np.complex128)
-        self._weights: Reals = np.empty((3, FFT_SIZE))
+        self._scratch = reused(_Scratch, self._blocks)
         self._step_variances = phase_smoother.STEP_VARIANCES
         if not ingredients.phase_smoothing:
             self._step_variances = _INDEPENDENT_PHASES
@@ -76,33 +86,26 @@ class Tracker:
         self._cfo_step = self._drift_step = 0.0
 
     def look(self) -> None:
-        """Fill the mixture's spectrum and interference for this user."""
+        """Fill the turn's spectrum and interference for this user."""
         user, mixture = self.user, self.mixture
         self.apply_steps()
         user.demodulate()
-        mixture.interference.fill(0)
+        user.turn.interference.fill(0)
         if self.ingredients.variance_tracking:
             for other in mixture.users:
-                if other is not user and other.present and not other.decoder.codeword:
-                    weighted.add_interference(
-                        other.symbols,
-                        other.response,
-                        other.layout.is_payload,
-                        other.cfo - user.cfo,
-                        mixture.interference,
-                    )
+                if other is not user and other.present and not other.decoded:
+                    source = other.symbols, other.response, other.resources.is_payload, other.cfo - user.cfo
+                    weighted_least_squares.add_interference(*source, user.turn.interference)
+
+    @property
+    def _model(self) -> tuple[Floats, Floats, Samples]:
+        return self.user.turn.spectrum, self.user.symbols, self.user.response
 
     def _weigh(self) -> None:
-        user, mixture = self.user, self.mixture
-        weighted.phase_evidence(
-            mixture.spectrum,
-            user.symbols,
-            user.response,
-            user.layout.is_payload,
-            user.noise,
-            mixture.interference,
-            mixture.weighted_symbols,
-            self._phase_evidence,
+        user, scratch = self.user, self._scratch
+        variances = user.resources.is_payload, user.noise, user.turn.interference
+        weighted_least_squares.phase_evidence(
+            *self._model, *variances, scratch.weighted_symbols, scratch.phase_evidence
         )
 
     def estimate(self) -> None:
@@ -113,49 +116,37 @@ class Tracker:
 
     def _update_phases(self) -> None:
         """Smooth the phase along the frame. The slope that remains corrects the CFO."""
-        user, mixture = self.user, self.mixture
         self._weigh()
+        scratch, advance = self._scratch, self.user.cfo * _RADIANS_PER_BLOCK
+        walk = self._blocks, advance, self._step_variances
         slope = phase_smoother.smooth_phases(
-            self._phase_evidence,
-            self._blocks,
-            user.cfo * _RADIANS_PER_BLOCK,
-            self._step_variances,
-            mixture.phase_messages,
-            user.phasors,
+            scratch.phase_evidence, *walk, scratch.phase_messages, self.user.phasors
         )
         self._cfo_step = slope / _RADIANS_PER_BLOCK
 
     def _update_channel(self, passes: int = 1) -> None:
         """Weighted LMMSE over the delay taps, from preamble, pilots and soft data."""
-        user, mixture = self.user, self.mixture
-        weighted.tone_evidence(
-            mixture.spectrum, user.symbols, mixture.weighted_symbols, user.phasors, self._sums, self._weights
+        user, sums, weights = self.user, self._scratch.sums, self._scratch.weights
+        weighted_least_squares.tone_evidence(
+            user.turn.spectrum, user.symbols, self._scratch.weighted_symbols, user.phasors, sums, weights
         )
         if not self.ingredients.tap_model:
-            user.response[:] = self._sums[0] / (self._weights[0] + 1 / self.tap_powers.sum())
+            user.response[:] = sums[0] / (weights[0] + 1 / self.tap_powers.sum())
             return
         passes *= self.ingredients.tap_learning
         self._ripple = sparse_channel.estimate_response(
-            self._sums[0], self._weights[0], self.tap_powers, self._ripple, passes, user.response
+            sums[0], weights[0], self.tap_powers, self._ripple, passes, user.response
         )
 
     def _update_drift(self) -> None:
         if self.ingredients.drift_tracking:
-            user = self.user
-            self._drift_step = weighted.drift_step(
-                self._sums, self._weights, user.response, user.drift, _DRIFT_PRIOR
+            self._drift_step = weighted_least_squares.drift_step(
+                self._scratch.sums, self._scratch.weights, self.user.response, self.user.drift, _DRIFT_PRIOR
             )
 
     def update_noise(self) -> None:
         """Whatever the model misses, errors of estimation included, counts as noise."""
-        user, mixture = self.user, self.mixture
-        weighted.learn_noise(
-            mixture.spectrum,
-            user.symbols,
-            user.response,
-            user.phasors,
-            user.layout.is_payload,
-            mixture.interference,
-            max(mixture.noise_variance / 2, NOISE_FLOOR),
-            user.noise,
+        user, floor = self.user, max(self.mixture.noise_variance / 2, NOISE_FLOOR)
+        weighted_least_squares.learn_noise(
+            *self._model, user.phasors, user.resources.is_payload, user.turn.interference, floor, user.noise
         )

@@ -8,7 +8,7 @@ from ....waveform.air_format import BLOCK_LENGTH, FFT_SIZE
 from ....waveform.arrays import Samples
 from ...kernels import fourier, least_squares
 from ...kernels.chips import DATA_BINS
-from ..cancellation import User
+from ..mixture import User
 
 _RADIANS = 2 * np.pi * np.arange(FFT_SIZE) / FFT_SIZE  # per unit of CFO, at each sample of a block
 _MAX_CFO_STEP = 0.1
@@ -21,9 +21,9 @@ def estimate_from_preamble(user: User, cfo: float) -> None:
     turns = np.exp(-1j * cfo * (_RADIANS + 2 * np.pi * BLOCK_LENGTH / FFT_SIZE * np.arange(2)[:, None]))
     received = np.fft.fft(user.preamble() * turns, norm="ortho")
     user.cfo = float(cfo)
-    user.response[:] = np.mean(received * user.layout.preamble.conj(), axis=0)
+    user.response[:] = np.mean(received * user.resources.preamble.conj(), axis=0)
     user.demodulate()
-    least_squares.block_phasors(user.mixture.spectrum, user.layout.known_symbols, user.response, user.phasors)
+    least_squares.block_phasors(user.turn.spectrum, user.resources.known_symbols, user.response, user.phasors)
 
 
 def update_cfo(user: User) -> float:
@@ -41,13 +41,13 @@ def update_cfo(user: User) -> float:
 
 def update_phases(user: User) -> None:
     """θ_m = ∠ (D(m_m) H)^H R_m, each block on its own."""
-    least_squares.block_phasors(user.mixture.spectrum, user.symbols, user.response, user.phasors)
+    least_squares.block_phasors(user.turn.spectrum, user.symbols, user.response, user.phasors)
 
 
 def update_channel(user: User) -> None:
     """H[k] = Σ_m m·R·e^{-jθ} / Σ_m E|X|²."""
-    least_squares.tone_sums(user.mixture.spectrum, user.symbols, user.phasors, user.response)
-    user.response /= np.maximum(user.layout.uses, 1)
+    least_squares.tone_sums(user.turn.spectrum, user.symbols, user.phasors, user.response)
+    user.response /= np.maximum(user.resources.tone_energy, 1)
 
 
 def update_noise(user: User, method: NoiseEstimate) -> None:
@@ -57,13 +57,13 @@ def update_noise(user: User, method: NoiseEstimate) -> None:
     """
     mixture, response = user.mixture, user.response[DATA_BINS]
     chips = mixture.air_format.chips
-    received = least_squares.data_energy(mixture.spectrum, user.layout.is_payload) / chips
+    received = least_squares.data_energy(user.turn.spectrum, user.resources.is_payload) / chips
     signal = float(np.vdot(response, response).real) / len(response)
     variance = received - signal
     if method == "residual" and user.decoder.posterior.any():
         sums: Samples = np.empty(FFT_SIZE, np.complex64)
         least_squares.tone_sums(
-            mixture.spectrum, user.symbols, user.phasors * user.layout.is_payload[:, None], sums
+            user.turn.spectrum, user.symbols, user.phasors * user.resources.is_payload[:, None], sums
         )
         variance = received + signal - 2 * float(np.vdot(response, sums[DATA_BINS]).real) / chips
     user.noise.fill(max(variance, mixture.noise_variance))

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from ....waveform.channel_state import ChannelState
 from ...kernels.chips import Symbols
 from ..base import BuiltinReceiver
-from ..cancellation import Agreement, Mixture, User
 from ..interface import Decoded, Observation
+from ..mixture import Mixture, User
+from ..stop_rule import StopRule
 from .estimators import NoiseEstimate, estimate_from_preamble, update_noise
 
 
@@ -21,19 +22,12 @@ class _SoftCanceller(BuiltinReceiver):
     noise_estimate: NoiseEstimate = "paper"
 
     def _cancel_and_decode(self, mixture: Mixture, begin_turn: Callable[[User], None]) -> Decoded:
-        agreement = Agreement(mixture)
-        for _ in range(self.K):
-            for user in mixture.users:
-                begin_turn(user)
-                update_noise(user, self.noise_estimate)
-                user.decode(self.Z, early_stop=self.early_stop)
-                user.update_symbols(Symbols.HARD if user.decoder.codeword else Symbols.EXTRINSIC)
-                user.cancel()
-                agreement.note_turn(user)
-                if self.early_stop and agreement.reached:
-                    mixture.end_round()
-                    return mixture.verdict()
-            mixture.end_round()
+        for user in StopRule(mixture, early_stop=self.early_stop).turns(self.K, mixture.users):
+            begin_turn(user)
+            update_noise(user, self.noise_estimate)
+            user.decode(self.Z, early_stop=self.early_stop)
+            user.update_symbols(Symbols.HARD if user.decoded else Symbols.EXTRINSIC)
+            user.cancel()
         return mixture.verdict()
 
 
@@ -42,6 +36,11 @@ class OneShot(_SoftCanceller):
     """CFO and channel from the preamble, each block's phase from its two pilots, and none of them updated.
 
     restart: read the preamble and pilots again in every turn, with the other users cancelled.
+
+    >>> from idmalab.waveform import AirFormat, modulate
+    >>> window = modulate(air_format := AirFormat(1, 16), 0, [0, 1] * 8)
+    >>> OneShot(restart=True).decode(Observation(window, air_format)).bits[0, :4].tolist()
+    [0, 1, 0, 1]
     """
 
     # The paper's estimate cannot see the pilots' phase errors, and so would make these LLRs overconfident.
@@ -53,7 +52,7 @@ class OneShot(_SoftCanceller):
         observation = self._select(observation)
         if (sync := observation.sync) is None:
             return Decoded.not_found(observation.air_format)
-        mixture = Mixture.from_sync(observation.samples, observation.air_format, sync)
+        mixture = Mixture.from_sync(observation, sync, self.decoder)
 
         def estimate(user: User) -> None:
             estimate_from_preamble(user, sync.cfo[user.index])
@@ -66,11 +65,19 @@ class OneShot(_SoftCanceller):
 
 @dataclass(frozen=True, kw_only=True)
 class FullCsi(_SoftCanceller):
-    """The same cancellation, told the true timing, CFOs, channels and phases."""
+    """The same cancellation, told the true timing, CFOs, channels and phases.
+
+    >>> from idmalab import datasets, waveform
+    >>> path = datasets.simulate_capture("c.h5", air_format := waveform.AirFormat(2, 240), [20], frames=1)
+    >>> with datasets.open_capture(path) as capture:
+    ...     frame = capture[0]
+    >>> FullCsi().decode_with_truth(Observation(frame.raw, air_format), frame.truth).codeword
+    array([ True,  True])
+    """
 
     antennas: str = "all"
 
     def decode_with_truth(self, observation: Observation, truth: ChannelState) -> Decoded:
         observation, truth = self._select(observation), self._select_truth(observation, truth)
-        mixture = Mixture.from_truth(observation.samples, observation.air_format, truth)
+        mixture = Mixture.from_truth(observation, truth, self.decoder)
         return self._cancel_and_decode(mixture, User.demodulate)

@@ -1,22 +1,42 @@
-"""The paper's SAGE receivers: one user at a time, decode and re-estimate with the others cancelled."""
+"""The paper's SAGE receivers: one user at a time, decode and re-estimate with the others cancelled.
 
+Numbers in brackets are those of the paper's equations.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
 from ...kernels.chips import Symbols
 from ..base import BuiltinReceiver
-from ..cancellation import Agreement, Mixture, User
+from ..decoding import MinSum
 from ..interface import Decoded, Observation
-from .estimators import (
-    NoiseEstimate,
-    estimate_from_preamble,
-    update_cfo,
-    update_channel,
-    update_noise,
-    update_phases,
-)
+from ..mixture import Mixture, User
+from ..stop_rule import StopRule
+from . import estimators
+from .estimators import NoiseEstimate
 
 _SETTLED_STEP, _SETTLED_CYCLE = 1e-4, 1e-3  # changes of CFO
+
+
+class _SageStopRule(StopRule):
+    """Also waits for the CFOs to converge, so that stopping early does not inflate the estimates' errors."""
+
+    @property
+    def polishing(self) -> bool:
+        """Nobody is left to decode."""
+        return self.early_stop and self.mixture.all_decoded
+
+    def inner_iterations(self, user: User, limit: int) -> Iterator[bool]:
+        """For each iteration of a cycle, whether it needs an E-step."""
+        polishing, first_cfo, decoded = self.polishing, user.cfo, False
+        for _ in range(limit):
+            last_cfo = user.cfo
+            yield not decoded
+            decoded = self.early_stop and user.decoded
+            if decoded and (not polishing or abs(user.cfo - last_cfo) < _SETTLED_STEP):
+                break
+        self.settled = polishing and abs(user.cfo - first_cfo) < _SETTLED_CYCLE
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,59 +56,63 @@ class _Sage(BuiltinReceiver):
     noise_estimate: NoiseEstimate = "paper"
     antennas: str = "all"
 
-    _MIN_SUM: ClassVar[bool]
+    _SYMBOLS: ClassVar[Symbols]
 
     def decode(self, observation: Observation) -> Decoded:
         observation = self._select(observation)
         if (sync := observation.sync) is None:
             return Decoded.not_found(observation.air_format)
-        mixture = Mixture.from_sync(observation.samples, observation.air_format, sync)
-        agreement = Agreement(mixture)
-        for k in range(self.K):
-            for user in mixture.users:
-                # With nobody left to decode, the early stop waits only for the estimates to converge.
-                polishing = self.early_stop and mixture.all_decoded
-                if k == 0 or (self.restart and not polishing):
-                    estimate_from_preamble(user, sync.cfo[user.index])
-                else:
-                    user.demodulate()
-                cfo_before = user.cfo
-                self._cycle(user, polishing)
-                user.update_symbols(Symbols.HARD)
-                user.cancel()
-                agreement.note_turn(user, settled=polishing and abs(user.cfo - cfo_before) < _SETTLED_CYCLE)
-                if self.early_stop and agreement.reached:
-                    mixture.end_round()
-                    return mixture.verdict()
-            mixture.end_round()
+        mixture = Mixture.from_sync(observation, sync, self.decoder)
+        stop = _SageStopRule(mixture, early_stop=self.early_stop)
+        for user in stop.turns(self.K, mixture.users):
+            # SAGE's E-step (7) is the mixture's: whatever a user reads has the others cancelled.
+            if not user.iterations or (self.restart and not stop.polishing):
+                estimators.estimate_from_preamble(user, sync.cfo[user.index])
+            else:
+                user.demodulate()
+            for undecoded in stop.inner_iterations(user, self.Z):  # SAGE's M-step (8)
+                if undecoded:
+                    self._expect(user)
+                self._maximise(user)
+            user.update_symbols(Symbols.HARD)
+            user.cancel()  # (9)
         return mixture.verdict()
 
-    def _cycle(self, user: User, polishing: bool) -> None:
-        user.decoder.min_sum = self._MIN_SUM
-        decoded = False
-        for _ in range(self.Z):
-            if not decoded:  # E-step
-                update_noise(user, self.noise_estimate)
-                user.decode(self.decoder_iterations, early_stop=self.early_stop)
-                decoded = self.early_stop and user.decoder.codeword
-                user.update_symbols(Symbols.HARD if self._MIN_SUM or decoded else Symbols.POSTERIOR)
-            cfo_step = update_cfo(user)  # M-step
-            user.demodulate()
-            update_phases(user)
-            update_channel(user)
-            if decoded and (abs(cfo_step) < _SETTLED_STEP or not polishing):
-                break
+    def _expect(self, user: User) -> None:
+        estimators.update_noise(user, self.noise_estimate)  # (23)
+        user.decode(self.decoder_iterations, early_stop=self.early_stop)  # on the evidence (22)
+        certain = self.early_stop and user.decoded
+        user.update_symbols(Symbols.HARD if certain else self._SYMBOLS)  # means (27) or decisions (36)
+
+    def _maximise(self, user: User) -> None:
+        estimators.update_cfo(user)  # (30)
+        user.demodulate()
+        estimators.update_phases(user)  # (33)
+        estimators.update_channel(user)  # (35)
 
 
 @dataclass(frozen=True, kw_only=True)
 class SageEcm(_Sage):
-    """Sum-product decoding; the symbols' posterior means drive the parameter updates."""
+    """Sum-product decoding; the symbols' posterior means drive the parameter updates.
 
-    _MIN_SUM = False
+    >>> from idmalab.waveform import AirFormat, modulate
+    >>> window = modulate(air_format := AirFormat(1, 16), 0, [0, 1] * 8)
+    >>> SageEcm(K=4, Z=5).decode(Observation(window, air_format)).bits[0, :4].tolist()
+    [0, 1, 0, 1]
+    """
+
+    _SYMBOLS = Symbols.POSTERIOR
 
 
 @dataclass(frozen=True, kw_only=True)
 class SageMinSum(_Sage):
-    """Min-sum decoding; its hard decisions drive the parameter updates."""
+    """Min-sum decoding; its hard decisions drive the parameter updates.
 
-    _MIN_SUM = True
+    >>> from idmalab.waveform import AirFormat, modulate
+    >>> window = modulate(air_format := AirFormat(1, 16), 0, [0, 1] * 8)
+    >>> SageMinSum().decode(Observation(window, air_format)).bits[0, :4].tolist()
+    [0, 1, 0, 1]
+    """
+
+    decoder = MinSum
+    _SYMBOLS = Symbols.HARD

@@ -6,7 +6,7 @@ from plain_numpy import ChainDecoder
 from scipy.stats import binomtest
 
 from idmalab.process import decode_chips
-from idmalab.process.kernels.decoder import CodeGraph, Decoder
+from idmalab.process.kernels.decoder import CodeGraph, RepeatAccumulateDecoder
 from idmalab.waveform import AirFormat, SettingsError, encode, trigger_payloads
 
 # With each info bit in one check, the graph is a chain. Such a bit also cuts the accumulator, since its check
@@ -22,7 +22,7 @@ def accumulate(bits, info_of_step):
 
 
 def decoded(graph, llrs, iterations, min_sum=False):
-    decoder = Decoder(graph, min_sum=min_sum)
+    decoder = RepeatAccumulateDecoder(graph, min_sum=min_sum)
     decoder.set_channel(llrs / 2)
     decoder.iterate(iterations, early_stop=False)
     return decoder

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from plain_numpy import DFT, gamma, smoothed_phase_beliefs
 
-from idmalab.process.kernels import chips, phase_smoother, sparse_channel, weighted
+from idmalab.process.kernels import chips, phase_smoother, sparse_channel, weighted_least_squares
 from idmalab.process.kernels.tiles import complex_from_tiles, real_from_tiles, to_tiles, zeros
 from idmalab.waveform.air_format import DATA_TONES
 from idmalab.waveform.channel.model import complex_noise
@@ -28,14 +28,14 @@ def test_weighted_passes_equal_their_formulas(rng):
     )
 
     weighted_means, evidence = zeros(TILES, 64), zeros(TILES, 2)
-    weighted.phase_evidence(
+    weighted_least_squares.phase_evidence(
         t_spectrum, t_means, response, t_payload, noise, t_interference, weighted_means, evidence
     )
     expected = 2 * np.sum(weights * means * response.conj() * spectrum, axis=1)
     np.testing.assert_allclose(complex_from_tiles(evidence, BLOCKS), expected, atol=1e-4)
 
     sums, totals = np.empty((2, 64), complex), np.empty((3, 64))
-    weighted.tone_evidence(t_spectrum, t_means, weighted_means, t_phasors, sums, totals)
+    weighted_least_squares.tone_evidence(t_spectrum, t_means, weighted_means, t_phasors, sums, totals)
     powers = (np.arange(BLOCKS) - 12.0) ** np.arange(3)[:, None]
     np.testing.assert_allclose(sums, powers[:2] @ (weights * means * spectrum / phasors[:, None]), atol=1e-3)
     np.testing.assert_allclose(totals, powers @ (weights * means**2), rtol=1e-4, atol=1e-3)
@@ -45,7 +45,9 @@ def test_weighted_passes_equal_their_formulas(rng):
     expected = IS_DATA * 2 * (spectrum * (response * phasors[:, None]).conj()).real / (noise + interference)
     np.testing.assert_allclose(real_from_tiles(half_llrs, BLOCKS), expected, atol=1e-4)
 
-    weighted.learn_noise(t_spectrum, t_means, response, t_phasors, t_payload, t_interference, 1e-3, noise)
+    weighted_least_squares.learn_noise(
+        t_spectrum, t_means, response, t_phasors, t_payload, t_interference, 1e-3, noise
+    )
     excess = (abs(spectrum - phasors[:, None] * response * means) ** 2 - interference - doubt)[4:].mean(
         axis=0
     )
@@ -59,7 +61,9 @@ def test_weighted_passes_equal_their_formulas(rng):
 def test_interference_spreads_as_the_exact_ici_matrix_does(rng, difference):
     response, means = complex_noise(64, rng), rng.uniform(-1, 1, (BLOCKS, 64))
     interference = zeros(TILES, 64)
-    weighted.add_interference(to_tiles(means), response, to_tiles(np.ones(BLOCKS)), difference, interference)
+    weighted_least_squares.add_interference(
+        to_tiles(means), response, to_tiles(np.ones(BLOCKS)), difference, interference
+    )
     leakage = abs(DFT @ np.diag(gamma(difference)) @ DFT.conj()) ** 2
     exact = (IS_DATA * abs(response) ** 2 * (1 - means**2)) @ leakage.T
     np.testing.assert_allclose(real_from_tiles(interference, BLOCKS), exact, atol=0.08)

@@ -8,7 +8,8 @@ from trials import frames
 
 from idmalab.process.kernels.chips import Symbols
 from idmalab.process.kernels.tiles import complex_from_tiles, real_from_tiles
-from idmalab.process.receivers.cancellation import Mixture
+from idmalab.process.receivers.decoding import SumProduct
+from idmalab.process.receivers.mixture import Mixture
 from idmalab.process.receivers.paper import estimators
 from idmalab.waveform import DATA_TONES, AirFormat, ChannelModel, resource_grid
 
@@ -23,7 +24,7 @@ class Cycle:
     def __init__(self, index):
         model = ChannelModel(power_db=tuple(0.0 if user == index else -12.0 for user in range(5)))
         ((_, observation),) = frames(1, 10, FORMAT, model)
-        self.mixture = Mixture.from_sync(observation.samples, FORMAT, observation.sync)
+        self.mixture = Mixture.from_sync(observation, observation.sync, SumProduct)
         self.user = user = self.mixture.users[index]
         estimators.estimate_from_preamble(user, observation.sync.cfo[index])
         estimators.update_noise(user, "paper")
@@ -105,7 +106,7 @@ def test_soft_idft_and_its_inverse_equal_the_matrix_forms(cycle, drift):
     spectrum[2 * user.index] *= 1j ** np.arange(64)
     used = np.abs(np.arange(64) - 32) > 0
     np.testing.assert_allclose(
-        complex_from_tiles(cycle.mixture.spectrum, FORMAT.blocks)[:, used], spectrum[:, used], atol=1e-5
+        complex_from_tiles(user.turn.spectrum, FORMAT.blocks)[:, used], spectrum[:, used], atol=1e-5
     )
 
 

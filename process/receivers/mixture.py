@@ -2,6 +2,9 @@
 
 import math
 import threading
+from collections.abc import Callable
+from functools import lru_cache
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,18 +14,33 @@ from ...waveform.channel_state import ChannelState
 from ...waveform.search.frame_sync import FrameSync
 from ..kernels import chips, fourier, tiles
 from ..kernels.chips import DATA_BINS, Symbols
-from ..kernels.decoder import Decoder
 from ..kernels.lanes import LANES
 from ..kernels.tiles import Floats
-from .interface import Decoded
-from .layout import user_layout
+from .decoding import Decoder
+from .interface import Decoded, Observation
+from .resource_map import ResourceMap
 from .timing import best_block_shift, delay_profile
 
-NOISE_FLOOR = (
-    1e-5  # of the received power: below this, float32 sums and the signal model are not to be trusted
-)
+NOISE_FLOOR = 1e-5  # of the received power: below it, float32 sums and the model are not to be trusted
 _DATA_MEAN = np.isin(np.arange(FFT_SIZE), DATA_BINS) / len(DATA_BINS)
-_reusable = threading.local()
+_Buffers = TypeVar("_Buffers")
+_thread = threading.local()
+
+
+def reused(kind: Callable[..., _Buffers], *arguments: object) -> _Buffers:
+    """This thread's `kind(*arguments)`. Fresh memory would cost a frame more than a round of decoding."""
+    if not hasattr(_thread, "make"):
+        _thread.make = lru_cache(maxsize=6)(lambda kind, *arguments: kind(*arguments))
+    buffers: _Buffers = _thread.make(kind, *arguments)
+    return buffers
+
+
+class Turn:
+    """What the user whose turn it is sees: its spectrum R, the others' variance, and its chips' evidence."""
+
+    def __init__(self, tile_count: int) -> None:
+        self.spectrum = tiles.zeros(tile_count, FFT_SIZE, 2)
+        self.interference, self.evidence = tiles.zeros(2, tile_count, FFT_SIZE)
 
 
 class User:
@@ -32,62 +50,56 @@ class User:
     noise: (64,), the variance of noise and of whatever else is not modelled.
     """
 
-    def __init__(self, mixture: "Mixture", index: int) -> None:
-        self.mixture, self.index = mixture, index
-        self.layout = user_layout(mixture.air_format, index)
-        self.decoder = Decoder(self.layout.graph)
+    def __init__(self, mixture: "Mixture", index: int, decoder: Decoder) -> None:
+        self.mixture, self.turn, self.index, self.decoder = mixture, mixture.turn, index, decoder
+        self.resources = ResourceMap(mixture.air_format, index, decoder)
         self.symbols = tiles.zeros(mixture.tiles, FFT_SIZE)
         self.own = tiles.zeros(mixture.tiles, FFT_SIZE, 2)
         self.phasors = tiles.zeros(mixture.tiles, 2)
         self.response: Samples = np.zeros(FFT_SIZE, np.complex64)
         self.noise = np.zeros(FFT_SIZE, np.float32)
+        self.reset(1.0)
+
+    def reset(self, noise_variance: float) -> None:
+        self.forget_data()
+        self.response.fill(0)
+        self.phasors.fill(0)
+        self.noise.fill(noise_variance)
         self.cfo = self.drift = 0.0
         self.iterations = 0
         self.present = True
 
+    @property
+    def decoded(self) -> bool:
+        return self.decoder.failed_checks == 0
+
     def forget_data(self) -> None:
         """Back to knowing only the preamble and pilots."""
-        self.symbols[:] = self.layout.known_symbols
+        self.symbols[:] = self.resources.known_symbols
         self.decoder.reset()
 
     def demodulate(self) -> None:
-        """Fill the mixture's spectrum with R = F Γ(-ε) r̂, where r̂ has the other users cancelled."""
-        fourier.demodulate(
-            self.mixture.residual, self.own, self.index, self.cfo, self.drift, self.mixture.spectrum
-        )
+        """Fill the turn's spectrum with R = F Γ(-ε) r̂, where r̂ has the other users cancelled."""
+        residual = self.mixture.residual
+        fourier.demodulate(residual, self.own, self.index, self.cfo, self.drift, self.turn.spectrum)
 
     def decode(self, iterations: int, *, early_stop: bool) -> None:
         """Weigh the spectrum's chips and run the decoder on them."""
-        mixture = self.mixture
+        turn = self.turn
         chips.weigh_chips(
-            mixture.spectrum, self.response, self.phasors, self.noise, mixture.interference, mixture.evidence
+            turn.spectrum, self.response, self.phasors, self.noise, turn.interference, turn.evidence
         )
-        chips.despread(mixture.evidence, self.layout.slot_chips, self.decoder.channel)
+        chips.despread(turn.evidence, self.resources.slot_chips, self.decoder.channel.reshape(-1, LANES))
         self.iterations += self.decoder.iterate(iterations, early_stop=early_stop)
 
     def update_symbols(self, kind: Symbols) -> None:
-        layout = self.layout
-        chips.respread(
-            self.decoder.posterior,
-            layout.chip_slots,
-            self.mixture.evidence,
-            layout.is_payload,
-            int(kind),
-            self.symbols,
-        )
+        beliefs = self.decoder.posterior.ravel(), self.resources.chip_slots, self.turn.evidence
+        chips.respread(*beliefs, self.resources.is_payload, int(kind), self.symbols)
 
     def cancel(self) -> None:
         """Rebuild the user's samples from its estimates, and take them out of the residual."""
-        fourier.cancel(
-            self.symbols,
-            self.response,
-            self.phasors,
-            self.index,
-            self.cfo,
-            self.drift,
-            self.own,
-            self.mixture.residual,
-        )
+        model = self.symbols, self.response, self.phasors, self.index, self.cfo, self.drift
+        fourier.cancel(*model, self.own, self.mixture.residual)
 
     def preamble(self) -> Samples:
         """The two blocks of the user's slot with the others cancelled, shape (2, 64)."""
@@ -97,18 +109,14 @@ class User:
 
 
 class Mixture:
-    """A frame under decoding. `spectrum`, `interference` and `evidence` serve the user whose turn it is."""
+    """A frame under decoding: its users, and the residual that they leave unexplained."""
 
-    def __init__(self, air_format: AirFormat) -> None:
+    def __init__(self, air_format: AirFormat, decoder: type[Decoder]) -> None:
         self.air_format = air_format
         self.tiles = tiles.tile_count(air_format.blocks)
         self.residual = tiles.zeros(self.tiles, FFT_SIZE, 2)
-        self.spectrum = tiles.zeros(self.tiles, FFT_SIZE, 2)
-        self.interference = tiles.zeros(self.tiles, FFT_SIZE)
-        self.evidence = tiles.zeros(self.tiles, FFT_SIZE)
-        self.weighted_symbols = tiles.zeros(self.tiles, FFT_SIZE)
-        self.phase_messages = tiles.zeros(air_format.blocks, 2)
-        self.users = [User(self, index) for index in range(air_format.users)]
+        self.turn = Turn(self.tiles)
+        self.users = [User(self, index, decoder(air_format, index)) for index in range(air_format.users)]
         self.window: Samples = np.zeros(0, np.complex64)
         self.block_start = 0
         self.dc_offset = 0j
@@ -116,20 +124,20 @@ class Mixture:
         self.convergence: list[list[int]] = []
 
     @classmethod
-    def from_sync(cls, window: Samples, air_format: AirFormat, sync: FrameSync) -> "Mixture":
+    def from_sync(cls, observation: Observation, sync: FrameSync, decoder: type[Decoder]) -> "Mixture":
         """With nothing known of the users yet."""
-        mixture = cls._reuse(air_format)
+        mixture = reused(cls, observation.air_format, decoder)
         energy = float(np.maximum(sync.channel_energy, 0).sum())
-        mixture._load(window, sync.block_start, sync.dc_offset, sync.noise_variance, energy)
+        mixture._load(observation.samples, sync.block_start, sync.dc_offset, sync.noise_variance, energy)
         return mixture
 
     @classmethod
-    def from_truth(cls, window: Samples, air_format: AirFormat, truth: ChannelState) -> "Mixture":
+    def from_truth(cls, observation: Observation, truth: ChannelState, decoder: type[Decoder]) -> "Mixture":
         """With every parameter true, and the preambles and pilots cancelled."""
-        mixture = cls._reuse(air_format)
+        mixture = reused(cls, observation.air_format, decoder)
         truth = truth.retimed(truth.start + best_block_shift(delay_profile(truth.response))[0])
         energy = float(np.mean(np.abs(truth.response[:, DATA_BINS]) ** 2, axis=1).sum())
-        mixture._load(window, truth.start, truth.dc_offset, truth.noise_variance, energy)
+        mixture._load(observation.samples, truth.start, truth.dc_offset, truth.noise_variance, energy)
         responses = truth.response * mixture.gain * mixture._drift_to_middle(truth.clock_drift)
         for user in mixture.users:
             user.cfo, user.drift = float(truth.cfo[user.index]), float(truth.clock_drift[user.index])
@@ -138,32 +146,15 @@ class Mixture:
             user.cancel()
         return mixture
 
-    @classmethod
-    def _reuse(cls, air_format: AirFormat) -> "Mixture":
-        # Fresh memory for each frame would cost more in page faults than a decoding round.
-        mixture: Mixture | None = getattr(_reusable, "mixture", None)
-        if mixture is None or mixture.air_format != air_format:
-            mixture = _reusable.mixture = cls(air_format)
-        return mixture
-
-    def _load(
-        self, window: Samples, block_start: int, dc_offset: complex, noise: float, energy: float
-    ) -> None:
+    def _load(self, window: Samples, start: int, dc_offset: complex, noise: float, energy: float) -> None:
         self.window, self.dc_offset = window, dc_offset
         self.gain = 1 / math.sqrt(noise + energy or 1)
         self.noise_variance = max(noise * self.gain**2, NOISE_FLOOR)
         self.convergence = []
-        self.interference.fill(0)
-        self._cut(block_start)
+        self.turn.interference.fill(0)
+        self._cut(start)
         for user in self.users:
-            user.forget_data()
-            user.decoder.min_sum = False
-            user.response.fill(0)
-            user.phasors.fill(0)
-            user.noise.fill(self.noise_variance)
-            user.cfo = user.drift = 0.0
-            user.iterations = 0
-            user.present = True
+            user.reset(self.noise_variance)
 
     def _cut(self, block_start: int) -> None:
         self.block_start = block_start
@@ -188,7 +179,7 @@ class Mixture:
 
     @property
     def all_decoded(self) -> bool:
-        return all(user.decoder.codeword or not user.present for user in self.users)
+        return all(user.decoded or not user.present for user in self.users)
 
     def end_round(self) -> None:
         self.convergence.append([user.decoder.failed_checks for user in self.users])
@@ -210,30 +201,9 @@ class Mixture:
         )
         return Decoded(
             bits=np.array([user.decoder.bits() for user in users]),
-            codeword=np.array([user.decoder.codeword for user in users]),
+            codeword=np.array([user.decoded for user in users]),
             present=np.array([user.present for user in users]),
             iterations=np.array([user.iterations for user in users]),
             estimate=estimate,
             convergence=np.reshape(self.convergence, (-1, len(users))) / self.air_format.code_bits,
         )
-
-
-class Agreement:
-    """The early stop: every user has reached a codeword while all the others stood cancelled as codewords.
-
-    A codeword found under interference is now and then a wrong neighbour, and its parameters are rough.
-    """
-
-    def __init__(self, mixture: Mixture) -> None:
-        self._mixture = mixture
-        self._confirmed: set[int] = set()
-
-    def note_turn(self, user: User, *, settled: bool = True) -> None:
-        if not self._mixture.all_decoded:
-            self._confirmed.clear()
-        elif settled:
-            self._confirmed.add(user.index)
-
-    @property
-    def reached(self) -> bool:
-        return all(user.index in self._confirmed or not user.present for user in self._mixture.users)
