@@ -242,7 +242,7 @@ def gather(typing_context: Any, table: Any, positions: Any, *indices: Any) -> An
 def stack_array(dtype: type, *shape: int) -> Any:
     """A function that gives a kernel an uninitialised array of this kind on its stack."""
     kind = types.Array(from_dtype(np.dtype(dtype)), len(shape), "C")
-    template: Any = np.empty(shape, dtype)
+    template: Any = np.zeros(shape, dtype)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         with builder.goto_entry_block():

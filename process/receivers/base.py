@@ -26,6 +26,7 @@ class BuiltinReceiver:
     """
 
     multi_antenna = True
+    modulations = ("bpsk",)
     decoder: ClassVar[type[Decoder]] = SumProduct
 
     def __post_init__(self: Any) -> None:
