@@ -16,7 +16,11 @@ UNSCORED = -1  # in `bit_errors`, and in `codeword`, `present` and `iterations` 
 
 
 class Status(enum.IntEnum):
-    """What became of one frame in one receiver. The values are stored."""
+    """What became of one frame in one receiver. The values are stored.
+
+    >>> Status(1).name
+    'NOT_FOUND'
+    """
 
     DECODED = 0
     NOT_FOUND = 1

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Self
 
@@ -15,7 +15,7 @@ from ..captures.layout import FRAMES, header_attributes
 from ..captures.reader import Capture
 from ..captures.records import FrameFlag
 from ..storage.outputs import PathLike, check_output, replacing, write_errors, writer_lock
-from ..storage.table_reader import CAPTURE, RESULTS, file_kind
+from ..storage.table_reader import RESULTS
 from ..storage.table_writer import Attributes, Offsets, TableWriter, file_attributes, lay_out, to_json
 from ..storage.tables import Columns, Rows, row_count
 from .layout import (
@@ -43,7 +43,7 @@ class ResultWriter:
     def __init__(
         self, path: PathLike, capture: Capture, receivers: Sequence[ReceiverInfo], *, force: bool = False
     ):
-        self.path = check_output(path, force=True, inputs=[capture.path])
+        self.path = check_output(path, force=True, inputs=[capture.path], kind=RESULTS)
         self._capture, self._asked = capture, receivers
         self._resources = ExitStack()
         self._uncommitted, self._committed_at = False, time.monotonic()
@@ -92,16 +92,7 @@ class ResultWriter:
         return old
 
     def _open_existing(self, force: bool) -> Results | None:
-        if not self.path.exists():
-            return None
-        kind = None
-        with suppress(DataError):
-            kind = file_kind(self.path)
-        if kind == CAPTURE:
-            raise DataError(
-                f"{self.path} is a capture, which processing never overwrites. Choose another output."
-            )
-        if force:
+        if force or not self.path.exists():
             return None
         try:
             return Results(self.path, RESULTS)

@@ -14,7 +14,15 @@ from ...datasets.results.layout import ReceiverInfo
 from ...waveform.errors import SettingsError
 from ..receivers.interface import InformedReceiver, Receiver
 from .builtin import BENCHMARK_RECEIVERS, BUILTIN_RECEIVERS
-from .settings import attributes, defaults, label, parse_arguments, storable, suggest, unusual
+from .settings import (
+    changed_settings,
+    default_settings,
+    parse_arguments,
+    receiver_text,
+    settings_of,
+    storable,
+    suggest,
+)
 from .versions import code_version, import_own, object_version
 
 ENTRY_POINT_GROUP = "idmalab.receivers"
@@ -28,11 +36,10 @@ class ReceiverSpec:
     """A checked recipe for a receiver, which can be sent to another process.
 
     info: the name under which its results are stored, all its settings, and the version of its code.
-    informed: it needs the true channel. folder: where a module of the user's own is looked for.
+    folder: where a module of the user's own is looked for.
     """
 
     info: ReceiverInfo
-    informed: bool
     target: str = ""
     arguments: Mapping[str, Any] = field(default_factory=dict)
     folder: str = ""
@@ -42,6 +49,10 @@ class ReceiverSpec:
     @property
     def name(self) -> str:
         return self.info.name
+
+    @property
+    def informed(self) -> bool:
+        return self.info.told_truth
 
     def build(self) -> AnyReceiver:
         if self.instance is not None:
@@ -66,10 +77,12 @@ def find_receiver(text: str, common: Mapping[str, Any] | None = None) -> Receive
     factory, version = _find_factory(target, folder)
     arguments = parse_arguments(target, factory, given, common or {})
     receiver = _construct(target, factory, arguments)
-    settings = attributes(receiver) if dataclasses.is_dataclass(factory) else defaults(factory) | arguments
+    settings = (
+        settings_of(receiver) if dataclasses.is_dataclass(factory) else default_settings(factory) | arguments
+    )
     informed = isinstance(receiver, InformedReceiver)
-    info = ReceiverInfo(label(target, arguments), storable(settings), version, informed)
-    return ReceiverSpec(info, informed, target, arguments, folder)
+    info = ReceiverInfo(receiver_text(target, arguments), storable(settings), version, informed)
+    return ReceiverSpec(info, target, arguments, folder)
 
 
 def choose_receivers(
@@ -172,11 +185,13 @@ def _as_spec(receiver: AnyReceiver | ReceiverSpec) -> ReceiverSpec:
     if isinstance(receiver, ReceiverSpec):
         return receiver
     kind = type(_checked(receiver, repr(receiver)))
-    settings = attributes(receiver)
+    settings = settings_of(receiver)
     name = kind.__name__
     if kind.__module__.startswith("idmalab."):
         name = next((key for key, known in _BUILTIN.items() if known is kind), name)
     informed = isinstance(receiver, InformedReceiver)
     version = object_version(receiver)
-    info = ReceiverInfo(label(name, unusual(kind, settings)), storable(settings), version, informed)
-    return ReceiverSpec(info, informed, instance=receiver)
+    info = ReceiverInfo(
+        receiver_text(name, changed_settings(kind, settings)), storable(settings), version, informed
+    )
+    return ReceiverSpec(info, instance=receiver)

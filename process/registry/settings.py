@@ -27,11 +27,11 @@ def parse_arguments(
     return arguments
 
 
-def defaults(factory: Callable[..., Any]) -> dict[str, Any]:
+def default_settings(factory: Callable[..., Any]) -> dict[str, Any]:
     return {name: p.default for name, p in _parameters(factory).items() if p.default is not p.empty}
 
 
-def unusual(kind: type, settings: Mapping[str, Any]) -> dict[str, Any]:
+def changed_settings(kind: type, settings: Mapping[str, Any]) -> dict[str, Any]:
     """The settings that are not their defaults, as far as they can be typed."""
     parameters = _parameters(kind)
     return {
@@ -41,7 +41,7 @@ def unusual(kind: type, settings: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def label(target: str, arguments: Mapping[str, Any]) -> str:
+def receiver_text(target: str, arguments: Mapping[str, Any]) -> str:
     """The text that asks for this receiver."""
     shown = [
         f"{key}={str(value).lower() if isinstance(value, bool) else value}"
@@ -93,7 +93,7 @@ def _parse_value(target: str, name: str, text: str, parameter: inspect.Parameter
     return value
 
 
-def attributes(receiver: object) -> dict[str, Any]:
+def settings_of(receiver: object) -> dict[str, Any]:
     if dataclasses.is_dataclass(receiver):
         return {item.name: getattr(receiver, item.name) for item in dataclasses.fields(receiver) if item.init}
     return {key: value for key, value in getattr(receiver, "__dict__", {}).items() if not key.startswith("_")}

@@ -22,7 +22,11 @@ RESULT_ENDING = ".results.h5"
 
 @dataclass(frozen=True)
 class ArchiveReport:
-    """By capture: the result file that was written or was already complete, or why there is none."""
+    """By capture: the result file that was written or was already complete, or why there is none.
+
+    >>> process_archive("absent.h5").failed[Path("absent.h5")]
+    'absent.h5 does not exist. Check the name and the folder.'
+    """
 
     processed: dict[Path, Path] = field(default_factory=dict)
     skipped: dict[Path, Path] = field(default_factory=dict)

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
+from functools import partial
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -49,7 +50,8 @@ class Cluster:
         return max(1, self._workers)
 
     def submit(self, function: Callable[[Any], Any], task: Any) -> Any:
-        return self._guarded(lambda: self._client.submit(_run_alone, _Call(function, task), pure=False))
+        call = partial(_run_alone, function, task)  # Dask would search an argument for keys and futures
+        return self._guarded(lambda: self._client.submit(call, pure=False))
 
     def result(self, future: Any) -> Any:
         while not self._guarded(lambda: self._is_done(future)):
@@ -84,17 +86,10 @@ class Cluster:
         self._client.close()
 
 
-class _Call:
-    """Hides a task from Dask, which would search its containers for keys and futures."""
-
-    def __init__(self, function: Callable[[Any], Any], task: Any):
-        self.function, self.task = function, task
-
-
-def _run_alone(call: _Call) -> Any:
+def _run_alone(function: Callable[[Any], Any], task: Any) -> Any:
     # Receivers need not be thread-safe, and their times would include waiting for the interpreter.
     with _one_task, threadpool_limits(1):
         try:
-            return call.function(call.task)
+            return function(task)
         except IdmalabError as error:
             return error

@@ -1,7 +1,7 @@
 """Running tasks in processes on this computer.
 
 Each worker has a pipe of its own, so that either side sees at once when the other dies. The standard pools
-share one, and hang for ever on a worker that is killed while it answers.
+and loky share one, and hang for ever on a worker that is killed while it answers.
 """
 
 import itertools
@@ -20,6 +20,7 @@ from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 from typing import Any
 
+import cloudpickle  # type: ignore[import-untyped,unused-ignore]
 from threadpoolctl import threadpool_limits
 
 from ...waveform.errors import IdmalabError
@@ -43,6 +44,7 @@ class Pool:
 
     def __init__(self, size: int):
         self._size = size
+        self.forks = sys.platform == "linux" and multiprocessing.get_start_method(allow_none=True) != "spawn"
         self._workers: list[_Worker] = []
         self._tickets = itertools.count()
         self._waiting: dict[int, bytes] = {}
@@ -53,8 +55,14 @@ class Pool:
 
     def submit(self, function: Callable[[Any], Any], task: Any) -> int:
         ticket = next(self._tickets)
-        self._waiting[ticket], self._answers[ticket] = pickle.dumps((function, task)), None
+        self._waiting[ticket], self._answers[ticket] = self.pack((function, task)), None
         return ticket
+
+    def pack(self, value: object) -> bytes:
+        if self.forks:  # then workers know a notebook's classes by name
+            with suppress(Exception):
+                return pickle.dumps(value)
+        return bytes(cloudpickle.dumps(value))
 
     def result(self, ticket: int) -> Any:
         try:
@@ -101,10 +109,9 @@ class Pool:
                     self._answers[ticket] = answer
 
     def _start_worker(self) -> None:
-        forking = sys.platform == "linux"
-        context: Any = multiprocessing.get_context("fork" if forking else "spawn")
+        context: Any = multiprocessing.get_context("fork" if self.forks else "spawn")
         ours, theirs = context.Pipe()
-        inherited = [ours, *(worker.pipe for worker in self._workers)] if forking else []
+        inherited = [ours, *(worker.pipe for worker in self._workers)] if self.forks else []
         process = context.Process(target=_serve, args=(theirs, inherited), daemon=True)
         with theirs:
             process.start()

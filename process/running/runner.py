@@ -1,7 +1,6 @@
 """Processing one capture into one result file."""
 
 import logging
-import pickle
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -18,7 +17,7 @@ from ...datasets.summary import flag_counts
 from ...waveform.errors import DataError
 from ..registry.lookup import ReceiverChoices, ReceiverSpec, choose_receivers
 from .scoring import Scores
-from .tasks import Batch, close_captures, ready_receivers, score_batch
+from .tasks import Batch, close_captures, score_batch
 from .workers import Workers
 
 _log = logging.getLogger(__name__)
@@ -72,20 +71,8 @@ def process_with(
                 _log.info("%s is already done: %s holds %s.", capture.path, output, ", ".join(done))
                 return False
             _announce(capture, done)
-            if workers.is_local:
-                ready_receivers(pending)  # compiled once, here, and not by every worker
-                workers = workers if workers.count == 1 or _can_travel(pending) else Workers(1)
-            batches = _batches(capture, pending, done, workers.count)
-            _store(workers, batches, writer, len(capture), progress)
-    return True
-
-
-def _can_travel(specs: Sequence[ReceiverSpec]) -> bool:
-    try:
-        pickle.dumps(specs)
-    except (pickle.PicklingError, AttributeError, TypeError) as error:
-        _log.warning("Using one core, since a receiver cannot be sent to other processes: %s", error)
-        return False
+            with workers.prepared(pending) as ready:
+                _store(ready, _batches(capture, pending, done, ready.count), writer, len(capture), progress)
     return True
 
 

@@ -83,8 +83,7 @@ def _observe(frame: Frame, air_format: AirFormat, scale: float, rows: Rows, inde
         if sync is not None:
             _freeze(sync)
             if measured is None and sync.noise_variance > 0:
-                ebn0 = sync.channel_energy * air_format.noise_variance(0.0) / sync.noise_variance
-                measured = 10 * np.log10(np.where(ebn0 > 0, ebn0, np.nan))
+                measured = sync.ebn0_db(air_format)
     rows["trigger"][index] = frame.trigger
     rows["ebn0_db"][index] = frame.ebn0_db
     rows["flags"][index] = flags

@@ -1,26 +1,30 @@
 """An ordered parallel map, over this computer's cores or a Dask cluster."""
 
+import logging
 import os
+import sys
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any, Self, TypeVar
 
 from threadpoolctl import threadpool_limits
 
 from ...waveform.errors import SettingsError
+from ..registry.lookup import ReceiverSpec
 from .cluster import Cluster
-from .pool import Pool
+from .pool import Pool, WorkerError
+from .tasks import ready_receivers
+
+_log = logging.getLogger(__name__)
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 MAX_JOBS = 256
+_MAX_WINDOWS_JOBS = 60  # it waits on at most 63 handles at once
 _TASKS_AHEAD = 4  # for each worker: enough to keep it busy behind a slow task, few enough to bound memory
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Workers:
@@ -32,13 +36,29 @@ class Workers:
         if jobs is not None and not 1 <= jobs <= MAX_JOBS:
             raise SettingsError(f"--jobs must be from 1 to {MAX_JOBS}, not {jobs}. The default is all cores.")
         self.is_local = scheduler is None
-        self._backend = (
-            Pool(jobs or min(available_cores(), MAX_JOBS)) if scheduler is None else Cluster(scheduler)
-        )
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        size = min(jobs or cores, _MAX_WINDOWS_JOBS if sys.platform == "win32" else MAX_JOBS)
+        self._backend = Pool(size) if scheduler is None else Cluster(scheduler)
 
     @property
     def count(self) -> int:
         return self._backend.worker_count()
+
+    @contextmanager
+    def prepared(self, specs: Sequence[ReceiverSpec], modulation: str = "bpsk") -> Iterator["Workers"]:
+        """These workers, ready for these receivers; or this process alone, if they cannot run elsewhere."""
+        workers = self
+        if isinstance(pool := self._backend, Pool):
+            ready_receivers(specs)  # compiled once, here, and not by every worker
+            try:
+                if self.count > 1 and pool.pack(specs) and not pool.forks:
+                    list(self.map(_try_out, [specs] * self.count))
+            except WorkerError:
+                raise
+            except Exception as error:
+                _log.warning("Using one core, since a receiver cannot be sent to other processes: %s", error)
+                workers = Workers(1)
+        yield workers
 
     def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Generator[Result, None, None]:
         """Results in the order of the tasks, which are drawn only a few ahead. Closing it drops the rest."""
@@ -62,3 +82,7 @@ class Workers:
 
     def __exit__(self, *exception: object) -> None:
         self._backend.close()
+
+
+def _try_out(specs: Sequence[ReceiverSpec]) -> None:
+    ready_receivers(specs)

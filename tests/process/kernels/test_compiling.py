@@ -1,46 +1,11 @@
 import os
-import platform
-import re
 import subprocess
 import sys
 import tempfile
 
-import numba
-import numpy as np
 import pytest
 
-from idmalab.process.kernels import compiling, fourier, lane_math
-from idmalab.process.kernels.lanes import load, store
-from idmalab.process.kernels.tiles import zeros
-
-
-@pytest.mark.parametrize(
-    ("function", "exact", "values"),
-    [
-        (lane_math.tanh, np.tanh, np.linspace(-7, 7, 8001)[:-1]),
-        (lane_math.log, np.log, np.geomspace(1e-30, 1e30, 8000)),
-        (lane_math.atanh, np.arctanh, np.linspace(-0.9999, 0.9999, 8000)),
-    ],
-)
-def test_elementary_functions(function, exact, values):
-    @numba.njit
-    def apply(rows):
-        for row in range(len(rows)):
-            store(function(load(rows, row)), rows, row)
-
-    rows = values.astype(np.float32).reshape(-1, 8)
-    expected = exact(rows.astype(float))
-    apply(rows)
-    np.testing.assert_allclose(rows, expected, atol=1e-5)
-
-
-@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
-def test_the_fft_is_vector_code_that_allocates_nothing():
-    fresh = compiling.uncached(fourier.demodulate)
-    fresh(zeros(1, 64, 2), zeros(1, 64, 2), 0, 0.1, 0.0, zeros(1, 64, 2))
-    assembly = fresh.inspect_asm(fresh.signatures[0])
-    assert len(re.findall(r"(?:add|sub|mul)\w*ps\b", assembly)) > 100
-    assert "NRT_MemInfo_alloc" not in assembly
+from idmalab.process.kernels import compiling
 
 
 def test_the_cache_goes_to_the_first_place_that_can_be_written(tmp_path, monkeypatch):

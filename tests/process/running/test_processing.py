@@ -210,7 +210,7 @@ def test_exports(lab, contents):
 def test_unknown_bits_export_without_an_error_count(lab):
     with (
         open_capture("c.h5") as known,
-        CaptureWriter("blind.h5", replace(known.header, has_truth=False)) as writer,
+        CaptureWriter("blind.h5", replace(known.header, has_truth=False), capacity=1) as writer,
     ):
         writer.append(replace(known[11], bits=None, truth=None))
         sent = known[11].bits

@@ -1,9 +1,11 @@
 import contextlib
+import multiprocessing
 import os
 import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -13,6 +15,7 @@ import pytest
 
 from idmalab.datasets.captures.simulation import simulate_capture
 from idmalab.datasets.results.reader import open_results
+from idmalab.process.receivers.interface import Decoded
 from idmalab.process.running import cluster
 from idmalab.process.running.pool import WorkerError
 from idmalab.process.running.runner import process_capture
@@ -99,13 +102,39 @@ def test_a_tasks_error_reaches_the_caller_and_the_workers_go_on():
         assert list(workers.map(int, "321")) == [3, 2, 1]
 
 
-def test_a_receiver_that_cannot_be_sent_to_workers_still_runs(lab, contents):
+def test_a_receiver_that_cannot_be_sent_to_workers_still_runs(lab, contents, caplog):
+    lock = threading.Lock()
+
     class Local:
         def decode(self, observation):
-            raise ValueError("mine")
+            with lock:
+                return Decoded(np.ones((2, 96)))
 
     process_capture("c.h5", "r.h5", Local(), jobs=2)
-    assert b"mine" in contents("r.h5")["Local"]["failure"][0]
+    assert contents("r.h5")["Local"]["bits"].all() and "one core" in caplog.text
+
+
+def test_receivers_from_a_notebook_or_a_function_run_in_spawned_workers(lab, contents, monkeypatch):
+    monkeypatch.setattr(multiprocessing, "get_start_method", lambda allow_none=False: "spawn")
+    cell = {"__name__": "__main__", "Decoded": Decoded, "np": np, "os": os}
+    exec(
+        "def helper(): return Decoded(np.ones((2, 96)), iterations=[os.getpid()] * 2)\n"
+        "class Cell:\n    def decode(self, observation): return helper()",
+        cell,
+    )
+
+    class Local(cell["Cell"]):
+        pass
+
+    process_capture("c.h5", "r.h5", [cell["Cell"](), Local()], jobs=2)
+    for name in ("Cell", "Local"):
+        rows = contents("r.h5")[name]
+        assert rows["bits"].all() and os.getpid() not in rows["iterations"]
+
+
+def test_windows_gets_no_more_workers_than_it_can_wait_for(monkeypatch):
+    monkeypatch.setattr(sys, "platform", "win32")
+    assert Workers(200).count == 60
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
