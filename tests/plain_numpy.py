@@ -49,8 +49,39 @@ class ChainDecoder:
         self.from_info = np.clip(self.info[self.info_of_step] - to_info, -500, 500)
 
 
-def sage(observations, min_sum, cycles, inner):
-    """The paper's SAGE receivers on a batch, with no early stop. Returns bits (frames, users, J)."""
+class PlainDecoder:
+    """Shares nothing with the built-in decoder but the interface."""
+
+    min_sum = False
+
+    def __init__(self, air_format, user):
+        self.info_of_step = code_interleaver(air_format, user) // 3
+        self.slots = np.arange(air_format.code_bits)[::-1]
+        self.channel, self.posterior = np.zeros((2, air_format.code_bits), np.float32)
+
+    def reset(self):
+        self.chain, self.failed_checks = ChainDecoder(self.info_of_step, 1, self.min_sum), len(self.slots)
+
+    def iterate(self, iterations, *, early_stop):
+        self.chain.iterate(2.0 * self.channel[self.slots, None])
+        self.posterior[self.slots] = self.chain.code[:, 0] / 2
+        code = np.bitwise_xor.accumulate(self.bits()[self.info_of_step])
+        self.failed_checks = int(np.sum(code != (self.chain.code[:, 0] < 0)))
+        return 1
+
+    def bits(self):
+        return (self.chain.info[:, 0] < 0).astype(np.uint8)
+
+
+class PlainMinSum(PlainDecoder):
+    min_sum = True
+
+
+def sage(observations, min_sum, cycles, inner, trace=None):
+    """The paper's SAGE receivers on a batch, with no early stop. Returns bits (frames, users, J).
+
+    `trace` gets the symbols, ε, e^{jθ} and H after every inner iteration.
+    """
     air_format, syncs = observations[0].air_format, [each.sync for each in observations]
     first, frames, users = air_format.preamble_blocks, len(observations), range(air_format.users)
     received = np.array(
@@ -95,6 +126,8 @@ def sage(observations, min_sum, cycles, inner):
             response = np.sum(grid.conj() * spectrum * phasors.conj(), axis=1, keepdims=True) / np.maximum(
                 uses, 1
             )
+            if trace is not None:
+                trace.append((grid[:, first:, DATA_TONES], cfo.copy(), phasors[..., 0], response[:, 0]))
         grid[:, first:, DATA_TONES] = np.sign(beliefs)
         rebuilt[user] = phasors * np.exp(1j * cfo[:, None, None] * radians) * ((grid * response) @ DFT.conj())
     return np.array([decoder.info.T < 0 for decoder in decoders]).swapaxes(0, 1)

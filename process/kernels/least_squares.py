@@ -12,13 +12,13 @@ from .tiles import Floats, clear, scratch_tile
 
 
 @kernel
-def block_phasors(spectrum: Floats, symbols: Floats, response: Samples, phasors: Floats) -> None:
-    """e^{jθ_m} with θ_m = ∠ Σ_k conj(m H) R. Zero in blocks where the user is silent."""
+def block_phasors(spectrum: Floats, symbols: Floats, response: Samples, unit: bool, phasors: Floats) -> None:
+    """Σ_k conj(m H) R for each block, or if `unit` only its e^{jθ_m}. Zero where the user is silent."""
     for tile in range(len(spectrum)):
         value = pair(0.0, 0.0)
         for k in range(FFT_SIZE):
             value += load(spectrum, tile, k) * np.conj(response[k]) * load(symbols, tile, k)
-        store(value / sqrt(maximum(power(value), 1e-30)), phasors, tile)
+        store(value / sqrt(maximum(power(value), 1e-30)) if unit else value, phasors, tile)
 
 
 @kernel

@@ -127,7 +127,7 @@ class Mixture:
     def from_sync(cls, observation: Observation, sync: FrameSync, decoder: type[Decoder]) -> "Mixture":
         """With nothing known of the users yet."""
         mixture = reused(cls, observation.air_format, decoder)
-        energy = float(np.maximum(sync.channel_energy, 0).sum())
+        energy = np.maximum(sync.channel_energy, 0)
         mixture._load(observation.samples, sync.block_start, sync.dc_offset, sync.noise_variance, energy)
         return mixture
 
@@ -136,7 +136,7 @@ class Mixture:
         """With every parameter true, and the preambles and pilots cancelled."""
         mixture = reused(cls, observation.air_format, decoder)
         truth = truth.retimed(truth.start + best_block_shift(delay_profile(truth.response))[0])
-        energy = float(np.mean(np.abs(truth.response[:, DATA_BINS]) ** 2, axis=1).sum())
+        energy = np.mean(np.abs(truth.response[:, DATA_BINS]) ** 2, axis=1)
         mixture._load(observation.samples, truth.start, truth.dc_offset, truth.noise_variance, energy)
         responses = truth.response * mixture.gain * mixture._drift_to_middle(truth.clock_drift)
         for user in mixture.users:
@@ -146,9 +146,10 @@ class Mixture:
             user.cancel()
         return mixture
 
-    def _load(self, window: Samples, start: int, dc_offset: complex, noise: float, energy: float) -> None:
+    def _load(self, window: Samples, start: int, dc_offset: complex, noise: float, energy: Reals) -> None:
         self.window, self.dc_offset = window, dc_offset
-        self.gain = 1 / math.sqrt(noise + energy or 1)
+        self.gain = 1 / math.sqrt(noise + float(energy.sum()) or 1)
+        self.energies: list[float] = (energy * self.gain**2).tolist()
         self.noise_variance = max(noise * self.gain**2, NOISE_FLOOR)
         self.convergence = []
         self.turn.interference.fill(0)
@@ -176,6 +177,9 @@ class Mixture:
         middle = self.tiles * LANES / 2 * BLOCK_LENGTH + CYCLIC_PREFIX_LENGTH + FFT_SIZE / 2
         turn: Samples = np.exp(2j * np.pi * drifts[:, None] * middle / FFT_SIZE * BIN_TONES)
         return turn
+
+    def strongest_first(self) -> list[User]:
+        return sorted(self.users, key=lambda user: -self.energies[user.index])
 
     @property
     def all_decoded(self) -> bool:

@@ -99,6 +99,5 @@ class JointTrueChannel(_Schedule):
     def decode_with_truth(self, observation: Observation, truth: ChannelState) -> Decoded:
         observation, truth = self._select(observation), self._select_truth(observation, truth)
         mixture = Mixture.from_truth(observation, truth, self.decoder)
-        strongest_first = sorted(mixture.users, key=lambda user: -float(np.linalg.norm(user.response)))
-        self._iterate(mixture, [Tracker(user, Ingredients()) for user in strongest_first], None)
+        self._iterate(mixture, [Tracker(user, Ingredients()) for user in mixture.strongest_first()], None)
         return mixture.verdict()

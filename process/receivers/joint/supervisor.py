@@ -29,14 +29,12 @@ class Supervisor:
 
     def __init__(self, mixture: Mixture, sync: FrameSync, ingredients: Ingredients) -> None:
         self._mixture, self._ingredients = mixture, ingredients
-        self._energies: list[float] = (np.maximum(sync.channel_energy, 0) * mixture.gain**2).tolist()
         self._tried: list[list[float]] = [[] for _ in mixture.users]
         self._retimings = 0
-        strongest_first = sorted(mixture.users, key=lambda user: -self._energies[user.index])
-        self.trackers = [Tracker(user, ingredients) for user in strongest_first]
+        self.trackers = [Tracker(user, ingredients) for user in mixture.strongest_first()]
         # Until its own start, a user counts as flat interference.
         for user in mixture.users:
-            user.response.fill(math.sqrt(self._energies[user.index]))
+            user.response.fill(math.sqrt(self._mixture.energies[user.index]))
             user.cfo = float(sync.cfo[user.index])
         self._starting: dict[int, float | None] = {user.index: None for user in mixture.users}
 
@@ -49,7 +47,7 @@ class Supervisor:
         if (cfo := self._starting.pop(user.index)) is None:
             cfo = acquire(user).cfo if self._ingredients.pilot_acquisition else user.cfo
         self._tried[user.index].append(cfo)
-        tracker.start(cfo, self._energies[user.index])
+        tracker.start(cfo, self._mixture.energies[user.index])
 
     def review(self, *, last_chance: bool) -> bool:
         """Returns whether something changed that deserves more rounds."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from ....waveform.air_format import BLOCK_LENGTH, FFT_SIZE
 from ....waveform.arrays import Samples
-from ...kernels import fourier, least_squares
+from ...kernels import fourier, least_squares, tiles
 from ...kernels.chips import DATA_BINS
 from ..mixture import User
 
@@ -16,14 +16,29 @@ _MAX_CFO_STEP = 0.1
 NoiseEstimate = Literal["paper", "residual"]
 
 
-def estimate_from_preamble(user: User, cfo: float) -> None:
+def estimate_from_preamble(user: User, cfo: float, pilot_blocks: int = 1) -> None:
     """Take the preamble's CFO, H = the mean of R / T over the user's two blocks, and θ from the pilots."""
     turns = np.exp(-1j * cfo * (_RADIANS + 2 * np.pi * BLOCK_LENGTH / FFT_SIZE * np.arange(2)[:, None]))
     received = np.fft.fft(user.preamble() * turns, norm="ortho")
     user.cfo = float(cfo)
     user.response[:] = np.mean(received * user.resources.preamble.conj(), axis=0)
     user.demodulate()
-    least_squares.block_phasors(user.turn.spectrum, user.resources.known_symbols, user.response, user.phasors)
+    known = user.resources.known_symbols
+    least_squares.block_phasors(user.turn.spectrum, known, user.response, pilot_blocks == 1, user.phasors)
+    if pilot_blocks > 1:
+        _average_pilots(user, pilot_blocks)
+
+
+def _average_pilots(user: User, width: int) -> None:
+    """Each payload block's θ from the pilots of `width` blocks centred on it, less the CFO's advance."""
+    air_format = user.mixture.air_format
+    sums = tiles.complex_from_tiles(user.phasors, air_format.blocks)
+    payload = sums[air_format.preamble_blocks :]
+    lags = np.arange(-(width // 2), width // 2 + 1)
+    shares = np.minimum((width + 1) / 2 - np.abs(lags), 1)  # an even width takes half of each outer block
+    turns = np.exp(2j * np.pi * user.cfo * BLOCK_LENGTH / FFT_SIZE * lags)
+    payload[:] = np.convolve(payload, shares * turns)[width // 2 :][: len(payload)]
+    user.phasors[:] = tiles.to_tiles(sums / np.maximum(np.abs(sums), 1e-15))
 
 
 def update_cfo(user: User) -> float:
@@ -41,7 +56,7 @@ def update_cfo(user: User) -> float:
 
 def update_phases(user: User) -> None:
     """θ_m = ∠ (D(m_m) H)^H R_m, each block on its own."""
-    least_squares.block_phasors(user.turn.spectrum, user.symbols, user.response, user.phasors)
+    least_squares.block_phasors(user.turn.spectrum, user.symbols, user.response, True, user.phasors)
 
 
 def update_channel(user: User) -> None:

@@ -46,6 +46,8 @@ class _Sage(BuiltinReceiver):
     decoder_iterations: per inner iteration; the decoder keeps its messages throughout.
     restart: begin every cycle from the preamble and pilots, not from the last cycle's estimates.
     noise_estimate: see `update_noise`.
+    strongest_first: take the users by their preambles' energy, not in the paper's fixed order.
+    pilot_blocks: a cycle's first phases come from the pilots of this many blocks; the paper has one.
     """
 
     K: int = 10
@@ -54,6 +56,8 @@ class _Sage(BuiltinReceiver):
     decoder_iterations: int = 1
     restart: bool = True
     noise_estimate: NoiseEstimate = "paper"
+    strongest_first: bool = False
+    pilot_blocks: int = 1
     antennas: str = "all"
 
     _SYMBOLS: ClassVar[Symbols]
@@ -64,10 +68,11 @@ class _Sage(BuiltinReceiver):
             return Decoded.not_found(observation.air_format)
         mixture = Mixture.from_sync(observation, sync, self.decoder)
         stop = _SageStopRule(mixture, early_stop=self.early_stop)
-        for user in stop.turns(self.K, mixture.users):
+        users = mixture.strongest_first() if self.strongest_first else mixture.users
+        for user in stop.turns(self.K, users):
             # SAGE's E-step (7) is the mixture's: whatever a user reads has the others cancelled.
             if not user.iterations or (self.restart and not stop.polishing):
-                estimators.estimate_from_preamble(user, sync.cfo[user.index])
+                estimators.estimate_from_preamble(user, sync.cfo[user.index], self.pilot_blocks)
             else:
                 user.demodulate()
             for undecoded in stop.inner_iterations(user, self.Z):  # SAGE's M-step (8)

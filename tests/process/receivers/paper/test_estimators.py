@@ -59,6 +59,17 @@ def cycle(request):
     return cycle
 
 
+@pytest.mark.parametrize(("width", "shares"), [(3, [1, 1, 1]), (4, [0.5, 1, 1, 1, 0.5])])
+def test_pilots_are_averaged_along_the_cfos_advance(cycle, width, shares):
+    user, lags = cycle.user, np.arange(len(shares)) - len(shares) // 2
+    estimators.estimate_from_preamble(user, user.cfo, width)
+    tones = FORMAT.pilot_tones[user.index]
+    sums = ((cycle.received * gamma(-user.cfo)) @ DFT)[:, tones] @ user.response[tones].conj()
+    block = FORMAT.preamble_blocks + 3
+    expected = np.sum(shares * sums[block + lags] * np.exp(-2.5j * np.pi * user.cfo * lags))
+    assert np.exp(1j * cycle.phases[block]) == pytest.approx(expected / abs(expected), abs=1e-4)
+
+
 def test_cfo_steps_reach_the_optimum(cycle):
     best = minimize_scalar(lambda cfo: cycle.misfit(cfo=cfo), bounds=(-0.5, 0.5), options={"xatol": 1e-7}).x
     cycle.user.cfo = best + 0.05

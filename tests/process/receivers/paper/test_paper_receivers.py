@@ -5,7 +5,9 @@ from scipy.stats import binomtest
 from trials import failures, frames, mean_squared_errors, run
 
 from idmalab.process import FullCsi, Joint, Observation, OneShot, SageEcm, SageMinSum
-from idmalab.waveform import AirFormat, ChannelModel, SettingsError, trigger_payloads
+from idmalab.process.kernels.tiles import complex_from_tiles, real_from_tiles
+from idmalab.process.receivers.paper import estimators
+from idmalab.waveform import DATA_TONES, AirFormat, ChannelModel, SettingsError, trigger_payloads
 
 SMALL = AirFormat(2, 240)
 BLIND = [OneShot(), SageMinSum(), SageEcm(), Joint()]
@@ -41,6 +43,45 @@ def test_the_fast_receivers_fail_where_plain_numpy_fails(kind):
     assert 0.05 < plain.mean() < 0.5
     assert (fast != plain).mean() < 0.06
     assert fast.sum() <= plain.sum() + 3
+
+
+@pytest.mark.parametrize("kind", [SageEcm, SageMinSum])
+def test_one_inner_iteration_gives_the_plain_versions_symbols_and_parameters(kind, monkeypatch):
+    ((_, observation),) = frames(1, 10, SMALL)
+    plain, fast = [], []
+    plain_numpy.sage([observation], kind is SageMinSum, 2, 1, plain)
+
+    def update_and_note(user, update=estimators.update_channel):
+        update(user)
+        symbols = real_from_tiles(user.symbols, SMALL.blocks)[SMALL.preamble_blocks :, DATA_TONES]
+        phasors = complex_from_tiles(user.phasors, SMALL.blocks)
+        fast.append((symbols, user.cfo, phasors, user.response / user.mixture.gain))
+
+    class Unsegmented(kind):
+        """The fast decoder's segments hear of each other an iteration later, and so differ at their edges."""
+
+        decoder = plain_numpy.PlainMinSum if kind is SageMinSum else plain_numpy.PlainDecoder
+
+    monkeypatch.setattr(estimators, "update_channel", update_and_note)
+    Unsegmented(K=2, Z=1, early_stop=False).decode(observation)
+    assert kind is SageMinSum or np.mean(abs(plain[0][0]) < 0.9) > 0.3
+    for (symbols, cfo, phasors, response), expected in zip(fast, plain, strict=True):
+        np.testing.assert_allclose(symbols, expected[0][0], atol=1e-3)
+        np.testing.assert_allclose(cfo, expected[1][0], atol=1e-5)
+        np.testing.assert_allclose(phasors[4:], expected[2][0, 4:], atol=1e-3)
+        np.testing.assert_allclose(response, expected[3][0], atol=1e-3)
+
+
+def test_the_strongest_first_keeps_a_weak_user_from_locking_onto_it():
+    model = ChannelModel(cfo=(0.06, 0.11), power_db=(-16.0, 0.0), fading=False)
+    receivers = [SageEcm(K=3), SageEcm(K=3, strongest_first=True)]
+    fixed, strongest = failures(receivers, 12, 30, AirFormat(2, 480, spread=1), model).sum(axis=(1, 2))
+    assert strongest == 0 < fixed
+
+
+def test_averaged_pilots_lose_fewer_frames():
+    single, averaged = failures([SageEcm(K=3, pilot_blocks=width) for width in (1, 5)], 40, 9, SMALL)
+    assert averaged.sum() < 0.7 * single.sum()
 
 
 @pytest.mark.parametrize("receiver", [SageMinSum(), SageEcm(), Joint()], ids=repr)
