@@ -4,12 +4,14 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 
 from ..air_format import BIN_TONES, CYCLIC_PREFIX_LENGTH, DATA_TONES, FFT_SIZE, SLOT_LENGTH, AirFormat
 from ..arrays import Reals, Samples
 from ..channel_state import padded_slice
 from ..modulator import training_symbol
 from .frame_sync import FrameSync
+from .placement import Placement
 from .preambles import (
     CFO_GRID,
     ECHO_TAPS,
@@ -18,6 +20,7 @@ from .preambles import (
     mean_power,
     power,
     preamble_waveform,
+    total,
 )
 
 _TRAINING_PREFIX = 32
@@ -27,7 +30,8 @@ _RADIANS_PER_CFO = (-2 * np.pi * np.arange(_CLEAN) / FFT_SIZE).astype(np.float32
 _CFO_STEP = 0.05
 _CFO_CHANGES = _CFO_STEP * np.arange(-4, 5)
 _CFO_RAMPS = np.exp(1j * np.outer(_CFO_CHANGES, _RADIANS_PER_CFO)).astype(np.complex64)
-_VISIBLE_SNR = 9.0  # noise passes this on one tap in 8000
+_CHANCE_TAP = np.exp(-9)  # noise passes for an echo on one tap in 8000
+_EMPTY_TAPS = slice(_TRAINING_PREFIX + 4, -4)
 _SIDELOBE = 0.08  # of a user's strongest tap; the band's edges put sidelobes up to here
 _IDLE_GUARD = 24  # an interpolator's ringing and late echoes lie this close to the frame
 _IDLE_REACH = 4096
@@ -59,41 +63,66 @@ def _transforms(users: int) -> _Transforms:
     return _Transforms(*(np.ascontiguousarray(matrix, np.complex64) for matrix in matrices))
 
 
-def measure_frame(
-    samples: Samples, air_format: AirFormat, rough_start: int, rough_cfo: Reals, dc_offset: complex
-) -> FrameSync:
-    """`samples` are free of DC. `rough_start` lies about 6 samples before the middle of the echoes."""
+def measure_frame(samples: Samples, placement: Placement, dc_offsets: Samples) -> FrameSync:
+    """samples: (antennas, n), free of DC. Those that the placement has left out get no channel energy."""
+    air_format, heard = placement.air_format, placement.numbers
     users, transforms = air_format.users, _transforms(air_format.users)
-    origin = rough_start - _LOOK_BACK
+    origin = placement.best.start - _LOOK_BACK
     slots = _clean_slots(samples, origin, users)
-    rough_cfo = _with_far_users(rough_cfo, slots, transforms.to_taps)
+    scales = _equal_noise_scales(slots, heard, placement.best.cfo, transforms.to_taps)
+    slots = slots * scales
+    rough_cfo = _with_far_users(placement.best.cfo, slots, transforms.to_taps)
     rough_ramps = _ramps(rough_cfo)
-    first_path, offset = _timing(_visible_taps(_profiles(slots * rough_ramps, transforms.to_taps)))
+    profiles = _profiles(slots * rough_ramps, transforms.to_taps)
+    first_path, offset = _timing(_visible_taps(profiles, placement.diversity))
     block_start = origin + offset
 
     slots = _clean_slots(samples, block_start, users) * rough_ramps
-    cfo_change = _remaining_cfo(slots, transforms.to_echoes)
+    cfo_change = _remaining_cfo(slots * scales, transforms.to_echoes)
     slots *= _ramps(cfo_change)
-    noisy_energy = power(slots[:, -2 * FFT_SIZE :] @ transforms.to_tones).sum(axis=1) / len(DATA_TONES)
-    residual = mean_power((slots[:, FFT_SIZE:] - slots[:, :-FFT_SIZE]).ravel()) / 2
+    energies, noises = np.zeros((len(samples), users)), np.zeros(len(samples))
+    for antenna, row in enumerate(samples):
+        energy, noises[antenna] = _energy_and_noise(row, slots[antenna], air_format, block_start)
+        if antenna in heard:
+            energies[antenna] = energy
+    cfo = rough_cfo + cfo_change
+    if len(samples) == 1:
+        return FrameSync(origin + first_path, block_start, cfo, energies[0], noises.item(), dc_offsets.item())
+    return FrameSync(origin + first_path, block_start, cfo, energies, noises, dc_offsets)
 
+
+def _energy_and_noise(
+    samples: Samples, slots: Samples, air_format: AirFormat, block_start: int
+) -> tuple[Reals, float]:
+    """At one antenna, whose slots are free of CFO."""
+    users = air_format.users
+    noisy_energy = power(slots[:, -2 * FFT_SIZE :] @ _transforms(users).to_tones).sum(axis=1) / len(
+        DATA_TONES
+    )
+    residual = mean_power((slots[:, FFT_SIZE:] - slots[:, :-FFT_SIZE]).ravel()) / 2
     end = block_start + air_format.frame_length
     payload = samples[max(0, block_start + CYCLIC_PREFIX_LENGTH + users * SLOT_LENGTH) : end]
-    payload_level = _Level(mean_power(payload), max(len(payload), 1))
-    noise = _noise(samples, block_start, end, _Level(residual, FFT_SIZE * users))
+    payload_level = _MeanPower(mean_power(payload), max(len(payload), 1))
+    noise = _noise(samples, block_start, end, _MeanPower(residual, FFT_SIZE * users))
     noise = noise._replace(power=max(noise.power, _LEAST_NOISE * payload_level.power, TINY))
-    return FrameSync(
-        start=origin + first_path,
-        block_start=block_start,
-        cfo=rough_cfo + cfo_change,
-        channel_energy=_channel_energy(noisy_energy.astype(np.float64), noise, payload_level),
-        noise_variance=noise.power,
-        dc_offset=dc_offset,
-    )
+    return _channel_energy(noisy_energy.astype(np.float64), noise, payload_level), noise.power
 
 
 def _clean_slots(samples: Samples, start: int, users: int) -> Samples:
-    return padded_slice(samples, start, start + users * SLOT_LENGTH).reshape(users, -1)[:, -_CLEAN:]
+    """Shape (antennas, users, samples)."""
+    slots = padded_slice(samples, start, start + users * SLOT_LENGTH)
+    return slots.reshape(len(samples), users, SLOT_LENGTH)[..., -_CLEAN:]
+
+
+def _equal_noise_scales(slots: Samples, heard: list[int], cfo: Reals, to_taps: Samples) -> Reals:
+    """Factors that give the antennas which hear the frame one noise level, and silence the rest."""
+    scales = np.zeros((len(slots), 1, 1), np.float32)
+    scales[heard] = 1
+    if len(heard) > 1:
+        taps = power((slots[heard] * _ramps(cfo))[..., -2 * FFT_SIZE :] @ to_taps).astype(np.float64)
+        noise = taps[..., _EMPTY_TAPS].mean(axis=(1, 2)) + 1e-6 * taps.mean(axis=(1, 2)) + TINY
+        scales[heard, 0, 0] = noise**-0.5
+    return scales
 
 
 def _ramps(cfo: Reals) -> Samples:
@@ -105,25 +134,27 @@ def _ramps(cfo: Reals) -> Samples:
 
 
 def _profiles(slots: Samples, to_taps: Samples) -> Reals:
-    return power(slots[:, -2 * FFT_SIZE :] @ to_taps)
+    """The power at each delay, summed over the antennas."""
+    return total(power(each[:, -2 * FFT_SIZE :] @ to_taps) for each in slots)
 
 
 def _with_far_users(rough_cfo: Reals, slots: Samples, to_taps: Samples) -> Reals:
     """The strong users set the rough start, and may have hidden a far weaker one's preamble. Look again."""
-    energies = power(slots[:, -2 * FFT_SIZE :]).sum(axis=1)
+    energies = power(slots[..., -2 * FFT_SIZE :]).sum(axis=(0, 2))
     cfo = rough_cfo.copy()
     for user in (energies < energies.max() / 6).nonzero()[0]:
-        taps = _profiles(slots[user] * _ramps(CFO_GRID), to_taps)[:, :_TRAINING_PREFIX]
+        taps = _profiles(slots[:, user, None] * _ramps(CFO_GRID), to_taps)[:, :_TRAINING_PREFIX]
         cfo[user] = CFO_GRID[np.sort(taps)[:, -ECHO_TAPS:].sum(axis=1).argmax()]
     return cfo
 
 
-def _visible_taps(profiles: Reals) -> Reals:
+def _visible_taps(profiles: Reals, diversity: float) -> Reals:
     """The weight of each of 33 delays. A weak user's taps weigh as much as a strong one's, once clear."""
-    empty = profiles[:, _TRAINING_PREFIX + 4 : -4]
+    empty = profiles[:, _EMPTY_TAPS]
+    visible_snr = float(scipy.special.gammainccinv(diversity, _CHANCE_TAP)) / diversity
     noise = empty.sum(axis=1, keepdims=True)
     # One user's few empty taps give a poor noise level, but all users' would bury a weak user in sidelobes.
-    visible = np.minimum(1.5 * noise, noise.sum() / len(noise)) * (_VISIBLE_SNR / empty.shape[1]) + TINY
+    visible = np.minimum(1.5 * noise, noise.sum() / len(noise)) * (visible_snr / empty.shape[1]) + TINY
     taps = profiles[:, : _TRAINING_PREFIX + 1]
     taps = taps * (taps > np.maximum(visible, _SIDELOBE * taps.max(axis=1, keepdims=True)))
     weights: Reals = (taps / (taps.sum(axis=1, keepdims=True) + 4 * visible)).sum(axis=0)
@@ -143,11 +174,11 @@ def _remaining_cfo(slots: Samples, to_echoes: Samples) -> Reals:
 
     The first has a third of the second's error in noise; the second is exact for any channel.
     """
-    energies = power(slots).sum(axis=1) + TINY
-    taps = power((slots[:, None] * _CFO_RAMPS).reshape(-1, _CLEAN) @ to_echoes)
-    snr = taps.reshape(len(slots), len(_CFO_CHANGES), -1) / energies[:, None, None] * _CLEAN
+    energies = power(slots).sum(axis=(0, 2)) + TINY
+    taps = total(power((each[:, None] * _CFO_RAMPS).reshape(-1, _CLEAN) @ to_echoes) for each in slots)
+    snr = taps.reshape(len(energies), len(_CFO_CHANGES), -1) / energies[:, None, None] * _CLEAN
     fits = (snr * snr / (snr + 4)).sum(axis=2)  # taps that hold only noise count for little
-    lagged = (slots[:, FFT_SIZE:] * slots[:, :-FFT_SIZE].conj()).sum(axis=1)
+    lagged = (slots[..., FFT_SIZE:] * slots[..., :-FFT_SIZE].conj()).sum(axis=(0, 2))
     strong = np.abs(lagged) > 0.8 * (_CLEAN - FFT_SIZE) / _CLEAN * energies
     return np.where(strong, np.angle(lagged) / (2 * np.pi), [_peak(fit) for fit in fits.tolist()])
 
@@ -159,12 +190,12 @@ def _peak(fit: list[float]) -> float:
     return float(_CFO_CHANGES[best]) + _CFO_STEP * min(max(step, -1), 1)
 
 
-class _Level(NamedTuple):
+class _MeanPower(NamedTuple):
     power: float
     samples: int
 
 
-def _noise(samples: Samples, block_start: int, end: int, residual: _Level) -> _Level:
+def _noise(samples: Samples, block_start: int, end: int, residual: _MeanPower) -> _MeanPower:
     """Pool the idle samples on both sides with what differs between the training periods.
 
     The residual also holds phase noise, and idle samples may hold other transmissions. Both faults only
@@ -177,7 +208,7 @@ def _noise(samples: Samples, block_start: int, end: int, residual: _Level) -> _L
         (changes,) = (idle[1:] != idle[:-1]).nonzero()
         if len(changes) >= 32:
             live = idle[changes[0] + 1 : changes[-1] + 1]
-            levels.append(_Level(mean_power(live), len(live)))
+            levels.append(_MeanPower(mean_power(live), len(live)))
     least = min(levels)
     kept = [
         level
@@ -185,10 +216,10 @@ def _noise(samples: Samples, block_start: int, end: int, residual: _Level) -> _L
         if level.power <= least.power * (1 + 4 * (1 / level.samples + 1 / least.samples) ** 0.5)
     ]
     count = sum(level.samples for level in kept)
-    return _Level(sum(level.power * level.samples for level in kept) / count, count)
+    return _MeanPower(sum(level.power * level.samples for level in kept) / count, count)
 
 
-def _channel_energy(noisy_energy: Reals, noise: _Level, payload: _Level) -> Reals:
+def _channel_energy(noisy_energy: Reals, noise: _MeanPower, payload: _MeanPower) -> Reals:
     """Take the noise off, and pull the users' sum toward what the payload's power says it is."""
     energy = noisy_energy - noise.power / 2
     seen = float(energy.sum())

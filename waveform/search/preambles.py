@@ -1,7 +1,9 @@
 """The preamble's matched filter, and the likelihood that a slot holds a preamble."""
 
 import math
-from functools import lru_cache
+import operator
+from collections.abc import Iterable, Sequence
+from functools import lru_cache, reduce
 
 import numpy as np
 import scipy.fft
@@ -20,6 +22,7 @@ TYPICAL_SLOT_SNR = 16.0  # a preamble's energy over the noise variance, where fi
 PAYLOAD_SHARE = (len(DATA_TONES) + 2) / FFT_SIZE  # a user's power per unit of channel energy
 TINY = float(np.finfo(np.float32).tiny)
 _LARGEST_EXPONENT = 690.0
+_CORRELATED_SAMPLES = 4096
 
 
 @lru_cache(maxsize=8)
@@ -50,10 +53,10 @@ def mean_power(samples: Samples) -> float:
 def _moving_sum(values: Reals, width: int) -> Reals:
     """Sums of `width` neighbours along the last axis, free of a running sum's cancellation."""
     count = values.shape[-1] - width + 1
-    total = values[..., :count].copy()
+    sums = values[..., :count].copy()
     for lag in range(1, width):
-        total += values[..., lag : lag + count]
-    return total
+        sums += values[..., lag : lag + count]
+    return sums
 
 
 def echo_energy(samples: Samples, users: int) -> Reals:
@@ -70,22 +73,44 @@ def echo_energy(samples: Samples, users: int) -> Reals:
 def slot_power(sample_power: Reals) -> Reals:
     """The mean power of the samples behind each position of `echo_energy`."""
     width = SLOT_LENGTH + ECHO_TAPS - 1
-    total = np.zeros(len(sample_power) + 1)
-    sample_power.cumsum(dtype=np.float64, out=total[1:])
-    return (total[width:] - total[:-width]) / width
+    running = np.zeros(len(sample_power) + 1)
+    sample_power.cumsum(dtype=np.float64, out=running[1:])
+    return (running[width:] - running[:-width]) / width
 
 
-def preamble_odds(echo_snr: Reals, expected_snr: float) -> Reals:
-    """p(slot | preamble) / p(slot | noise) for equal Rayleigh taps of `expected_snr` in all.
+def preamble_log_odds(echoes: Reals, noise: Reals | float, expected_snr: float, trust: float = 1.0) -> Reals:
+    """trust · log p(slot | preamble) / p(slot | noise), for equal Rayleigh taps of `expected_snr` in all.
 
-    echo_snr is `echo_energy` over the noise variance. Each tap of mean SNR s contributes
-    exp(|c|²/N · s/(1 + s)) / (1 + s).
+    Each tap c of `echo_energy`, of mean SNR s, contributes |c|²/N · s/(1 + s) - log(1 + s).
     """
     tap_snr = expected_snr / ECHO_TAPS
-    exponent = np.multiply(echo_snr, tap_snr / (1 + tap_snr), dtype=np.float64)
-    exponent -= ECHO_TAPS * math.log1p(tap_snr)
-    odds: Reals = np.exp(np.minimum(exponent, _LARGEST_EXPONENT, out=exponent), out=exponent)
-    return odds
+    log_odds: Reals = echoes * np.asarray(trust * tap_snr / (1 + tap_snr) / noise, echoes.dtype)
+    log_odds -= trust * ECHO_TAPS * math.log1p(tap_snr)
+    return log_odds
+
+
+def as_odds(log_odds: Reals) -> Reals:
+    odds: Reals = np.minimum(log_odds, _LARGEST_EXPONENT, dtype=np.float64)
+    return np.exp(odds, out=odds)
+
+
+def total(by_antenna: Iterable[Reals]) -> Reals:
+    """The sum, which for one antenna costs nothing."""
+    return reduce(operator.add, by_antenna)
+
+
+def redundancy(antennas: Sequence[Samples]) -> float:
+    """The largest eigenvalue of the antennas' correlation: from 1, for independent ones, to their number.
+
+    An interferer reaches them all. Summed log odds, once divided by this, are no likelier to be high by
+    chance than one antenna's.
+    """
+    if len(antennas) == 1:
+        return 1.0
+    rows = np.array([row[:: len(row) // _CORRELATED_SAMPLES + 1] for row in antennas], np.complex128)
+    covariance = rows @ rows.conj().T
+    sizes = np.sqrt(covariance.diagonal().real) + TINY
+    return max(1.0, float(np.linalg.eigvalsh(covariance / np.outer(sizes, sizes))[-1]))
 
 
 def any_arrival(odds: Reals) -> Reals:
@@ -93,9 +118,6 @@ def any_arrival(odds: Reals) -> Reals:
     return np.correlate(odds, _ARRIVAL_PRIOR)
 
 
-def over_slots(values: Reals, users: int, count: int) -> Reals:
+def sum_over_slots(values: Reals, users: int, count: int) -> Reals:
     """Σ_u values[t + 160u] for the first `count` starts t."""
-    total = values[:count].copy()
-    for user in range(1, users):
-        total += values[user * SLOT_LENGTH : user * SLOT_LENGTH + count]
-    return total
+    return total(values[user * SLOT_LENGTH :][:count] for user in range(users))

@@ -1,5 +1,6 @@
 """A coarse pass over many samples that says where a frame is worth looking for."""
 
+import math
 from collections.abc import Iterator
 from typing import Protocol
 
@@ -13,10 +14,13 @@ from .preambles import (
     ECHO_TAPS,
     TINY,
     TYPICAL_SLOT_SNR,
+    as_odds,
     echo_energy,
     power,
-    preamble_odds,
+    preamble_log_odds,
+    redundancy,
     slot_power,
+    total,
 )
 
 CELL = 16  # the scan's resolution, in samples
@@ -26,11 +30,18 @@ _IDLE_SAMPLES = 256
 
 
 class SampleStream(Protocol):
-    """Samples of any number, of which only a slice is in memory at a time. An array is one."""
+    """Samples of any number, of which only a slice is in memory at a time.
+
+    Its length counts samples, and a slice has shape ([antennas,] samples). Such an array also serves.
+    """
 
     def __len__(self) -> int: ...
 
     def __getitem__(self, span: slice, /) -> Samples: ...
+
+
+def stream_length(stream: SampleStream) -> int:
+    return int(stream.shape[-1]) if isinstance(stream, np.ndarray) else len(stream)
 
 
 def idle_margin(air_format: AirFormat) -> int:
@@ -40,29 +51,46 @@ def idle_margin(air_format: AirFormat) -> int:
 
 def read_centred(stream: SampleStream, first: int, last: int) -> Samples:
     """stream[first:last] without its DC. Zeros stand in beyond the ends and for NaN or wild values."""
-    samples = np.zeros(last - first, np.complex64)
-    inside = stream[max(first, 0) : max(last, 0)]
-    if len(inside):
+    span = slice(max(first, 0), max(last, 0))
+    inside = stream[..., span] if isinstance(stream, np.ndarray) else stream[span]
+    samples = np.zeros((*inside.shape[:-1], last - first), np.complex64)
+    if inside.size:
         sound = np.abs(inside) < 1e15
-        target = samples[max(-first, 0) :][: len(inside)]
+        target = samples[..., max(-first, 0) :][..., : inside.shape[-1]]
         np.copyto(target, inside, where=sound, casting="same_kind")
-        target -= target.mean()
+        target -= target.mean(axis=-1, keepdims=True)
     return samples
 
 
 def _cell_features(stream: SampleStream, users: int, first: int, cells: int) -> tuple[Reals, Reals]:
-    """Each cell's energy, and the odds that a preamble arrives in it."""
-    energy, odds = [], []
+    """Each cell's energy, (antennas, cells), and the odds that a preamble arrives in it.
+
+    The odds have a row for each antenna alone and, if there are several, a last one for all together.
+    """
+    energies, odds = [], []
     last = first + cells * CELL
     for begin in range(first, last, _PIECE):
         count = min(_PIECE, last - begin)
-        samples = read_centred(stream, begin, begin + count + SLOT_LENGTH + ECHO_TAPS)
-        powers = power(samples)
-        level = slot_power(powers)[:count] + 1e-7 * powers.mean() + TINY
-        echo_snr = echo_energy(samples, users).max(axis=0)[:count] / level
-        odds.append(preamble_odds(echo_snr, TYPICAL_SLOT_SNR).reshape(-1, CELL).mean(axis=1))
-        energy.append(powers[:count].reshape(-1, CELL).sum(axis=1))
-    return np.concatenate(energy), np.concatenate(odds) * BEST_CFO_SHARE
+        antennas = np.atleast_2d(read_centred(stream, begin, begin + count + SLOT_LENGTH + ECHO_TAPS))
+        powers = power(antennas)
+        echoes = [echo_energy(samples, users)[:, :count] for samples in antennas]
+        levels = [slot_power(each)[:count] + 1e-7 * each.mean() + TINY for each in powers]
+        rows = [
+            preamble_log_odds(each.max(axis=0), level, TYPICAL_SLOT_SNR)
+            for each, level in zip(echoes, levels, strict=True)
+        ]
+        if len(antennas) > 1:
+            sound = np.flatnonzero(powers.any(axis=1)).tolist() or [0]
+            trust = 1 / redundancy(list(antennas))
+            expected = TYPICAL_SLOT_SNR / math.sqrt(max(1, trust * len(sound)))
+            rows.append(
+                total(preamble_log_odds(echoes[each], levels[each], expected, trust) for each in sound).max(
+                    axis=0
+                )
+            )
+        odds.append([as_odds(row).reshape(-1, CELL).mean(axis=1) for row in rows])
+        energies.append(powers[:, :count].reshape(len(antennas), -1, CELL).sum(axis=2))
+    return np.concatenate(energies, axis=1), np.concatenate(odds, axis=1) * BEST_CFO_SHARE
 
 
 def _quietness(quiet: Reals, samples: int, payload: Reals, payload_samples: int) -> Reals:
@@ -77,25 +105,32 @@ def _quietness(quiet: Reals, samples: int, payload: Reals, payload_samples: int)
 def scan(stream: SampleStream, air_format: AirFormat, first: int, last: int) -> Reals:
     """Log odds for a frame that starts at first, first + CELL, ... up to `last`.
 
-    They count the preambles, and how much quieter than the payload the slots and both margins are.
+    They count the preambles, and how much quieter than the payload the slots and both margins are. The best
+    of all antennas together and of each alone is taken, so that dead ones hide no frame.
     """
     count = (last - first) // CELL + 1
-    idle, slots = idle_margin(air_format) // CELL, air_format.users * _SLOT_CELLS
-    frame = air_format.frame_length // CELL
-    energy, odds = _cell_features(stream, air_format.users, first - idle * CELL, count + frame + 2 * idle + 2)
-    slot_scores = np.log(ABSENCE + (odds[idle:-1] + odds[idle + 1 :]) / 2)
-    scores = np.zeros(count)
-    for slot in range(0, slots, _SLOT_CELLS):
-        scores += slot_scores[slot : slot + count]
+    idle, frame = idle_margin(air_format) // CELL, air_format.frame_length // CELL
+    energies, odds = _cell_features(
+        stream, air_format.users, first - idle * CELL, count + frame + 2 * idle + 2
+    )
+    slot_scores = np.log(ABSENCE + (odds[:, idle:-1] + odds[:, idle + 1 :]) / 2)
+    scores = total(slot_scores[:, user * _SLOT_CELLS :][:, :count] for user in range(air_format.users))
+    recorded = slice(max(0, idle - first // CELL), idle + (stream_length(stream) - first) // CELL)
+    shapes = [_shape_scores(energy, recorded, air_format, count) for energy in energies]
+    best: Reals = (scores + np.array([*shapes, total(shapes)][: len(scores)])).max(axis=0)
+    return best
 
+
+def _shape_scores(energy: Reals, recorded: slice, air_format: AirFormat, count: int) -> Reals:
+    idle, frame = idle_margin(air_format) // CELL, air_format.frame_length // CELL
+    slots = air_format.users * _SLOT_CELLS
     # What lies beyond the stream's ends is unknown, not quiet.
-    lowest, highest = max(0, idle - first // CELL), idle + (len(stream) - first) // CELL
-    energy[:lowest] = energy[lowest:highest][:frame].mean()
-    energy[highest:] = energy[lowest:highest][-frame:].mean()
-    total = np.concatenate([[0], np.cumsum(energy, dtype=np.float64)])
+    energy[: recorded.start] = energy[recorded][:frame].mean()
+    energy[recorded.stop :] = energy[recorded][-frame:].mean()
+    running = np.concatenate([[0], np.cumsum(energy, dtype=np.float64)])
 
     def level(begin: int, end: int) -> Reals:
-        mean: Reals = (total[end : end + count] - total[begin : begin + count]) / ((end - begin) * CELL)
+        mean: Reals = (running[end : end + count] - running[begin : begin + count]) / ((end - begin) * CELL)
         return mean
 
     begins, ends = idle + slots + 1, idle + frame + 1
@@ -104,7 +139,7 @@ def scan(stream: SampleStream, air_format: AirFormat, first: int, last: int) -> 
     def quietness(begin: int, end: int) -> Reals:
         return _quietness(level(begin, end), (end - begin) * CELL, payload, (ends - begins) * CELL)
 
-    scores += quietness(0, idle) + quietness(idle + 1, begins) + quietness(ends + 1, ends + 1 + idle)
+    scores = quietness(0, idle) + quietness(idle + 1, begins) + quietness(ends + 1, ends + 1 + idle)
     # A start that is far too early also has quiet slots, but its payload begins quietly too.
     return scores - quietness(begins, min(begins + slots + idle, ends))
 

@@ -7,10 +7,11 @@ import numpy as np
 
 from ..air_format import AirFormat
 from ..arrays import Samples
+from ..channel.settings import MAX_ANTENNAS
 from ..errors import SettingsError
 from .frame_sync import FrameSync
 from .measures import measure_frame
-from .placement import Placement
+from .placement import Placement, weigh_starts
 from .preambles import mean_power
 from .scan import peaks, scan
 
@@ -23,35 +24,56 @@ _TRIES = 3
 def locate_frame(samples: Samples, air_format: AirFormat) -> FrameSync | None:
     """The frame's position, CFOs, channel energies and noise, or None if the window holds no frame.
 
-    The samples may have any scale and a DC offset. Of several frames, the clearest is taken.
+    samples: ([antennas,] n). Each antenna may have any scale and DC offset, or be dead. Of several frames,
+    the clearest is taken.
+
+    >>> from idmalab.waveform import modulate
+    >>> air_format = AirFormat(users=1, info_bits=160)
+    >>> window = np.pad(modulate(air_format, 0, np.ones(160, np.uint8)), 300)
+    >>> sync = locate_frame(np.array([0 * window, 5j * window]), air_format)
+    >>> sync.start, sync.live.tolist()
+    (300, [False, True])
     """
-    placement, dc_offset = place_frame(samples, air_format)
-    if placement is None:
-        return None
-    return measure_frame(placement.samples, air_format, placement.best.start, placement.best.cfo, dc_offset)
+    centred, dc_offsets = _centred(samples)
+    placement = _place(centred, air_format)
+    return measure_frame(centred, placement, dc_offsets) if placement else None
 
 
-def place_frame(samples: Samples, air_format: AirFormat) -> tuple[Placement | None, complex]:
-    """The evidence for the window's frame, if there is one, and the DC offset."""
+def place_frame(samples: Samples, air_format: AirFormat) -> tuple[Placement | None, Samples]:
+    """The evidence for the window's frame, if there is one, and each antenna's DC offset."""
+    centred, dc_offsets = _centred(samples)
+    return _place(centred, air_format), dc_offsets
+
+
+def _centred(samples: Samples) -> tuple[Samples, Samples]:
+    """(antennas, n) without DC, and the DC. An antenna that is constant or not finite becomes zeros."""
     samples = np.asarray(samples)
-    if samples.ndim != 1:
-        raise SettingsError(f"A window is a 1-D array of complex samples, not one of shape {samples.shape}.")
-    if len(samples) < air_format.frame_length:
-        return None, 0j
+    if samples.ndim != 1 and not (samples.ndim == 2 and 1 <= len(samples) <= MAX_ANTENNAS):
+        raise SettingsError(
+            f"A window is a 1-D array of complex samples, or has a row for each of 1 to {MAX_ANTENNAS} "
+            f"antennas. This one has shape {samples.shape}."
+        )
     with np.errstate(invalid="ignore", over="ignore"):
-        samples = samples.astype(np.complex64, copy=False)
-        dc_offset = samples.mean()
-        centred = samples - dc_offset
-    # Rounding is all that is left of a constant window, and NaN fails the comparison too.
-    if not max(1e-11 * abs(complex(dc_offset)) ** 2, 1e-30) < mean_power(centred) < 1e30:
-        return None, 0j
-    placements = (Placement(centred, air_format, *starts) for starts in _ranges(centred, air_format))
-    return next((placement for placement in placements if placement.holds_frame()), None), complex(dc_offset)
+        antennas = np.atleast_2d(samples).astype(np.complex64, order="C", copy=False)
+        dc_offsets = antennas.mean(axis=1) if antennas.size else np.zeros(len(antennas), np.complex64)
+        centred = antennas - dc_offsets[:, None]
+    for row, dc_offset in zip(centred, dc_offsets.tolist(), strict=True):
+        # Rounding is all that is left of a constant window, and NaN fails the comparison too.
+        if not max(1e-11 * abs(dc_offset) ** 2, 1e-30) < mean_power(row) < 1e30:
+            row[:] = 0
+    return centred, np.where(np.isfinite(dc_offsets), dc_offsets, 0).astype(np.complex128)
+
+
+def _place(centred: Samples, air_format: AirFormat) -> Placement | None:
+    if centred.shape[1] < air_format.frame_length:
+        return None
+    placements = (weigh_starts(centred, air_format, *starts) for starts in _ranges(centred, air_format))
+    return next(filter(None, placements), None)
 
 
 def _ranges(samples: Samples, air_format: AirFormat) -> Iterator[tuple[int, int]]:
     """The ranges of starts to weigh, likeliest first."""
-    room = len(samples) - air_format.frame_length
+    room = samples.shape[1] - air_format.frame_length
     overhang = min(_OVERHANG, air_format.frame_length // 6)
     if room <= _SHORT_RANGE:
         yield -overhang, room + overhang

@@ -159,7 +159,7 @@ def test_windows_without_a_signal_give_none(length):
 
 def test_a_matrix_is_refused():
     with pytest.raises(SettingsError, match="1-D"):
-        locate_frame(np.zeros((2, 9000), complex), SMALL)
+        locate_frame(np.zeros((9000, 2), complex), SMALL)
 
 
 def test_another_implementation_s_windows(outside_data):
