@@ -49,8 +49,6 @@ def simulate_capture(
     if frames < 1 or not levels:
         raise SettingsError(f"Simulate at least 1 frame at 1 level, not {frames} at {len(levels)}.")
     check_levels(levels)
-    if air_format.modulation != "bpsk" or channel.antennas > 1:
-        raise SettingsError("A capture cannot yet hold QPSK, 16-QAM or several antennas.")
     total = frames * len(levels)
 
     def generate() -> Iterator[Frame]:
@@ -66,6 +64,7 @@ def simulate_capture(
         source="simulation",
         sample_rate=NOMINAL_SAMPLE_RATE,
         has_truth=True,
+        antennas=channel.antennas,
         provenance={
             "channel": channel.identity(),
             "ebn0_db": levels,
