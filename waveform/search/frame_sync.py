@@ -20,10 +20,12 @@ class FrameSync:
     cfo: (users,), from each user's preamble, in subcarrier spacings.
     channel_energy: (users,), mean |H[k]|² over the data tones, with the noise's share taken off.
     noise_variance: per complex sample.
+    dead: the antennas that hold no trace of the frame. Their channel energy is 0.
 
     With several antennas, channel_energy, noise_variance and dc_offset have a leading antenna axis.
 
-    >>> sync = FrameSync(200, 196, np.zeros(1), np.array([[2.0], [0.0]]), np.array([0.6, 5.0]), np.zeros(2))
+    >>> energy, noise = np.array([[2.0], [0.0]]), np.array([0.6, 5.0])
+    >>> sync = FrameSync(200, 196, np.zeros(1), energy, noise, np.zeros(2), dead=(1,))
     >>> sync.live.tolist(), sync.ebn0_db(AirFormat(users=1)).round(1).tolist()
     ([True, False], [10.0])
     """
@@ -34,6 +36,7 @@ class FrameSync:
     channel_energy: Reals
     noise_variance: RealPerAntenna
     dc_offset: ComplexPerAntenna
+    dead: tuple[int, ...] = ()
 
     @property
     def antennas(self) -> int:
@@ -41,16 +44,15 @@ class FrameSync:
 
     @property
     def live(self) -> Bools:
-        """Shape (antennas,): those that hear the frame, or all if none clearly does."""
-        heard = np.asarray(np.atleast_2d(self.channel_energy).any(axis=1))
-        return heard if heard.any() else ~heard
+        """Shape (antennas,): those that are not dead, or all if there is no other."""
+        live = np.array([antenna not in self.dead for antenna in range(self.antennas)])
+        return live if live.any() else ~live
 
     def select(self, antennas: Sequence[int]) -> "FrameSync":
         """These antennas alone, in this order. A single one has no antenna axis."""
-        return replace(
-            self,
-            **pick_antennas(self, antennas, self.antennas, channel_energy=1, noise_variance=0, dc_offset=0),
-        )
+        picked = pick_antennas(self, antennas, self.antennas, channel_energy=1, noise_variance=0, dc_offset=0)
+        dead = tuple(place for place, antenna in enumerate(antennas) if antenna in self.dead)
+        return replace(self, **picked, dead=dead)
 
     def ebn0_db(self, air_format: AirFormat) -> Reals:
         """Each user's mean Eb/N0 at one live antenna, (users,). NaN where no energy can be measured."""

@@ -88,7 +88,8 @@ def measure_frame(samples: Samples, placement: Placement, dc_offsets: Samples) -
     cfo = rough_cfo + cfo_change
     if len(samples) == 1:
         return FrameSync(origin + first_path, block_start, cfo, energies[0], noises.item(), dc_offsets.item())
-    return FrameSync(origin + first_path, block_start, cfo, energies, noises, dc_offsets)
+    dead = tuple(antenna for antenna in range(len(samples)) if antenna not in heard)
+    return FrameSync(origin + first_path, block_start, cfo, energies, noises, dc_offsets, dead)
 
 
 def _energy_and_noise(
