@@ -11,12 +11,14 @@ system_package = $(SYSTEM_PYTHON) -c 'import importlib.util as u; s = u.find_spe
 .PHONY: radio test-uhd
 
 radio: .venv-radio/.installed
+	@command -v uhd_find_devices >/dev/null || \
+		echo "A B2xx needs UHD's USB rules and firmware too: sudo apt install uhd-host; sudo uhd_images_downloader" >&2
 	$(RADIO_BIN)/idmalab doctor
 
 # Only the uhd package is linked in: the system's other packages would hide the ones installed here.
 .venv-radio/.installed: pyproject.toml
 	@$(call system_package,uhd) >/dev/null || \
-		{ echo "$(SYSTEM_PYTHON) has no pyuhd. On Debian or Ubuntu: sudo apt install python3-uhd python3-venv" >&2; exit 1; }
+		{ echo "$(SYSTEM_PYTHON) has no pyuhd. On Debian or Ubuntu: sudo apt install python3-uhd uhd-host python3-venv" >&2; exit 1; }
 	$(SYSTEM_PYTHON) -m venv .venv-radio
 	$(RADIO_PIP) --editable . "numpy==$$($(SYSTEM_PYTHON) -c 'import numpy; print(numpy.__version__[0])').*"
 	ln -sfn "$$($(call system_package,uhd))" \

@@ -37,8 +37,12 @@ def load_bench(
     trigger: str | None = None,
     ebn0_db: Sequence[float] | None = None,
     seed: int | None = None,
+    virtual: bool | str = False,
+    modulation: str | None = None,
 ) -> Bench:
     """Read a bench file or a preset, and apply the overrides given. `seed` is the virtual bench's.
+
+    `virtual` makes the radios virtual: True for the models that the file names, or a model's name.
 
     >>> load_bench("virtual", ebn0_db=[8, 12]).ebn0
     (8.0, 12.0)
@@ -47,8 +51,12 @@ def load_bench(
     overrides = {"frames": frames, "trigger": trigger, "ebn0": None if ebn0_db is None else list(ebn0_db)}
     table = bench.model_dump()
     table.update({key: value for key, value in overrides.items() if value is not None})
+    if modulation is not None:
+        table["format"]["modulation"] = modulation
+    if virtual:
+        table["virtual"] = (table["virtual"] or {}) | ({} if virtual is True else {"model": virtual})
     if seed is not None:
-        if bench.virtual is None:
+        if table["virtual"] is None:
             raise SettingsError("Only a virtual bench takes a seed. Leave it out.")
         table["virtual"]["seed"] = seed
     return _validate(table, "The options")
@@ -128,6 +136,7 @@ def _validate(table: dict[str, Any], origin: str) -> Bench:
 
 def _explain(problem: Mapping[str, Any]) -> str:
     place = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in problem["loc"])[1:]
+    place = re.sub(r"\.<(one|each)>", "", place)
     if problem["type"] == "missing":
         return f"`{place}` is missing: {_MISSING.get(place, 'add it')}"
     complaint = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")

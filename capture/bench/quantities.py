@@ -40,6 +40,10 @@ def any_case(value: Any) -> Any:
     return re.sub(r"[-\s]", "_", _plain(value)) if isinstance(value, str) else value
 
 
+def off_means(number: float) -> BeforeValidator:
+    return BeforeValidator(lambda value: number if value is False or any_case(value) == "off" else value)
+
+
 def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 

@@ -1,20 +1,24 @@
 """What a bench file says: the radios, the air format, and what to record."""
 
-import difflib
 import functools
 import math
+import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
 from ...datasets.storage.tables import MAX_FRAMES
 from ...waveform.air_format import MAX_USERS, AirFormat
 from ...waveform.beacon import BEACON_LENGTH
-from .quantities import AnyCase, Count, Decibels, Hertz, Number, OneOrMany, Ppm, Rate, Seconds, any_case
+from .quantities import AnyCase, Count, Decibels, Hertz, OneOrMany, Rate, Seconds
+from .tables import Table
+from .virtual_settings import HabitSettings, ModelName, VirtualSettings
 
 MIN_LEVEL_DB = -50.0  # below it the converter's steps start to show
 MIN_PAYLOAD_BLOCKS = 32  # to measure a level from
 MAX_LEVELS = 1000
+MAX_CHANNELS = 8
+NAMES_A_DEVICE = re.compile(r"(?:^|,)\s*(?:addr|mgmt_addr|serial|name|resource)\d*\s*=\s*[^\s,]")
 _SLOWEST_TUNE = 0.2  # seconds, on an XCVR2450; the driver stalls every thread meanwhile
 _SHORTEST_REST = 0.06  # seconds from the end of a frame to the next trigger
 
@@ -22,96 +26,74 @@ _air_format = functools.lru_cache(maxsize=16)(AirFormat)  # it is asked for many
 
 Frequency = Annotated[Hertz, Field(ge=1e6, le=1e11)]
 Gain = Annotated[Decibels, Field(ge=-100, le=200)]
-FaultKind = Literal[
-    "overflow",
-    "timeout",
-    "late_command",
-    "short_read",
-    "sequence_gap",
-    "bad_packet",
-    "tx_underflow",
-    "tx_late",
-    "tx_sequence_error",
-    "missed_beacon",
-    "lo_unlocked",
-    "reference_unlocked",
-    "no_pps",
-    "coerced_rate",
-    "clipping",
-    "vanish",
-]
+# One value for all receive channels, or a list with one for each. Messages leave the tags out.
+_ONE_OR_EACH = Discriminator(lambda value: "<each>" if isinstance(value, list | tuple) else "<one>")
+_Gains = Annotated[Annotated[Gain, Tag("<one>")] | Annotated[tuple[Gain, ...], Tag("<each>")], _ONE_OR_EACH]
+_Ports = Annotated[Annotated[str, Tag("<one>")] | Annotated[tuple[str, ...], Tag("<each>")], _ONE_OR_EACH]
 
 
-class _Table(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", str_strip_whitespace=True, str_max_length=1000)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, table: Any) -> Any:
-        if not isinstance(table, dict):
-            return table
-        spelled: dict[str, Any] = {}
-        for key, value in table.items():
-            name = any_case(str(key))
-            if name in spelled:
-                raise ValueError(f"`{name}` is given twice. Keep one")
-            if name not in cls.model_fields:
-                raise ValueError(f"`{key[:80]}` is not a key. {cls._nearest(name[:80])}")
-            spelled[name] = value
-        return spelled
-
-    @classmethod
-    def _nearest(cls, name: str) -> str:
-        homes = [place for place, table in _PLACES.items() if name in table.model_fields]
-        keys = list(cls.model_fields)
-        if homes and name.removesuffix("s") not in keys:
-            return f"It belongs {' or '.join(homes)}"
-        close = difflib.get_close_matches(name, keys, 1) or [key for key in keys if name in key]
-        return f"Did you mean `{close[0]}`?" if close else f"The keys here are {', '.join(keys)}"
-
-
-class FormatSettings(_Table):
+class FormatSettings(Table, place="under [format]"):
     users: Count | None = None
     info_bits: Count = 2400
     spread: Count | None = None
     seed: Count = 0
+    modulation: str = "bpsk"
+
+    @field_validator("modulation")
+    @classmethod
+    def _spell_modulation(cls, modulation: str) -> str:
+        return AirFormat(modulation=modulation).modulation
 
 
-class RadioSettings(_Table):
+class RadioSettings(Table, place="under [base]"):
     args: str = ""
-    rx_gain: Gain | None = None
+    rx_gain: _Gains | None = None
     tx_gain: Gain | None = None
-    rx_antenna: str | None = None
+    rx_antenna: _Ports | None = None
     tx_antenna: str | None = None
     clock_source: str | None = None
     time_source: str | None = None
     subdev: str | None = None
+    channels: tuple[Annotated[Count, Field(ge=0, le=63)], ...] = (0,)
+    model: Annotated[ModelName, AnyCase] | None = None
+    habits: HabitSettings | None = None
+
+    @field_validator("channels", mode="before")
+    @classmethod
+    def _check_listed(cls, channels: Any) -> Any:
+        if not isinstance(channels, list | tuple) or not 1 <= len(channels) <= MAX_CHANNELS:
+            raise ValueError(f"write a list of 1 to {MAX_CHANNELS} channel numbers, such as [0, 1]")
+        return channels
+
+    @model_validator(mode="after")
+    def _check_channels(self) -> Self:
+        if len(set(self.channels)) < len(self.channels):
+            raise ValueError(f"`channels` lists a channel twice. Write {list(range(len(self.channels)))}")
+        for key, values in (("rx_gain", self.rx_gain), ("rx_antenna", self.rx_antenna)):
+            if isinstance(values, tuple) and len(values) != len(self.channels):
+                raise ValueError(
+                    f"`{key}` has {len(values)} values, but `channels` is {list(self.channels)}. Give one "
+                    "value for all channels, or one for each"
+                )
+        return self
 
 
-class UserSettings(RadioSettings):
+class UserSettings(RadioSettings, place="under [[user]]"):
     remote: bool = False
     level: Annotated[Decibels, Field(ge=MIN_LEVEL_DB, le=0)] = -20.0
     advance: Annotated[Count, Field(ge=-200, le=200)] = 0
 
-
-class FaultSettings(_Table):
-    kind: Annotated[FaultKind, AnyCase]
-    user: Annotated[Count, Field(ge=0)] | None = None
-    frame: Annotated[Count, Field(ge=0)] | None = None
-    frames: Annotated[Count, Field(ge=1)] = 1
-
-
-class VirtualSettings(_Table):
-    seed: Annotated[Count, Field(ge=0, lt=2**63)] = 0
-    channel: Annotated[Literal["flat", "multipath", "fading"], AnyCase] = "multipath"
-    ppm: Annotated[tuple[Annotated[Ppm, Field(ge=-100, le=100)], ...], OneOrMany] | None = None
-    path_loss: Annotated[tuple[Annotated[Decibels, Field(ge=0, le=300)], ...], OneOrMany] | None = None
-    phase_noise: Annotated[Number, Field(ge=0, le=1)] = 0.0
-    droop: Annotated[Decibels, Field(ge=0, le=15)] = 0.0
-    fault: Annotated[tuple[FaultSettings, ...], OneOrMany, Field(max_length=1000)] = ()
+    @model_validator(mode="after")
+    def _check_one_channel(self) -> Self:
+        if len(self.channels) > 1:
+            raise ValueError(
+                f"only the base station has several `channels`. Give this user [{self.channels[0]}], and "
+                "list the rest under [base]"
+            )
+        return self
 
 
-class Bench(_Table):
+class Bench(Table, place="at the top, before the first [table]"):
     """A bench file's contents, in Hz, seconds and dB. docs/bench-files.md describes each key."""
 
     rate: Annotated[Rate, Field(ge=1e5, le=2e8)] = 4e6
@@ -132,10 +114,17 @@ class Bench(_Table):
     virtual: VirtualSettings | None = None
     lead: Annotated[Seconds, Field(ge=0, le=0.1)] = 600e-6
     settle: Annotated[Seconds, Field(ge=0, le=1)] = 0.01
+    model: Annotated[ModelName, AnyCase] | None = None
 
     @property
     def air_format(self) -> AirFormat:
-        return _air_format(len(self.user), self.format.info_bits, self.format.spread, self.format.seed)
+        given = self.format
+        return _air_format(len(self.user), given.info_bits, given.spread, given.seed, given.modulation)
+
+    @property
+    def antennas(self) -> int:
+        """The base station's receive channels."""
+        return len(self.base.channels)
 
     @property
     def planned_frames(self) -> int:
@@ -174,8 +163,17 @@ class Bench(_Table):
         return users * self.air_format.frame_length / 4e6 + self.retunes * (users + 1) * _SLOWEST_TUNE
 
     def radio(self, user: int | None) -> RadioSettings:
-        """A user's settings, or for None the base station's."""
-        return self.base if user is None else self.user[user]
+        """A user's settings, or for None the base station's. A virtual radio needs no name of its own."""
+        radio = self.base if user is None else self.user[user]
+        if self.virtual is None:
+            return radio
+        filled: dict[str, Any] = {"model": radio.model or self.virtual.model or self.model}
+        if not NAMES_A_DEVICE.search(radio.args):
+            filled["args"] = f"{radio.args},name={'base' if user is None else f'user{user}'}".lstrip(",")
+        if self.model and not radio.model and filled["model"] != self.model:
+            # The file was written for another radio, whose ports this one may not have.
+            filled |= dict.fromkeys(["rx_antenna", "tx_antenna", "subdev"])
+        return radio.model_copy(update=filled)
 
     @property
     def local_users(self) -> list[int]:
@@ -191,7 +189,7 @@ class Bench(_Table):
         if self.air_format.payload_blocks < MIN_PAYLOAD_BLOCKS:
             raise ValueError(
                 f"levels cannot be measured from frames so short. Make info_bits times spread at least "
-                f"{16 * MIN_PAYLOAD_BLOCKS}"
+                f"{16 * MIN_PAYLOAD_BLOCKS * self.air_format.chips_per_symbol}"
             )
         if len(set(self.ebn0)) < len(self.ebn0):
             raise ValueError("`ebn0` lists a level twice. List it once, and raise `frames` for more")
@@ -223,9 +221,17 @@ class Bench(_Table):
             raise ValueError(f"[virtual] ppm needs {users + 1} values: the base station's, then each user's")
         if self.virtual.path_loss is not None and len(self.virtual.path_loss) != users:
             raise ValueError(f"[virtual] path_loss needs {users} values, one a user")
+        for key in ("antenna_gain", "antenna_noise"):
+            if (values := getattr(self.virtual, key)) is not None and len(values) != self.antennas:
+                raise ValueError(f"[virtual] {key} needs {self.antennas} values, one for each of `channels`")
         for fault in self.virtual.fault:
             if fault.user is not None:
                 self.air_format.check_user(fault.user)
+            if fault.channel not in (None, *(channels := self.radio(fault.user).channels)):
+                raise ValueError(
+                    f"a fault is on channel {fault.channel}, but {radio_name(fault.user)} uses "
+                    f"{list(channels)}. Name one of those"
+                )
         return self
 
 
@@ -235,13 +241,3 @@ def radio_name(user: int | None) -> str:
 
 def _round_up(seconds: float) -> float:
     return math.ceil(round(seconds * 100, 6)) / 100
-
-
-_PLACES: dict[str, type[_Table]] = {
-    "at the top, before the first [table]": Bench,
-    "under [format]": FormatSettings,
-    "under [base]": RadioSettings,
-    "under [[user]]": UserSettings,
-    "under [virtual]": VirtualSettings,
-    "under [[virtual.fault]]": FaultSettings,
-}

@@ -13,7 +13,8 @@ import numpy as np
 from ...waveform.errors import RadioError
 
 _SET_UP = (
-    "On Linux, install your distribution's binding (`sudo apt install python3-uhd python3-venv`), run "
+    "On Linux, install your distribution's binding (`sudo apt install python3-uhd uhd-host "
+    "python3-venv`) and the radios' firmware images (`sudo uhd_images_downloader`), run "
     "`make radio` in idmalab's folder, and use .venv-radio/bin/idmalab. On Windows, install UHD, then "
     "`pip install uhd` at the same version."
 )

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,41 +12,43 @@ from numpy.typing import NDArray
 from ...waveform.air_format import BIN_TONES, BLOCK_LENGTH, DATA_TONES, FFT_SIZE
 from ...waveform.arrays import Reals, Samples
 from ...waveform.channel.delay import delay_signal
-from ...waveform.channel.model import ChannelModel, complex_noise, draw_taps, droop_filter, tone
-from ..bench.settings import VirtualSettings
-from ..radios.streams import FULL_SCALE
-from .board import Board
+from ...waveform.channel.model import ChannelModel, draw_taps, droop_filter, tone
+from ..bench.settings import Bench
+from .board import Board, chain
+from .filters import link_taps
+from .front_end import ReceiveChain, amplitude, path_gain_db, quantise, radiate
 
-_NOISE_DBFS = -90.0  # at a gain of 0 dB
-_DC_OFFSET = 0.004
-_TAIL = 40  # samples that the interpolator and the echoes add to either end of a burst
+_TAIL = 56  # samples that the interpolator, the filters and the echoes add to either end of a burst
+_ATTENUATOR_DB = 40.0
 
 
 @dataclass(eq=False)
 class Burst:
-    """What left a radio's converter from instant `start` on."""
+    """What left a radio's converter from instant `start` on. `lost` seconds of its frame went missing."""
 
     sender: Board
     start: float
     samples: Samples
     number: int
-    arrivals: dict[Board, "Arrival"] = field(default_factory=dict)
+    lost: float
+    arrivals: dict[tuple[Board, int, float], "Arrival | None"] = field(default_factory=dict)
 
     @property
     def end(self) -> float:
-        return self.start + len(self.samples) / (self.sender.rate["tx"] * self.sender.speed)
+        return self.start + len(self.samples) / (self.sender.rate("tx") * self.sender.speed)
 
 
 @dataclass(frozen=True, eq=False)
 class Arrival:
-    """A burst as one radio receives it. Sample n, at tick `first` + n, is
+    """A burst as one receive channel gets it. Sample n, at tick `first` + n, is
 
-    exp(j2π·cfo·n + j·wander[n]) · (taps * x)((n - delay)·(1 + drift))
+    exp(j2π·cfo·n + j·wander[n]) · (taps * x)((n - delay)·(1 + drift) + precursors)
     """
 
     first: int
     samples: Samples
     taps: Samples
+    precursors: int
     delay: float
     drift: float
     cfo: float
@@ -53,97 +56,125 @@ class Arrival:
 
     def response(self, delay: float) -> Samples:
         """H[k], for a burst that begins `delay` samples after the point of reference."""
-        turns = BIN_TONES * delay * (1 + self.drift) / FFT_SIZE
+        turns = BIN_TONES * (delay * (1 + self.drift) - self.precursors) / FFT_SIZE
         response: Samples = np.fft.fft(self.taps, FFT_SIZE) * np.exp(-2j * np.pi * turns)
         return response
 
 
 class Air:
-    def __init__(self, settings: VirtualSettings, users: int, entropy: tuple[int, ...]):
-        self._settings, self._entropy = settings, entropy
-        self._loss_db = settings.path_loss or tuple(66.0 + 1.5 * user for user in range(users))
-        self._noise = {user: self._rng(0, user) for user in (None, *range(users))}
+    def __init__(self, bench: Bench, boards: Sequence[Board], entropy: tuple[int, ...]):
+        assert bench.virtual is not None
+        self._settings, self._entropy, users = bench.virtual, entropy, len(bench.user)
+        self._loss_db = self._settings.path_loss or tuple(66.0 + 1.5 * user for user in range(users))
+        self._antenna_gain = dict(zip(bench.base.channels, self._settings.antenna_gain or (), strict=False))
+        excess = dict(zip(bench.base.channels, self._settings.antenna_noise or (), strict=False))
+        self.receive_chains = {
+            (board, channel): ReceiveChain(
+                board,
+                channel,
+                excess.get(channel, 0) * (board.user is None),
+                self._rng(0, board.user, channel),
+            )
+            for board in boards
+            for channel in range(len(board.model.subdevs))
+        }
         self._numbers = itertools.count(1)
-        self.bursts: deque[Burst] = deque(maxlen=2 * (users + 1))
+        self.bursts: deque[Burst] = deque(maxlen=3 * (users + 1))
 
-    def _rng(self, number: int, user: int | None) -> np.random.Generator:
-        return np.random.default_rng([*self._entropy, number, 0 if user is None else user + 1])
+    def _rng(self, number: int, user: int | None, channel: int = 0) -> np.random.Generator:
+        radio = 0 if user is None else user + 1
+        return np.random.default_rng([*self._entropy, number, radio + 256 * channel])
 
     def launch(self, sender: Board, start: float, samples: Samples) -> Burst:
-        self.bursts.append(Burst(sender, start, samples, next(self._numbers)))
+        fault = sender.has("start_lost")
+        self.bursts.append(Burst(sender, start, samples, next(self._numbers), fault.lasts if fault else 0.0))
         return self.bursts[-1]
 
-    def noise_variance(self, receiver: Board) -> float:
-        return float(10 ** ((_NOISE_DBFS + receiver.gain["rx"]) / 10))
-
-    def dc_offset(self, receiver: Board) -> complex:
-        return _DC_OFFSET * complex(np.exp(1j * (1 + (receiver.user or 0))))
-
     def receive(self, receiver: Board, first: int, count: int) -> NDArray[np.int16]:
-        """The converter's output for `count` ticks that have passed, shape (count, 2)."""
-        signal = complex_noise(count, self._noise[receiver.user])
-        signal *= np.float32(math.sqrt(self.noise_variance(receiver)))
-        signal += np.complex64(self.dc_offset(receiver))
-        for _, arrival in self.arrivals(receiver, first, count):
-            low, high = max(first, arrival.first), min(first + count, arrival.first + len(arrival.samples))
-            if low < high:
-                signal[low - first : high - first] += arrival.samples[
-                    low - arrival.first : high - arrival.first
-                ]
+        """The converters' output for `count` ticks that have passed, shape (channels, count, 2)."""
+        rows = np.empty((len(receiver.channels["rx"]), count), np.complex64)
+        for row, channel in zip(rows, receiver.channels["rx"], strict=True):
+            heard = self.arrivals(receiver, channel, first, count)
+            signal = np.zeros(count, np.complex64)
+            for _, arrival in heard:
+                part = arrival.samples[max(0, first - arrival.first) : max(0, first + count - arrival.first)]
+                signal[max(0, arrival.first - first) :][: len(part)] += part
+            row[:] = self.receive_chains[receiver, channel].digitise(signal if heard else None, first, count)
         for burst in self.bursts:
-            if burst.sender is receiver:  # half duplex
+            if burst.sender is receiver and receiver.model.has_max2829:  # half duplex
                 low, high = (
                     max(0, receiver.tick_at(instant) - first) for instant in (burst.start, burst.end)
                 )
-                signal[low:high] = 0
-        pairs = signal.view(np.float32).reshape(count, 2)
-        pairs *= FULL_SCALE * (1000 if receiver.has("clipping") else 1)
-        raw: NDArray[np.int16] = np.rint(pairs.clip(-FULL_SCALE - 1, FULL_SCALE)).astype(np.int16)
-        return raw
+                rows[:, low:high] = 0
+        return quantise(rows)
 
-    def arrivals(self, receiver: Board, first: int, count: int) -> list[tuple[Burst, Arrival]]:
-        """The bursts that a radio hears during `count` ticks."""
-        if receiver.has("missed_beacon"):
+    def arrivals(self, receiver: Board, channel: int, first: int, count: int) -> list[tuple[Burst, Arrival]]:
+        """The bursts that one channel of a radio hears during `count` ticks."""
+        if receiver.has("missed_beacon", channel) or receiver.has("dead_antenna", channel):
             return []
-        begin, end = (receiver.instant_of_tick(ticks) for ticks in (first - _TAIL, first + count + _TAIL))
-        heard = []
+        begin, end = (receiver.instant_of_sample(ticks) for ticks in (first - _TAIL, first + count + _TAIL))
+        heard, key = [], (receiver, channel, receiver.tick_fraction)
         for burst in self.bursts:
-            if burst.sender is not receiver and burst.start < end and burst.end > begin:
-                arrival = burst.arrivals.get(receiver) or self._carry(burst, receiver)
-                if arrival:
-                    burst.arrivals[receiver] = arrival
+            lag = _filter_delay(burst.sender, receiver) / receiver.rate("rx")
+            if burst.sender is not receiver and burst.start + lag < end and burst.end + lag > begin:
+                if key not in burst.arrivals:
+                    burst.arrivals[key] = self._carry(burst, receiver, channel)
+                if arrival := burst.arrivals[key]:
                     heard.append((burst, arrival))
         return heard
 
-    def _carry(self, burst: Burst, receiver: Board) -> Arrival | None:
-        sender, rate = burst.sender, receiver.rate["rx"]
-        sent = sender.carrier("tx", burst.start, burst.end)
-        tuned = receiver.carrier("rx", burst.start, burst.end)
-        if sent is None or tuned is None or abs(sent - tuned) > rate / 4 or sender.rate["tx"] != rate:
+    def _carry(self, burst: Burst, receiver: Board, channel: int) -> Arrival | None:
+        sender, rate = burst.sender, receiver.rates[chain("rx", channel)]
+        sending = chain("tx", sender.channel("tx"))
+        sent = sender.carrier(sending, burst.start, burst.end)
+        tuned = receiver.carrier(chain("rx", channel), burst.start, burst.end)
+        if sent is None or tuned is None or abs(sent - tuned) > rate / 4 or sender.rate("tx") != rate:
             return None
-        rng = self._rng(burst.number, receiver.user)
-        loss_db = max(self._loss_db[board.user] for board in (sender, receiver) if board.user is not None)
-        taps = self._draw_taps(rng) * 10 ** ((sender.gain["tx"] + receiver.gain["rx"] - loss_db) / 20)
-        first = receiver.tick_at(burst.start) - _TAIL
-        delay = (burst.start - receiver.instant_of_tick(first)) * rate * receiver.speed
+        shared = self._rng(burst.number, receiver.user)  # the antennas have one oscillator, so one wander
+        paths = self._draw_paths(shared)
+        if channel:
+            paths = self._draw_paths(self._rng(burst.number, receiver.user, channel))
+        filters = link_taps(sender.rate_filter("tx"), receiver.rate_filter("rx"))
+        # The leak joins the burst behind the sender's filter, and may lie beyond the band.
+        lo, lags = sender.lo_place(sending, burst.start), np.arange(len(filters)) - len(filters) // 2
+        leak_gain = receiver.rate_filter("rx").gain(np.array([lo]))[0] / (
+            filters @ np.cos(2 * np.pi * lo * lags)
+        )
+        radiated = radiate(sender, burst.start, burst.samples, leak_gain, burst.lost)
         if self._settings.droop:
-            taps, delay = np.convolve(taps, droop_filter(self._settings.droop)), delay - 1
-        drift, cfo = sender.speed / receiver.speed - 1, (sent - tuned) / (rate * receiver.speed)
+            filters = np.convolve(filters, droop_filter(self._settings.droop))
+        taps = np.convolve(paths, filters) * amplitude(self._gain_db(sender, receiver, channel))
 
-        echoed = np.zeros(len(burst.samples) + len(taps) - 1, np.complex64)
-        for lag, tap in enumerate(taps.astype(np.complex64)):
-            echoed[lag : lag + len(burst.samples)] += tap * burst.samples
+        lag = _filter_delay(sender, receiver)
+        first = receiver.tick_at(burst.start) + round(lag) - _TAIL
+        delay = (burst.start - receiver.instant_of_sample(first)) * rate * receiver.speed + lag
+        drift, cfo = sender.speed / receiver.speed - 1, (sent - tuned) / (rate * receiver.speed)
+        echoed, precursors = np.zeros(len(radiated) + len(taps) - 1, np.complex64), len(filters) // 2
+        for index, tap in enumerate(taps.astype(np.complex64)):
+            echoed[index : index + len(radiated)] += tap * radiated
         length = math.ceil(len(echoed) / (1 + drift)) + 2 * _TAIL
-        samples = delay_signal(echoed, delay, length, drift) * tone(cfo, length)
+        samples = delay_signal(echoed, delay - precursors / (1 + drift), length, drift) * tone(cfo, length)
         wander = None
         if self._settings.phase_noise:
             step = np.float32(self._settings.phase_noise / math.sqrt(BLOCK_LENGTH))
-            wander = np.cumsum(rng.standard_normal(length, dtype=np.float32) * step)
+            wander = np.cumsum(shared.standard_normal(length, dtype=np.float32) * step)
             samples *= np.cos(wander) + 1j * np.sin(wander)
-        return Arrival(first, samples, taps, delay, drift, cfo, wander)
+        return Arrival(first, samples, taps, precursors, delay, drift, cfo, wander)
 
-    def _draw_taps(self, rng: np.random.Generator) -> Samples:
+    def _gain_db(self, sender: Board, receiver: Board, channel: int) -> float:
+        sent = path_gain_db(sender, "tx", sender.channel("tx"))
+        if sent > _ATTENUATOR_DB and not self._settings.path_loss:  # a B210's gains count from far lower
+            sent -= _ATTENUATOR_DB
+        loss = max(self._loss_db[board.user] for board in (sender, receiver) if board.user is not None)
+        antenna = self._antenna_gain.get(channel, 0) if receiver.user is None else 0
+        return sent - loss + antenna + path_gain_db(receiver, "rx", channel)
+
+    def _draw_paths(self, rng: np.random.Generator) -> Samples:
         taps = draw_taps(ChannelModel(fading=self._settings.channel != "flat"), rng)
         if self._settings.channel == "multipath":
             taps = taps / np.sqrt(np.mean(np.abs(np.fft.fft(taps, FFT_SIZE)[DATA_TONES]) ** 2))
         return taps
+
+
+def _filter_delay(sender: Board, receiver: Board) -> float:
+    return sender.habits.tx_delay + receiver.habits.rx_delay

@@ -17,6 +17,7 @@ from . import uhd_types
 from .air import Air
 from .board import Board
 from .faults import FaultPlan
+from .models import model_of
 from .timeline import Timeline
 from .truth import true_channel
 from .usrp import MultiUSRP
@@ -40,19 +41,21 @@ class VirtualDriver(Driver):
         self._bench, settings, users = bench, bench.virtual, [None, *range(len(bench.user))]
         check_named(bench, users)
         self.timeline, self._faults = Timeline(), FaultPlan(settings.fault)
-        self.air = Air(settings, len(bench.user), (settings.seed, first_frame))
         uptimes = np.random.default_rng(settings.seed).uniform(10, 1000, len(users))
         self.boards = [
-            Board(self.timeline, self._faults, user, ppm, float(uptime))
+            Board(model_of(bench, user), self.timeline, self._faults, user, ppm, float(uptime))
             for user, ppm, uptime in zip(users, settings.ppm or _DEFAULT_PPM, uptimes, strict=False)
         ]
+        self.air = Air(bench, self.boards, (settings.seed, first_frame))
         remote = [user for user, radio in enumerate(bench.user) if radio.remote]
         self._remote_users = [self.spawn(partial(self._serve, user)) for user in remote]
 
     def _open(self, args: str = "") -> MultiUSRP:
+        given = uhd_types.DeviceAddr(args)
         for board in self.boards:
-            if self._bench.radio(board.user).args == args and not board.vanished:
-                return MultiUSRP(board, self.air)
+            own = uhd_types.DeviceAddr(self._bench.radio(board.user).args).to_dict()
+            if own.items() <= given.to_dict().items() and not board.vanished:
+                return MultiUSRP(board, self.air, given)
         raise RuntimeError(f"LookupError: KeyError: No devices found for ----->\nDevice Address:\n    {args}")
 
     def _serve(self, user: int) -> None:

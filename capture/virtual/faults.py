@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..bench.settings import FaultKind, FaultSettings
+from ..bench.virtual_settings import FaultKind, FaultSettings
 
 
 class FaultPlan:
@@ -16,16 +16,17 @@ class FaultPlan:
         self._vanished: set[int | None] = set()
         self.frame: int | None = None
 
-    def active(self, kind: FaultKind, user: int | None) -> bool:
-        return any(
-            fault.kind == kind
-            and fault.user == user
-            and (
-                fault.frame is None
-                or (self.frame is not None and 0 <= self.frame - fault.frame < fault.frames)
-            )
-            for fault in self._faults
-        )
+    def active(self, kind: FaultKind, user: int | None, channel: int | None = None) -> FaultSettings | None:
+        """The fault of that kind that a radio has now, on the given channel or on any."""
+        for fault in self._faults:
+            if (fault.kind, fault.user) == (kind, user) and (
+                channel is None or fault.channel in (None, channel)
+            ):
+                if fault.frame is None:
+                    return fault
+                if self.frame is not None and 0 <= self.frame - fault.frame < fault.frames:
+                    return fault
+        return None
 
     def vanished(self, user: int | None) -> bool:
         """A radio that has gone does not come back."""

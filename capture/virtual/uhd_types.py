@@ -116,7 +116,15 @@ class SensorValue:
 
 
 class DeviceAddr(str):
-    pass
+    def to_dict(self) -> dict[str, str]:
+        pairs = (pair.partition("=") for pair in self.split(",") if pair.strip())
+        return {key.strip(): value.strip() for key, _, value in pairs}
+
+    def number(self, key: str, default: float) -> float:
+        try:
+            return float(self.to_dict().get(key, default))
+        except ValueError:
+            raise RuntimeError(f"ValueError: cannot cast {key} to a number") from None
 
 
 @dataclass(slots=True)

@@ -24,6 +24,7 @@ def make_bench():
             "frequency": 2.462e9,
             "ebn0": [15],
             "frames": 5,
+            **({} if {"model", "dc_settling"} & set(dict(virtual)) else {"settle": 0}),  # which is quicker
             "format": {"info_bits": 1024, "spread": 1},
             "base": {"args": "name=base", **RADIO, **dict(base)},
             "user": [

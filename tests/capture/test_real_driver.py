@@ -62,8 +62,11 @@ def check_frames(path, air, count):
     assert header.source == "hardware" and not header.has_truth
     sound = [frame for frame in frames if not frame.flags]
     assert len(sound) >= count / 2, [frame.flags for frame in frames]
+    windows = [int(path.stem.split("-")[2]) for path in air.glob("rx-1-*.npy")]
     for frame in sound:
-        np.testing.assert_array_equal(frame.raw, np.load(air / f"rx-1-{frame.ticks}.npy"))
+        first = max(tick for tick in windows if tick <= frame.ticks)
+        made = np.load(air / f"rx-1-{first}.npy")
+        np.testing.assert_array_equal(frame.raw, made[frame.ticks - first :][: len(frame.raw)])
         np.testing.assert_allclose(frame.measured_ebn0_db, frame.ebn0_db, atol=0.8)
     return header, sound
 

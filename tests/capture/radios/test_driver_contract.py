@@ -13,6 +13,7 @@ from idmalab.capture.virtual.driver import VirtualDriver
 
 RATE = 1e6
 SOON = 500_000  # ticks
+LATEST_STAMP = 64  # ticks after the commanded time; a B2xx can be 42 late
 
 
 @pytest.fixture(scope="module", params=["virtual", pytest.param("real", marks=pytest.mark.uhd)])
@@ -121,14 +122,16 @@ def test_clocks_set_on_one_edge_agree_and_latch_whole_seconds(lab):
     assert before <= lab.other.get_time_now().to_ticks(RATE) <= lab.usrp.get_time_now().to_ticks(RATE)
 
 
-def test_a_timed_window_comes_in_order_with_its_ticks(lab):
-    ticks = order(lab, lab.rx, 3000)
+def test_a_timed_window_begins_late_but_comes_whole_and_in_order(lab):
+    ticks, first = order(lab, lab.rx, 3000), None
     for offset, shape in ((0, 1000), (1000, (1, 2000))):
         count, metadata = receive(lab, lab.rx, buffer := np.zeros(shape, np.complex64))
         assert (count, metadata.error_code.name, metadata.out_of_sequence) == (buffer.size, "none", False)
         # A read that begins inside a packet may bear a time as early as that packet's start.
-        early = ticks + offset - metadata.time_spec.to_ticks(RATE)
-        assert metadata.has_time_spec and 0 <= early < (lab.rx.get_max_num_samps() if offset else 1)
+        stamp = metadata.time_spec.to_ticks(RATE)
+        first = first or stamp
+        assert metadata.has_time_spec and 0 < first - ticks < LATEST_STAMP
+        assert 0 <= first + offset - stamp < lab.rx.get_max_num_samps()
         steps = buffer.view(np.float32) * 32767
         assert steps.any() and np.allclose(steps, np.rint(steps), atol=2e-4, rtol=0)
 
@@ -144,7 +147,7 @@ def test_the_first_timeout_must_cover_the_wait_for_the_start(lab):
     metadata = lab.types.RXMetadata()
     assert lab.rx.recv(buffer, metadata, 0.01) == 0
     assert metadata.error_code.name == "timeout"
-    assert receive(lab, lab.rx, buffer)[1].time_spec.to_ticks(RATE) == ticks
+    assert 0 < receive(lab, lab.rx, buffer)[1].time_spec.to_ticks(RATE) - ticks < LATEST_STAMP
 
 
 def test_a_strided_buffer_silently_stays_empty(lab):
@@ -172,7 +175,7 @@ def test_a_continuous_stream_is_gapless_until_stopped(lab):
     assert metadata.error_code.name == "timeout"
 
 
-def test_a_timed_burst_arrives_on_its_tick_as_int16_i_then_q(lab):
+def test_a_timed_burst_arrives_where_the_stamps_say_as_int16_i_then_q(lab):
     burst = (0.5 * np.exp(2j * np.pi * np.random.default_rng(0).random(2000))).astype(np.complex64)
     metadata, ticks = lab.types.TXMetadata(), lab.usrp.get_time_now().to_ticks(RATE) + 2 * SOON
     metadata.has_time_spec = metadata.start_of_burst = metadata.end_of_burst = True
@@ -180,7 +183,9 @@ def test_a_timed_burst_arrives_on_its_tick_as_int16_i_then_q(lab):
     order(lab, lab.rx16, 3000, ticks)
     assert lab.tx.send(burst, metadata, 5.0) == 2000
     raw = np.zeros(3000, np.uint32)
-    assert receive(lab, lab.rx16, raw)[0] == 3000
+    count, received = receive(lab, lab.rx16, raw)
+    assert count == 3000
     heard = raw.view(np.int16).astype(np.float32).view(np.complex64)
     likeness = np.abs(np.correlate(heard, burst)) / np.linalg.norm(heard) / np.linalg.norm(burst)
-    assert (likeness.argmax(), likeness.max() > 0.99) == (300, True)
+    assert received.time_spec.to_ticks(RATE) + likeness.argmax() == ticks + 300
+    assert likeness.max() > 0.97  # the samples may lie a little off the ticks

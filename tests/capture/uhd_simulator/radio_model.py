@@ -20,6 +20,7 @@ from usrp_mpm.simulator.stream_endpoint_node import StreamEndpointNode
 
 NOISE = 30  # steps, in each of I and Q
 PATH_GAIN = 0.25
+LATE_STAMPS = (42, 7)  # of a stream's first command and of the others, as on a B2xx; a tick is a sample here
 
 
 class Clock:
@@ -89,7 +90,7 @@ class Output(ChdrOutputStream):
 
     def __init__(self, endpoint, spec, antenna, clock, number):
         self.commands, self.stopped = queue.Queue(), threading.Event()
-        self._clock, self._number = clock, number
+        self._clock, self._number, self._has_streamed = clock, number, False
         super().__init__(endpoint.log, endpoint.chdr_w, antenna, spec, endpoint.send_wrapper)
         self.strs_queue = queue.Queue()
 
@@ -99,6 +100,7 @@ class Output(ChdrOutputStream):
 
     def _serve(self, command, stopped):
         first = command.init_timestamp if command.is_timed else self._clock.ticks(time.time())
+        first, self._has_streamed = first + LATE_STAMPS[self._has_streamed], True
         end = math.inf if command.is_continuous else first + command.total_samples
         ticks, window = first, []
         while ticks < end:
