@@ -5,6 +5,7 @@ from .captures.records import Frame as Frame
 from .captures.records import FrameFlag as FrameFlag
 from .captures.simulation import save_waveform as save_waveform
 from .captures.simulation import simulate_capture as simulate_capture
+from .exporting.copies import export_capture as export_capture
 from .exporting.results import export_results as export_results
 from .exporting.samples import export_samples as export_samples
 from .exporting.samples import export_sigmf as export_sigmf
