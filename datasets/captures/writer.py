@@ -2,19 +2,16 @@
 
 import logging
 import shutil
-import tempfile
 from collections.abc import Iterable
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import IO, Self
-
-import numpy as np
+from typing import Self
 
 from ...waveform.errors import DataError
 from ..storage.outputs import PathLike, atomic_output, check_output, replacing, write_errors, writer_lock
 from ..storage.table_reader import CAPTURE
-from ..storage.table_writer import Offsets, TableWriter, check_attributes, file_attributes, lay_out
-from ..storage.tables import check_frame_count, row_blocks, row_bytes
+from ..storage.table_writer import Offsets, TableWriter, file_attributes, lay_out
+from ..storage.tables import check_frame_count, row_bytes
 from .layout import FRAMES, capture_columns, check_header, frame_to_row, header_attributes, header_version
 from .reader import open_capture
 from .records import CaptureHeader, Frame
@@ -23,32 +20,23 @@ _log = logging.getLogger(__name__)
 
 
 class CaptureWriter:
-    """Appends frames to a new capture; use it as a context manager.
+    """Appends up to `capacity` frames to a new capture; use it as a context manager.
 
-    With a `capacity`, the file exists from the start, and a frame is safe from a kill, a full disk or a power
-    cut once `append` returns. Without, the file appears on a clean close, and not at all after an exception.
+    The file exists from the start, and a frame is safe from a kill, a full disk or a power cut once `append`
+    returns.
     """
 
-    _spool: IO[bytes] | None = None  # without a capacity, the rows wait here until their number is known
-
-    def __init__(
-        self, path: PathLike, header: CaptureHeader, *, capacity: int | None = None, force: bool = False
-    ):
+    def __init__(self, path: PathLike, header: CaptureHeader, *, capacity: int, force: bool = False):
         check_header(header)
-        self._begin(check_output(path, force=force, kind=CAPTURE), header, capacity, count=0)
-        with ExitStack() as stack, write_errors(self.path):
-            stack.enter_context(writer_lock(self.path))
+        path = check_output(path, force=force, kind=CAPTURE)
+        with ExitStack() as stack, write_errors(path):
+            stack.enter_context(writer_lock(path))
             check_output(path, force=force, kind=CAPTURE)  # another writer may have just finished
-            if capacity is None:
-                check_attributes(header_attributes(header))  # now, and not after all the frames
-                self._spool = stack.enter_context(tempfile.TemporaryFile(dir=self.path.resolve().parent))
-            else:
-                with replacing(self.path) as partial:
-                    offsets = _lay_out_capture(partial, header, capacity)
-                self._open_live(stack, offsets)
-                if shortage := _space_shortage(self.path, header, capacity):
-                    _log.warning("%s The run will stop when the disk is full.", shortage)
-            self._resources = stack.pop_all()
+            with replacing(path) as partial:
+                offsets = _lay_out_capture(partial, header, capacity)
+            if shortage := _space_shortage(path, header, capacity):
+                _log.warning("%s The run will stop when the disk is full.", shortage)
+            self._open(stack, path, header, offsets, capacity, count=0)
 
     @classmethod
     def resume(cls, path: PathLike) -> Self:
@@ -58,21 +46,19 @@ class CaptureWriter:
         with ExitStack() as stack, write_errors(Path(path)):
             stack.enter_context(writer_lock(Path(path)))
             with open_capture(path) as capture:
-                writer._begin(capture.path, capture.header, capture.capacity, len(capture))
                 offsets = capture._table.offsets
             if offsets is None:
                 raise DataError(f"{path} was repacked and cannot be continued. Record to a new file.")
-            writer._open_live(stack, offsets)
-            writer._resources = stack.pop_all()
+            writer._open(stack, capture.path, capture.header, offsets, capture.capacity, len(capture))
         return writer
 
-    def _begin(self, path: Path, header: CaptureHeader, capacity: int | None, count: int) -> None:
-        self.path, self.header, self.capacity = path, header, capacity
-        self._count = count
+    def _open(
+        self, stack: ExitStack, path: Path, header: CaptureHeader, offsets: Offsets, capacity: int, count: int
+    ) -> None:
+        self.path, self.header, self.capacity, self._count = path, header, capacity, count
         self._columns = capture_columns(header)
-
-    def _open_live(self, stack: ExitStack, offsets: Offsets) -> None:
-        self._table = stack.enter_context(closing(_table_writer(self.path, self.header, offsets)))
+        self._table = stack.enter_context(closing(_table_writer(path, header, offsets)))
+        self._resources = stack.pop_all()
 
     def __len__(self) -> int:
         return self._count
@@ -80,44 +66,21 @@ class CaptureWriter:
     def append(self, frame: Frame) -> None:
         if self._count == self.capacity:
             raise DataError(f"{self.path} already holds the {self.capacity} frames it was made for.")
-        check_frame_count(self._count + 1)
         row = frame_to_row(frame, self.header, self._columns)
         with write_errors(self.path):
-            if self._spool:
-                self._spool.seek(self._count * row_bytes(self._columns))
-                self._spool.writelines(values.data for values in row.values())
-            else:
-                self._table.write(FRAMES, self._count, row)
-                self._table.commit({FRAMES: self._count + 1})
+            self._table.write(FRAMES, self._count, row)
+            self._table.commit({FRAMES: self._count + 1})
         self._count += 1
 
     def close(self) -> None:
-        with write_errors(self.path), self._resources:
-            if self._spool and not self._spool.closed:
-                self._publish(self._spool)
-
-    def _publish(self, spool: IO[bytes]) -> None:
-        record = np.dtype(list(self._columns.items()))
-        with replacing(self.path) as partial:
-            offsets = _lay_out_capture(partial, self.header, self._count)
-            with closing(_table_writer(partial, self.header, offsets)) as table:
-                # Last rows first, so that the spool shrinks as the file grows.
-                for start, stop in reversed(list(row_blocks(self._columns, 0, self._count))):
-                    spool.seek(start * record.itemsize)
-                    records = np.frombuffer(spool.read((stop - start) * record.itemsize), record)
-                    spool.truncate(start * record.itemsize)
-                    table.write(FRAMES, start, {name: records[name] for name in self._columns})
-                table.commit({FRAMES: self._count})
+        with write_errors(self.path):
+            self._resources.close()
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, *exception: object) -> None:
-        if kind is None:
-            self.close()
-        else:
-            with write_errors(self.path):
-                self._resources.close()
+    def __exit__(self, *exception: object) -> None:
+        self.close()
 
 
 def write_capture(

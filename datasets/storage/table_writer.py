@@ -115,7 +115,7 @@ def lay_out(
             name: _add_table(root.require_group(name), table, capacity) for name, table in tables.items()
         }
         for group, values in attributes.items():
-            check_attributes(values)
+            _check_attributes(values)
             for name, value in values.items():
                 root.require_group(group).attrs[name] = _attribute_value(value)
     with path.open("wb") as file:
@@ -126,7 +126,7 @@ def lay_out(
     return offsets
 
 
-def check_attributes(attributes: Attributes) -> None:
+def _check_attributes(attributes: Attributes) -> None:
     for name, value in attributes.items():
         if (size := len(str(value).encode(errors="replace"))) > MAX_TEXT_BYTES:
             raise DataError(

@@ -76,8 +76,8 @@ def fields(frame):
     return vars(frame) | {"raw": frame.raw.tobytes(), "truth": frame.truth and vars(frame.truth)}
 
 
-def write(path, header, frames, **options):
-    with CaptureWriter(path, header, **options) as writer:
+def write(path, header, frames, capacity=None, force=False):
+    with CaptureWriter(path, header, capacity=capacity or len(frames), force=force) as writer:
         for frame in frames:
             writer.append(frame)
     return path
@@ -116,7 +116,7 @@ def test_a_long_provenance_is_kept(capture_path, tmp_path, length):
 def test_a_provenance_beyond_the_limit_is_refused_before_any_frame(capture_path, tmp_path):
     header = replace(load(capture_path)[0], provenance={"notes": "x" * 5_000_000})
     with pytest.raises(DataError, match="provenance takes"):
-        CaptureWriter(tmp_path / "x.h5", header)
+        CaptureWriter(tmp_path / "x.h5", header, capacity=1)
 
 
 def test_reading_and_writing_in_many_blocks(capture_path, tmp_path, monkeypatch):

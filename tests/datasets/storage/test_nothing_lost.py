@@ -11,7 +11,7 @@ import pytest
 
 from idmalab.datasets.captures.reader import open_capture
 from idmalab.datasets.captures.records import CaptureHeader, Frame
-from idmalab.datasets.captures.writer import CaptureWriter
+from idmalab.datasets.captures.writer import CaptureWriter, write_capture
 from idmalab.datasets.storage.outputs import atomic_output
 from idmalab.waveform.air_format import AirFormat
 from idmalab.waveform.errors import DataError
@@ -128,16 +128,20 @@ def test_a_second_writer_is_refused(tmp_path):
         with pytest.raises(DataError, match="Another run"):
             CaptureWriter.resume(path)
         with pytest.raises(DataError, match="Another run"):
-            CaptureWriter(path, HEADER, force=True)
+            CaptureWriter(path, HEADER, capacity=9, force=True)
     assert whole_frames(path) == 1
 
 
 def test_a_failed_overwrite_leaves_the_old_file(tmp_path):
     path = tmp_path / "c.h5"
     path.write_text("old")
-    with pytest.raises(KeyboardInterrupt), CaptureWriter(path, HEADER, force=True) as writer:
-        writer.append(frame(0))
+
+    def interrupted():
+        yield frame(0)
         raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        write_capture(path, HEADER, interrupted(), 2, force=True)
     with pytest.raises(DataError, match="No space"), atomic_output(path, force=True) as partial:
         partial.write_text("half")
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
