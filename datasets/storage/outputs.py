@@ -97,7 +97,7 @@ def replacing(path: Path) -> Iterator[Path]:
             partial.unlink(missing_ok=True)  # left by a killed run
             yield partial
             with partial.open("r+b") as written:
-                os.fsync(written.fileno())
+                sync_to_disk(written.fileno())
             if path.is_file():
                 _check_kind(path, kind_of(partial))
             partial.replace(path.resolve())
@@ -181,10 +181,24 @@ def _hidden_beside(path: Path, ending: str) -> Path:
     return path.with_name(f".{stem}.{ending}")
 
 
+def sync_to_disk(descriptor: int) -> None:
+    """Return once what was written would survive a power cut."""
+    if sys.platform == "darwin":  # whose fsync leaves the data in the drive's own cache
+        import fcntl
+
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:
+            if error.errno not in (errno.ENOTSUP, errno.ENOTTY, errno.EINVAL):  # as on a network drive
+                raise
+    os.fsync(descriptor)
+
+
 def _sync_folder(folder: Path) -> None:
     with suppress(OSError):  # not every system can
         descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            sync_to_disk(descriptor)
         finally:
             os.close(descriptor)

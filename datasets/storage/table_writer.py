@@ -18,6 +18,7 @@ import h5py
 import numpy as np
 
 from ...waveform.errors import DataError
+from .outputs import sync_to_disk
 from .tables import (
     CHECKSUM,
     COUNT,
@@ -174,10 +175,10 @@ class TableWriter:
 
     def commit(self, counts: Mapping[str, int]) -> None:
         """Declare the first rows of some tables whole. This survives a power cut once it returns."""
-        os.fsync(self._file.fileno())
+        sync_to_disk(self._file.fileno())
         for table, count in counts.items():
             self._write_at(self._offsets[table][COUNT], np.array([count], COUNT_TYPE))
-        os.fsync(self._file.fileno())
+        sync_to_disk(self._file.fileno())
 
     def _write_at(self, offset: int, values: np.ndarray[Any, Any]) -> None:
         data = values.reshape(-1).view(np.uint8).data

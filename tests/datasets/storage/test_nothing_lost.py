@@ -12,6 +12,7 @@ import pytest
 from idmalab.datasets.captures.reader import open_capture
 from idmalab.datasets.captures.records import CaptureHeader, Frame
 from idmalab.datasets.captures.writer import CaptureWriter, write_capture
+from idmalab.datasets.storage import table_writer
 from idmalab.datasets.storage.outputs import atomic_output
 from idmalab.waveform.air_format import AirFormat
 from idmalab.waveform.errors import DataError
@@ -106,10 +107,32 @@ def test_a_full_disk_keeps_the_saved_frames_and_the_run_resumes(tmp_path, room):
 def test_the_count_is_written_between_two_syncs(tmp_path, monkeypatch):
     with CaptureWriter(tmp_path / "c.h5", HEADER, capacity=5) as writer:
         disk = on_disk(writer, 10**6)
-        monkeypatch.setattr(os, "fsync", lambda descriptor: disk.log.append("sync"))
+        monkeypatch.setattr(table_writer, "sync_to_disk", lambda descriptor: disk.log.append("sync"))
         writer.append(frame(0))
     with h5py.File(tmp_path / "c.h5") as file:
         assert disk.log[-3:] == ["sync", file["frames/count"].id.get_offset(), "sync"]
+
+
+@posix
+@pytest.mark.parametrize("refusal", [None, errno.ENOTSUP, errno.EIO])
+def test_macos_is_asked_to_empty_the_drives_cache(tmp_path, monkeypatch, refusal):
+    calls = []
+
+    def fcntl(descriptor, command):
+        calls.append(command)
+        if refusal:
+            raise OSError(refusal, os.strerror(refusal))
+
+    monkeypatch.setattr(sys, "platform", "darwin")
+    monkeypatch.setattr("fcntl.F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr("fcntl.fcntl", fcntl)
+    monkeypatch.setattr(os, "fsync", lambda descriptor: calls.append("fsync"))
+    if refusal == errno.EIO:  # a failing disk must not pass for a drive that lacks the call
+        with pytest.raises(DataError, match="Cannot write"):
+            write_capture(tmp_path / "c.h5", HEADER, [frame(0)], 1)
+    else:  # the rows, their count, the file and its folder
+        write_capture(tmp_path / "c.h5", HEADER, [frame(0)], 1)
+        assert calls == ([51, "fsync"] if refusal else [51]) * 4
 
 
 def test_a_capture_is_readable_while_written(tmp_path):
