@@ -21,7 +21,13 @@ from .storage.table_writer import plain
 
 @dataclass(frozen=True)
 class Verification:
-    """The frames that a file holds, and the indices of those that fail their checksums."""
+    """The frames that a file holds, and the indices of those that fail their checksums.
+
+    >>> from idmalab.datasets import simulate_capture
+    >>> from idmalab.waveform import AirFormat
+    >>> verify_file(simulate_capture("checked.h5", AirFormat(2, 48), [10], frames=3))
+    Verification(frames=3, damaged=[])
+    """
 
     frames: int
     damaged: list[int]

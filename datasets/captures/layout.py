@@ -199,9 +199,9 @@ def frame_to_row(frame: Frame, header: CaptureHeader, columns: Columns) -> Rows:
     return row
 
 
-def row_to_frame(rows: Rows, index: int, header: CaptureHeader, whole: bool) -> Frame:
+def row_to_frame(rows: Rows, index: int, header: CaptureHeader, intact: bool) -> Frame:
     row = {name: values[index] for name, values in rows.items()}
-    if not whole:  # any field may be the wrong one, so none is passed on as fact
+    if not intact:  # any field may be the wrong one, so none is passed on as fact
         return Frame(row["samples"], flags=FrameFlag.DAMAGED)
     truth = None
     if header.has_truth and row["truth/known"]:

@@ -24,6 +24,12 @@ class Capture(StoredFile):
     """The frames that a capture held when it was opened: a sequence of `Frame`, and a context manager.
 
     A frame that fails its checksum comes with the flag DAMAGED, its samples as found, and nothing else.
+
+    >>> from idmalab.datasets import simulate_capture
+    >>> from idmalab.waveform import AirFormat
+    >>> with open_capture(simulate_capture("c.h5", AirFormat(2, 48), [10, 20], frames=3)) as capture:
+    ...     len(capture), capture[4].ebn0_db, capture.select(ebn0_db=[20]).indices.tolist()
+    (6, 20.0, [3, 4, 5])
     """
 
     _chosen: Ints | None = None
@@ -99,11 +105,8 @@ class Capture(StoredFile):
         """One dataset of /frames, such as `flags` or `ebn0_db`. Quick, since no checksum is checked."""
         if name not in self._table.columns:
             raise SettingsError(f"There is no column {name!r}. Choose from {', '.join(self._table.columns)}.")
-        return self._column(name, start, stop)
-
-    def _column(self, name: str, start: int, stop: int | None) -> NDArray[Any]:
         with self.reading():
-            pieces = [self._table.unchecked(name, *run) for run in self._runs(start, stop)]
+            pieces = [self._table.read_column(name, *run) for run in self._runs(start, stop)]
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
     @cached_property

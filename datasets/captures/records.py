@@ -16,7 +16,11 @@ UNKNOWN = -1  # ticks, time or trigger that the source did not give
 
 
 class FrameFlag(enum.IntFlag):
-    """Why a frame is spoiled. Any flag sets it apart from the error rates. The values are stored."""
+    """Why a frame is spoiled. Any flag sets it apart from the error rates. The values are stored.
+
+    >>> FrameFlag.CLIPPED in FrameFlag(1025)
+    True
+    """
 
     OVERFLOW = 1 << 0
     TIMEOUT = 1 << 1
@@ -46,6 +50,9 @@ class CaptureHeader:
     sample_rate, centre_frequency: in Hz, NaN when unknown.
     provenance: anything JSON can hold: settings as read back, serials, the source file, the channel model.
     antennas: with several, every window has a leading axis for them.
+
+    >>> CaptureHeader(AirFormat(users=2), 25_000, "int16", "hardware", scale=1 / 32767).antennas
+    1
     """
 
     air_format: AirFormat
@@ -69,6 +76,9 @@ class Frame:
     source_index: where the window's first sample lies in an imported stream.
     ebn0_db: the level aimed at, NaN if none. measured_ebn0_db: (users,).
     bits: (users, info_bits), the bits sent. truth: in scaled units, for simulated and virtual frames.
+
+    >>> Frame(np.array([[2, -4], [0, 6]], np.int16)).samples(scale=0.5).tolist()
+    [(1-2j), 3j]
     """
 
     raw: NDArray[np.int16] | NDArray[np.complex64]

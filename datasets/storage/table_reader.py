@@ -223,10 +223,10 @@ class TableReader:
 
     def read(self, start: int, stop: int) -> tuple[Rows, Bools]:
         """Whole rows, and whether each matches its checksum."""
-        rows = {name: self.unchecked(name, start, stop) for name in self.columns}
-        return rows, row_checksums(self.columns, rows) == self.unchecked(CHECKSUM, start, stop)
+        rows = {name: self.read_column(name, start, stop) for name in self.columns}
+        return rows, row_checksums(self.columns, rows) == self.read_column(CHECKSUM, start, stop)
 
-    def unchecked(self, name: str, start: int, stop: int) -> np.ndarray[Any, Any]:
+    def read_column(self, name: str, start: int, stop: int) -> np.ndarray[Any, Any]:
         """One column, without the cost of reading the others to check it."""
         if self.offsets is None or not hasattr(os, "preadv"):
             return np.asarray(self._datasets[name][start:stop])

@@ -70,7 +70,7 @@ def file_attributes(kind: str, version: int = 1) -> Attributes:
     }
 
 
-class _Plan(io.RawIOBase):
+class _RecordedWrites(io.RawIOBase):
     """Notes what HDF5 would write. The library does not survive a full disk, so it never meets the disk."""
 
     def __init__(self) -> None:
@@ -109,9 +109,9 @@ def lay_out(
 ) -> dict[str, Offsets]:
     """Make a file of empty tables, sparse where the file system can. Both mappings are keyed by group."""
     check_frame_count(capacity)
-    plan = _Plan()
+    writes = _RecordedWrites()
     # The 1.8 format has checksums on its metadata, and MATLAB reads it.
-    with h5py.File(plan, "w", libver=("v108", "v108")) as root:
+    with h5py.File(writes, "w", libver=("v108", "v108")) as root:
         offsets = {
             name: _add_table(root.require_group(name), table, capacity) for name, table in tables.items()
         }
@@ -120,8 +120,8 @@ def lay_out(
             for name, value in values.items():
                 root.require_group(group).attrs[name] = _attribute_value(value)
     with path.open("wb") as file:
-        file.truncate(plan.size)
-        for position, piece in plan.pieces:
+        file.truncate(writes.size)
+        for position, piece in writes.pieces:
             file.seek(position)
             file.write(piece)
     return offsets
