@@ -1,6 +1,8 @@
 """`sweep`."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -8,9 +10,22 @@ import typer
 
 from ..waveform.channel.settings import ChannelModel
 from .channel_options import with_channel_options
-from .options import FormatSeed, InfoBits, Spread, number_list, whole_number_list
+from .options import FormatSeed, InfoBits, Modulation, Spread, number_list, whole_number_list
 
 app = typer.Typer()
+
+
+@contextmanager
+def _hint_on_interrupt(output: Path) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        print(
+            f"Stopped. The scores so far are in {output}. To resume, run the same command again, without "
+            "--force.",
+            file=sys.stderr,
+        )
+        raise
 
 
 @app.command()
@@ -19,7 +34,9 @@ def sweep(
     model: ChannelModel,
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder that keeps the scores.")],
     ebn0: Annotated[str, typer.Option(metavar="DB,...", help="Eb/N0 levels; 8:2:20 is a range.")] = "8,12,16",
-    users: Annotated[str, typer.Option(metavar="U,...", help="Numbers of users, 1 to 6.")] = "3",
+    users: Annotated[
+        str, typer.Option(metavar="U,...", help="Numbers of users, 1 to 6; 2:1:4 is a range.")
+    ] = "3",
     rho: Annotated[
         str, typer.Option(metavar="R,...", help="Each CFO is + or - this many subcarrier spacings.")
     ] = "0.2",
@@ -35,6 +52,7 @@ def sweep(
     info_bits: InfoBits = 2400,
     spread: Spread = None,
     format_seed: FormatSeed = 0,
+    modulation: Modulation = "bpsk",
     jobs: Annotated[
         int | None, typer.Option("--jobs", "-j", help="Processes.", show_default="one a core")
     ] = None,
@@ -51,7 +69,7 @@ def sweep(
     from ..process.running.sweep import run_sweep
     from .progress import frame_progress
 
-    with frame_progress() as show:
+    with _hint_on_interrupt(output), frame_progress() as show:
         run_sweep(
             output,
             number_list(ebn0, "--ebn0"),
@@ -69,6 +87,7 @@ def sweep(
             scheduler=scheduler,
             force=force,
             progress=show,
+            modulation=modulation,
         )
     print(rates_table(compare_results(output).rows))
     print(f"The scores are in {output}. `idmalab compare` and `idmalab report` read it.", file=sys.stderr)

@@ -1,34 +1,27 @@
 """Monte Carlo over Eb/N0, CFO and the number of users, keeping scores but no samples."""
 
 import logging
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cache
 from itertools import product
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-
-from ...datasets.captures.simulation import simulate_frame
 from ...datasets.results.layout import Status
+from ...datasets.results.sweep_folder import Request, StoredSweep
+from ...datasets.storage.kinds import SWEEP_MANIFEST
 from ...datasets.storage.outputs import PathLike, writer_lock
-from ...datasets.storage.tables import MAX_FRAMES, Rows, row_count
+from ...datasets.storage.tables import MAX_FRAMES
 from ...waveform.air_format import AirFormat
 from ...waveform.channel.settings import ChannelModel, check_levels
 from ...waveform.errors import DataError, SettingsError
 from ..registry.lookup import ReceiverChoices, ReceiverSpec, choose_receivers
-from .groups import take
-from .scoring import Scores, score_frames
-from .sweep_folder import MANIFEST, SweepFolder, score_columns
-from .tasks import ready_receivers
+from .sweep_point import Batch, PointRun, simulator_code
 from .workers import Workers
 
 _log = logging.getLogger(__name__)
-
-_BATCH_SAMPLES = 600_000
-_BATCH_FRAMES = 64
-_SAVE_SECONDS = 2.0  # the work that a kill can cost, until saving itself takes a twentieth of that
 
 
 def run_sweep(
@@ -49,36 +42,73 @@ def run_sweep(
     scheduler: str | None = None,
     force: bool = False,
     progress: Callable[[str, int, int], None] | None = None,
+    modulation: str = "bpsk",
 ) -> Path:
     """Run all receivers on the same simulated frames at every combination of `users`, `rho` and `ebn0_db`.
 
     A point ends after `frames` frames, or sooner once every receiver has failed in `errors` of them. The
     folder `output` is continued, and may gain points, receivers and frames, unless `force` starts it afresh.
-    `model` is the paper's channel by default, and `rho` replaces its own. `progress` is called with the
-    point, the frames done and their total. The other arguments are those of `process_capture`.
+    `model` is the paper's channel by default, and gives the antennas; `rho` replaces its own. `progress` is
+    called with the point, the frames done and their total. The rest is as in `process_capture`: frames on
+    which a receiver raised are tried again, and one that raised on all of them is an error at the end.
     """
     model, path = model or ChannelModel(), Path(output)
-    formats = [AirFormat(count, info_bits, spread, format_seed) for count in users]
+    formats = [AirFormat(count, info_bits, spread, format_seed, modulation) for count in users]
     models = [replace(model, rho=float(size) + 0.0) for size in ((model.rho,) if rho is None else rho)]
     _check(formats, models, ebn0_db, frames, errors, seed)
-    specs = choose_receivers(receivers, has_truth=True)
+    modulation = formats[0].modulation
+    specs = choose_receivers(receivers, has_truth=True, antennas=model.antennas, modulation=modulation)
     if path.exists() and not path.is_dir():
         raise DataError(f"{path} is a file, and a sweep is a folder. Choose another output.")
 
-    channel = {name: value for name, value in model.identity().items() if name != "rho"}
-    settings = {
+    settings: dict[str, Any] = {
         "info_bits": info_bits,
         "spread": spread,
         "format_seed": format_seed,
+        **({} if modulation == "bpsk" else {"modulation": modulation}),
         "seed": seed,
-        "channel": channel,
+        "channel": {name: value for name, value in model.identity().items() if name != "rho"},
     }
-    with Workers(jobs, scheduler) as workers, writer_lock(path / MANIFEST):
-        folder = SweepFolder.begin(path, settings, [spec.info for spec in specs], force=force)
-        for air_format, point_model, level in product(formats, models, ebn0_db):
-            batch = _Batch(air_format, point_model, float(level) + 0.0, seed, range(0), tuple(specs))
-            _PointRun(folder, batch, frames, errors).finish(workers, progress or (lambda *_: None))
+    code = simulator_code()
+    batches = [
+        Batch(air_format, point_model, float(level) + 0.0, seed, code, tuple(specs))
+        for air_format, point_model, level in product(formats, models, ebn0_db)
+    ]
+    statuses: dict[str, set[int]] = {spec.name: set() for spec in specs}
+    causes: dict[str, str] = {}
+    with Workers(jobs, scheduler) as workers, writer_lock(path / SWEEP_MANIFEST), ExitStack() as stack:
+        sweep = StoredSweep.begin(path, settings, force=force)
+        places = _enrol(sweep, specs, code)
+        sweep.save_manifest(Request([batch.point for batch in batches], places, frames, errors))
+        ready = cache(lambda: stack.enter_context(workers.prepared(specs)))
+        for batch in batches:
+            run = PointRun(sweep, batch, frames, errors)
+            run.finish(ready, progress or (lambda *_: None))
+            statuses = {name: seen | run.statuses(name) for name, seen in statuses.items()}
+            causes |= run.causes
+    if broken := [
+        name for name in causes if Status.DECODED not in statuses[name] and Status.FAILED in statuses[name]
+    ]:
+        failures = " ".join(f"{name} failed on every frame: {causes[name].rstrip('.')}." for name in broken)
+        raise DataError(f"{failures} Mend that and run the sweep again. The other scores are in {path}.")
     return path
+
+
+def _enrol(sweep: StoredSweep, specs: Sequence[ReceiverSpec], code: str) -> list[int]:
+    """The receivers' places, on the frames that the simulator of this code draws."""
+    known = len(sweep.simulators)
+    simulator, places = sweep.simulator_number(code), []
+    if 0 < known <= simulator:
+        _log.info(
+            "%s was drawn by other simulator code. Its scores stay, but are not paired with new ones.",
+            sweep.path,
+        )
+    for spec in specs:
+        place, retired = sweep.enrol(spec.info, simulator)
+        places.append(place)
+        if retired:
+            _log.info("%s or the simulator has changed. Its earlier scores stay as %s.", spec.name, retired)
+    return places
 
 
 def _check(
@@ -102,118 +132,3 @@ def _check(
     check_levels(levels)
     for air_format in formats:
         models[0].check_users(air_format.users)
-
-
-@dataclass(frozen=True)
-class _Batch:
-    air_format: AirFormat
-    model: ChannelModel
-    ebn0_db: float
-    seed: int
-    indices: range
-    receivers: tuple[ReceiverSpec, ...]
-
-
-def _score(batch: _Batch) -> tuple[int, Scores]:
-    air_format = batch.air_format
-    frames = [simulate_frame(air_format, batch.model, batch.ebn0_db, batch.seed, i) for i in batch.indices]
-    scores = score_frames(frames, air_format, ready_receivers(batch.receivers))
-    kept = [*score_columns(air_format), "failure"]
-    verdicts = {name: {column: rows[column] for column in kept} for name, rows in scores.receivers.items()}
-    return batch.indices.start, Scores(scores.frames, verdicts)
-
-
-class _GrowingTable:
-    def __init__(self, rows: Rows | None) -> None:
-        self._pieces = [] if rows is None else [rows]
-        self.count = 0 if rows is None else row_count(rows)
-
-    def extend(self, start: int, rows: Rows, stop: int) -> None:
-        """Of `rows`, which begin at `start`, add those that are new and come before `stop`."""
-        self._pieces.append(take(rows, slice(self.count - start, max(stop - start, 0))))
-        self.count += row_count(self._pieces[-1])
-
-    def joined(self) -> Rows:
-        self._pieces = [
-            {key: np.concatenate([rows[key] for rows in self._pieces]) for key in self._pieces[0]}
-        ]
-        return self._pieces[0]
-
-
-class _PointRun:
-    """One point. Where it ends depends on the frames alone, not on batches, workers or interruptions."""
-
-    def __init__(self, folder: SweepFolder, batch: _Batch, frames: int, errors: int | None) -> None:
-        self._folder, self._batch, self._most, self._errors = folder, batch, frames, errors
-        users, rho = batch.air_format.users, None if batch.model.cfo else batch.model.rho
-        self._title = f"U={users}, {'' if rho is None else f'rho={rho:g}, '}{batch.ebn0_db:g} dB"
-        self._stored = folder.read(users, rho, batch.ebn0_db)
-        self._frames = _GrowingTable(self._stored.frames)
-        stored = {spec.name: self._stored.receivers.get(spec.name) for spec in batch.receivers}
-        self._verdicts = {name: _GrowingTable(rows) for name, rows in stored.items()}
-        self._failed = {name: _failed_frames(0, rows) if rows else [] for name, rows in stored.items()}
-        self._done_before = {name: table.count for name, table in self._verdicts.items()}
-        self._warned: set[str] = set()
-
-    def finish(self, workers: Workers, progress: Callable[[str, int, int], None]) -> None:
-        if self._done() >= self._goal():
-            return
-        if workers.is_local:
-            ready_receivers(self._batch.receivers)  # compiled once, here, and not by every worker
-        save_at = time.monotonic() + _SAVE_SECONDS
-        progress(self._title, self._done(), self._goal())
-        with closing(workers.map(_score, self._batches(workers.count))) as scored:
-            for start, scores in scored:
-                self._add(start, scores)
-                finished = self._done() >= self._goal()
-                if finished or time.monotonic() > save_at:
-                    began = time.monotonic()
-                    self._save()
-                    save_at = time.monotonic() + max(_SAVE_SECONDS, 20 * (time.monotonic() - began))
-                progress(self._title, self._done(), self._goal())
-                if finished:
-                    break
-
-    def _done(self) -> int:
-        return min(table.count for table in self._verdicts.values())
-
-    def _goal(self) -> int:
-        """The frames that the point needs, as far as is known yet."""
-        errors = self._errors
-        if errors is None or any(len(failed) < errors for failed in self._failed.values()):
-            return self._most
-        enough = [failed[errors - 1] + 1 for failed in self._failed.values()]
-        return min(self._most, max(*enough, *self._done_before.values()))
-
-    def _batches(self, workers: int) -> Iterator[_Batch]:
-        largest = min(_BATCH_FRAMES, _BATCH_SAMPLES // self._batch.air_format.frame_length)
-        first = start = self._done()
-        while start < (goal := self._goal()):
-            # Small at first, so that little is wasted where errors come at once, and at the end.
-            size = max(1, min(largest, min(start - first, goal - start) // (4 * workers)))
-            stop = min([start + size, *(done for done in self._done_before.values() if done > start)])
-            due = tuple(spec for spec in self._batch.receivers if self._done_before[spec.name] <= start)
-            yield replace(self._batch, indices=range(start, stop), receivers=due)
-            start = stop
-
-    def _add(self, start: int, scores: Scores) -> None:
-        for name, rows in scores.receivers.items():
-            self._failed[name] += _failed_frames(start, rows)
-            causes = rows.pop("failure")[rows["status"] == Status.FAILED]
-            if len(causes) and name not in self._warned:
-                self._warned.add(name)
-                _log.warning(
-                    "%s failed at %s, which counts as an error: %s", name, self._title, causes[0].decode()
-                )
-        self._frames.extend(start, scores.frames, self._goal())
-        for name, rows in scores.receivers.items():
-            self._verdicts[name].extend(start, rows, self._goal())
-
-    def _save(self) -> None:
-        verdicts = {name: table.joined() for name, table in self._verdicts.items() if table.count}
-        receivers = self._stored.receivers | verdicts
-        self._folder.write(replace(self._stored, frames=self._frames.joined(), receivers=receivers))
-
-
-def _failed_frames(start: int, rows: Rows) -> list[int]:
-    return [start + int(index) for index in np.flatnonzero((rows["bit_errors"] > 0).any(axis=1))]

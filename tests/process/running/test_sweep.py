@@ -49,9 +49,9 @@ def test_a_point_ends_on_the_frame_that_gives_the_last_receiver_its_errors(tmp_p
 
 def test_a_sweep_gains_frames_points_and_receivers_without_redoing_any(tmp_path):
     sweep(tmp_path / "grown", frames=7, receivers=["one-shot"])
-    before = SweepFolder.open(tmp_path / "grown").read(2, 0.2, 10.0).receivers["one-shot"]["seconds"]
+    before = SweepFolder.open(tmp_path / "grown").as_source().groups[0].receivers["one-shot"]["seconds"]
     assert sweep(tmp_path / "grown", [10, 14]) == sweep(tmp_path / "whole", [10, 14])
-    after = SweepFolder.open(tmp_path / "grown").read(2, 0.2, 10.0).receivers["one-shot"]["seconds"]
+    after = SweepFolder.open(tmp_path / "grown").as_source().groups[0].receivers["one-shot"]["seconds"]
     np.testing.assert_array_equal(after[:7], before)
     assert sweep(tmp_path / "grown", frames=3, progress=pytest.fail) == figures(tmp_path / "whole")
 
