@@ -10,11 +10,13 @@ from typing import Annotated, Any
 import typer
 
 from ..waveform.errors import DataError, SettingsError
-from .options import Force, Json
+from .options import Force, Json, number_list
 
 app = typer.Typer()
 
-FileOrFolder = Annotated[Path, typer.Argument(help="A capture, a result file or a folder.", readable=False)]
+FileOrFolder = Annotated[
+    Path, typer.Argument(help="A capture, result file, sweep or folder.", readable=False)
+]
 FrameRange = Annotated[
     str | None,
     typer.Option(
@@ -34,33 +36,41 @@ _MAX_SHOWN_LEVELS = 40
 
 @app.command()
 def info(path: FileOrFolder, as_json: Json = False) -> None:
-    """Say what a file holds, or list a folder's files."""
+    """Say what a file or a sweep holds, or list a folder's files."""
     from ..datasets.summary import describe_file, describe_folder
 
     summary = describe_folder(path) if path.is_dir() else describe_file(path)
+    if isinstance(summary, list) and [Path(entry["path"]) for entry in summary] == [path]:  # a sweep
+        summary = summary[0]
+        if "error" in summary:
+            raise DataError(summary["error"])
     if as_json:
         print(json.dumps(summary, indent=2))
     elif isinstance(summary, dict):
-        _print_columns(list(_file_lines(summary)))
+        _print_columns(list((_sweep_lines if summary["kind"] == "sweep" else _file_lines)(summary)))
     elif summary:
         _print_columns(
             [("file", "kind", "frames", "users", "Eb/N0 (dB)", "holds"), *map(_folder_line, summary)]
         )
     else:
-        print(f"{path} holds no captures or result files (.h5).")
+        print(f"{path} holds no captures, result files (.h5) or sweeps.")
 
 
 def _file_lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield summary["kind"], f"{summary['path']} (format version {summary['format_version']})"
     yield "frames", _frames(summary["frames"], summary["planned_frames"])
-    levels = [f"{_level(level)} ({level['frames']})" for level in summary["levels"]]
-    yield "Eb/N0 in dB (frames)", _listed(levels)
+    if summary["missing"]:
+        yield "missing", f"{summary['missing']} more were sent, and are not in the capture"
+    if isinstance(selection := summary["provenance"].get("selection"), dict):
+        yield "chosen", f"frames {selection.get('frames')!s:.200} of {selection.get('capture')}"
+    yield _levels_line(summary)
     flags = ", ".join(f"{name} {count}" for name, count in summary["flags"].items())
     yield "flagged", f"{summary['flagged_frames']}: {flags}" if flags else "none"
     yield "bits sent", f"known for {summary['frames_with_known_bits']} frames"
     yield "true channel", "stored" if summary["has_truth"] else "unknown"
     yield "air format", _pairs(summary["air_format"])
     yield "window", f"{summary['window_length']} {summary['sample_type']} samples"
+    yield "antennas", str(summary["antennas"])
     for name, unit in (("sample_rate", "MS/s"), ("centre_frequency", "MHz")):
         if isinstance(summary[name], float):
             yield name.replace("_", " "), f"{summary[name] / 1e6:.10g} {unit}"
@@ -68,11 +78,7 @@ def _file_lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if summary.get("first_frame_utc"):
         yield "recorded", f"{summary['first_frame_utc']} to {summary['last_frame_utc']}"
     for receiver in summary.get("receivers", ()):
-        details = (
-            _frames(receiver["frames"], summary["planned_frames"]) + " frames",
-            _pairs(receiver["settings"]),
-        )
-        yield "receiver", f"{receiver['name']} ({'; '.join(filter(None, (*details, receiver['version'])))})"
+        yield _receiver_line(receiver, _frames(receiver["frames"], summary["planned_frames"]))
     for name in ("content_hash", "capture_path", "capture_hash"):
         if name in summary:
             yield name.replace("_", " "), summary[name]
@@ -83,17 +89,68 @@ def _file_lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     )
 
 
+def _sweep_lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    settings, points = dict(summary["settings"]), summary["points"]
+    channel, seed = settings.pop("channel"), settings.pop("seed")
+    yield "sweep", f"{summary['path']} (format version {summary['format_version']})"
+    yield "frames", f"{summary['frames']}, simulated from seed {seed}"
+    yield "unfinished points", str(len(summary["unfinished_points"]) or "none known")
+    yield _levels_line(summary)
+    for name in ("users", "rho"):
+        yield name, _values(points, name) or "none"
+    yield "air format", _pairs(_set_only(settings | {"modulation": summary["modulation"]}))
+    yield "channel", _pairs(_set_only(channel | {"antennas": summary["antennas"]}))
+    for number, code in enumerate(summary["simulators"]):
+        yield f"simulator {number}", f"code {code or 'not recorded'}"
+        for receiver in summary["receivers"]:
+            if receiver["simulator"] == number:
+                yield _receiver_line(receiver, receiver["frames"])
+    yield "written", f"by {_pairs(summary['software'])}"
+
+
+def _levels_line(summary: dict[str, Any]) -> tuple[str, str]:
+    return "Eb/N0 in dB (frames)", _listed(
+        [f"{_level(each)} ({each['frames']})" for each in summary["levels"]]
+    )
+
+
+def _receiver_line(receiver: dict[str, Any], frames: object) -> tuple[str, str]:
+    details = (
+        f"{frames} frames",
+        "told the true channel" * receiver["told_truth"],
+        receiver["antennas"] and f"only antenna {'+'.join(map(str, receiver['antennas']))}",
+        _pairs(receiver["settings"]),
+        receiver["version"],
+    )
+    return "receiver", f"{receiver['name']} ({'; '.join(filter(None, details))})"
+
+
 def _folder_line(summary: dict[str, Any]) -> tuple[str, ...]:
     if "error" in summary:
         return summary["path"], "unreadable", "", "", "", summary["error"]
+    if summary["kind"] == "sweep":
+        frames = f"{summary['frames']}{', unfinished' * bool(summary['unfinished_points'])}"
+        users = _values(summary["points"], "users")
+    else:
+        frames = _frames(summary["frames"], summary["planned_frames"])
+        frames += f", {summary['missing']} missing" * bool(summary["missing"])
+        users = str(summary["air_format"]["users"])
     return (
         summary["path"],
         summary["kind"],
-        _frames(summary["frames"], summary["planned_frames"]),
-        str(summary["air_format"]["users"]),
+        frames,
+        users,
         _listed([_level(level) for level in summary["levels"]]),
         ", ".join(receiver["name"] for receiver in summary.get("receivers", ())) or summary["source"],
     )
+
+
+def _values(points: list[dict[str, Any]], name: str) -> str:
+    return _listed([f"{value:g}" for value in sorted({point[name] for point in points} - {None})])
+
+
+def _set_only(values: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if value is not None}
 
 
 def _frames(count: int, planned: int) -> str:
@@ -129,15 +186,21 @@ def _printable(text: str) -> str:
 
 @app.command()
 def verify(
-    paths: Annotated[list[Path], typer.Argument(help="Captures, result files or folders.", readable=False)],
+    paths: Annotated[
+        list[Path], typer.Argument(help="Captures, result files, sweeps or folders.", readable=False)
+    ],
     as_json: Json = False,
 ) -> None:
     """Check every frame against its checksum, and name the damaged ones."""
     from ..datasets.storage.folders import hdf5_files
 
-    files = [file for path in paths for file in (hdf5_files(path) if path.is_dir() else [path])]
+    files = [
+        file for path in paths for file in (hdf5_files(path, and_sweeps=True) if path.is_dir() else [path])
+    ]
     if not files:
-        raise DataError(f"There are no captures or result files (.h5) in {', '.join(map(str, paths))}.")
+        raise DataError(
+            f"There are no captures, result files (.h5) or sweeps in {', '.join(map(str, paths))}."
+        )
     single = len(paths) == 1 and files == paths
     reports = []
     for file in files:
@@ -162,6 +225,8 @@ def _verify(path: Path) -> dict[str, Any]:
         found = verify_file(path)
     except DataError as error:
         return {"path": str(path), "ok": False, "error": str(error)}
+    if found.damaged_files:
+        return {"path": str(path), "ok": False, "error": " ".join(found.damaged_files), **vars(found)}
     return {"path": str(path), "ok": not found.damaged, "frames": found.frames, "damaged": found.damaged}
 
 
@@ -179,33 +244,50 @@ def _verdict(report: dict[str, Any]) -> str:
 
 @app.command()
 def export(
-    path: Annotated[Path, typer.Argument(help="A result file or a capture.", readable=False)],
+    path: Annotated[Path, typer.Argument(help="A capture, a result file or a sweep.", readable=False)],
     output: Annotated[
-        Path,
+        Path | None,
         typer.Argument(
-            help="For results: .npy (bits), .csv or .json. For a capture: .sigmf-meta or .npy (samples)."
+            help="For a capture: .h5, .sigmf-meta, .sigmf or .npy (samples). For results: .csv, .json or "
+            ".npy (bits). For a sweep: .csv or .json.",
+            show_default=False,
         ),
-    ],
+    ] = None,
     receivers: Annotated[
         list[str] | None,
         typer.Option("--receiver", "-r", metavar="NAME", help="Whose results.", show_default="all"),
     ] = None,
     force: Force = False,
+    named_output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Another way to give the output.")
+    ] = None,
+    frames: FrameRange = None,
+    ebn0: LevelRange = None,
+    compress: Annotated[bool, typer.Option("--compress", help="Compress a .h5, without loss.")] = False,
 ) -> None:
-    """Write results or samples for other tools. The output's extension picks the form."""
+    """Write samples or results for other tools, or copy a capture. The extension picks the form."""
+    from ..datasets.exporting import copies, results, samples
+    from ..datasets.results.sweep_folder import is_sweep
+    from ..datasets.storage.folders import HDF5_SUFFIXES
     from ..datasets.storage.table_reader import RESULTS, file_kind
 
-    if file_kind(path) == RESULTS:
-        from ..datasets.exporting.results import export_results
-
-        export_results(path, output, receivers or (), force=force)
-    elif receivers or output.suffix.lower() in (".csv", ".json"):
+    if (output and named_output) or not (output := output or named_output):
+        raise SettingsError(f"Name one output, as in `idmalab export {path} OUTPUT`.")
+    suffix = output.suffix.lower()
+    options: dict[str, Any] = {"force": force, "frames": frames}
+    options["ebn0_db"] = None if ebn0 is None else number_list(ebn0, "--ebn0")
+    has_scores = is_sweep(path) or file_kind(path) == RESULTS
+    if compress and (has_scores or suffix not in HDF5_SUFFIXES):
+        raise SettingsError("Only a capture's export to .h5 can be compressed. Leave out --compress.")
+    if has_scores:
+        results.export_results(path, output, receivers or (), **options)
+    elif receivers or suffix in (".csv", ".json"):
         raise SettingsError(
-            f"{path} is a capture, which holds samples and no results. Export it to .sigmf-meta or .npy "
+            f"{path} is a capture, which holds samples and no results. Export it to .h5, .sigmf-meta or .npy "
             "without -r, or run `idmalab process` and export its result file."
         )
+    elif suffix in HDF5_SUFFIXES:
+        copies.export_capture(path, output, compress=compress, **options)
     else:
-        from ..datasets.exporting.samples import export_samples, export_sigmf
-
-        (export_samples if output.suffix.lower() == ".npy" else export_sigmf)(path, output, force=force)
+        (samples.export_samples if suffix == ".npy" else samples.export_sigmf)(path, output, **options)
     print(f"Wrote {output}.", file=sys.stderr)

@@ -14,7 +14,7 @@ from ...waveform.channel_state import ChannelState
 from ...waveform.errors import SettingsError
 from ..storage.table_reader import StoredFile
 from ..storage.table_writer import Attributes, to_json
-from ..storage.tables import Columns, Rows, blank_rows, column
+from ..storage.tables import CHECKSUM, Columns, Rows, blank_rows, column
 from .records import CaptureHeader, Frame, FrameFlag
 
 FRAMES = "frames"
@@ -160,7 +160,7 @@ def row_digest(rows: Rows, index: int) -> bytes:
     """SHA-256 of one row's bytes, column after column, up to the digest itself."""
     digest = hashlib.sha256()
     for name, values in rows.items():
-        if name != DIGEST:
+        if name not in (DIGEST, CHECKSUM):
             digest.update(values[index : index + 1].data)
     return digest.digest()
 

@@ -16,8 +16,9 @@ from ..storage.outputs import PathLike
 from ..storage.table_reader import CAPTURE, StoredFile, TableReader
 from ..storage.tables import Rows, row_blocks
 from .layout import DIGEST, FRAMES, capture_columns, header_digest, read_header, row_digest, row_to_frame
+from .missing import MISSING_FRAMES, missing_among
 from .records import Frame
-from .selection import FrameChoice, choose_frames, frames_text, missing_among, runs_of
+from .selection import FrameChoice, choose_frames, frames_text, runs_of
 
 
 class Capture(StoredFile):
@@ -68,8 +69,8 @@ class Capture(StoredFile):
         part._chosen, part._whole = self.indices[numbers], self  # the file closes when that one is dropped
         vars(part).pop("content_hash", None)
         provenance["selection"] = {"capture": self.path.name, "frames": frames_text(part._chosen)}
-        if isinstance(missing := provenance.get("missing_frames"), int):
-            provenance["missing_frames"] = missing_among(numbers, self.column("trigger"), missing)
+        if MISSING_FRAMES in provenance or self.header.source == "import":
+            provenance[MISSING_FRAMES] = missing_among(numbers, self.header, self.column("trigger"))
         part.header = replace(self.header, provenance=provenance)
         return part
 
@@ -78,10 +79,11 @@ class Capture(StoredFile):
         first, last, _ = slice(start, stop).indices(len(self))
         return [(first, last)] if self._chosen is None else runs_of(self._chosen[first:last]) or [(0, 0)]
 
-    def _rows(self, start: int, stop: int) -> Iterator[tuple[Rows, Bools]]:
+    def stored_rows(self, start: int, stop: int) -> Iterator[tuple[Rows, Bools]]:
+        """Frames as the file has them, in runs, and whether each matches its CRC."""
         for first, last in self._runs(start, stop):
             with self.reading():
-                found = self._table.read(first, last)
+                found = self._table.read_with_checksums(first, last)
             yield found
 
     def __getitem__(self, index: int) -> Frame:
@@ -97,7 +99,7 @@ class Capture(StoredFile):
         """Frames `start` to `stop` - 1, for less than one by one."""
         return [
             row_to_frame(rows, index, self.header, ok)
-            for rows, whole in self._rows(start, stop)
+            for rows, whole in self.stored_rows(start, stop)
             for index, ok in enumerate(whole)
         ]
 
@@ -126,7 +128,7 @@ class Capture(StoredFile):
         intact = [
             ok and row_digest(rows, index) == rows[DIGEST][index].tobytes()
             for block in row_blocks(self._table.columns, 0, len(self))
-            for rows, whole in self._rows(*block)
+            for rows, whole in self.stored_rows(*block)
             for index, ok in enumerate(whole)
         ]
         return [index for index, ok in enumerate(intact) if not ok]

@@ -18,20 +18,29 @@ _RANGE = re.compile(r"\s*(\d{0,18})\s*:(?:\s*(\d{1,18})\s*:)?\s*(\d{0,18})\s*")
 _SAME_LEVEL_DB = 1e-6
 
 
-def choose_frames(frames: FrameChoice, ebn0_db: Sequence[float] | None, levels: Reals, name: str) -> Ints:
-    """The rising numbers of the frames that meet both choices. `levels` has one for each frame of `name`."""
-    count = len(levels)
-    numbers: Ints
-    if frames is None or isinstance(frames, slice):
-        numbers = np.arange(count)[slice(None) if frames is None else frames]
-    else:
-        numbers = _numbers_in(frames, count) if isinstance(frames, str) else _whole_numbers(frames)
-    numbers = np.unique(numbers)
-    if len(outside := numbers[(numbers < 0) | (numbers >= count)]):
-        raise SettingsError(f"{name} has {count} frames, counted from 0, so there is no frame {outside[0]}.")
-    if not len(numbers):
-        raise SettingsError(f"That chooses none of the {count} frames of {name}. They are counted from 0.")
-    return numbers if ebn0_db is None else numbers[_at_levels(ebn0_db, levels[numbers], name)]
+def choose_frames(
+    frames: FrameChoice,
+    ebn0_db: Sequence[float] | None,
+    levels: Reals,
+    name: str,
+    numbers: Ints | None = None,
+) -> Ints:
+    """The rows of `name` that meet both choices. Each row has a level, and by default its own number."""
+    rows: Ints = np.arange(len(levels))
+    if frames is not None:
+        numbers = rows if numbers is None else numbers
+        count = int(numbers.max(initial=-1)) + 1
+        wanted: Ints
+        if isinstance(frames, slice):
+            wanted = np.arange(count)[frames]
+        else:
+            wanted = _numbers_in(frames, count) if isinstance(frames, str) else _whole_numbers(frames)
+        rows, outside = np.flatnonzero(np.isin(numbers, wanted)), wanted[(wanted < 0) | (wanted >= count)]
+        if len(outside) or not len(rows):
+            problem = f"There is no frame {outside[0]}" if len(outside) else "No frame is chosen"
+            held = f"frames {frames_text(np.unique(numbers)):.80}" if count else "no frames"
+            raise SettingsError(f"{problem}: {name} has {held}.")
+    return rows if ebn0_db is None else rows[_at_levels(ebn0_db, levels[rows], name)]
 
 
 def _whole_numbers(frames: Iterable[int]) -> Ints:
@@ -114,13 +123,3 @@ def frames_text(numbers: Ints) -> str:
         parts.append(f"{values[first]}:{f'{step}:' * (step > 1)}{values[last]}")
         first = last + 1
     return ",".join(parts)
-
-
-def missing_among(numbers: Ints, triggers: Ints, missing: int) -> int:
-    """How many of a capture's `missing` frames belong to the chosen ones.
-
-    A gap in the triggers goes with the frame before it, so that the parts of a capture add up to the whole.
-    Where the triggers do not account for them, all are kept: a rate must not improve by being cut.
-    """
-    gaps = np.append(np.maximum(np.diff(triggers) - 1, 0), 0)
-    return int(gaps[numbers].sum()) if gaps.sum() == missing and (triggers >= 0).all() else missing

@@ -2,12 +2,11 @@
 
 import hashlib
 import json
-import logging
 import math
 import shutil
 import tarfile
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from importlib.metadata import version
 from pathlib import Path
@@ -19,7 +18,10 @@ from ...waveform.errors import SettingsError
 from ..captures.layout import antenna_axis
 from ..captures.reader import Capture, open_capture
 from ..captures.records import CaptureHeader, Frame, FrameFlag
+from ..captures.selection import FrameChoice
+from ..storage.kinds import OTHER
 from ..storage.outputs import PathLike, atomic_output
+from .copies import warn_of_damage
 from .sigmf_fields import (
     FRAME_KEY,
     HEADER_KEY,
@@ -30,22 +32,32 @@ from .sigmf_fields import (
     header_fields,
 )
 
-_log = logging.getLogger(__name__)
 _META, _DATA, _ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf"
 
 
-def export_sigmf(capture_path: PathLike, output_path: PathLike, *, force: bool = False) -> None:
+def export_sigmf(
+    capture_path: PathLike,
+    output_path: PathLike,
+    *,
+    force: bool = False,
+    frames: FrameChoice = None,
+    ebn0_db: Sequence[float] | None = None,
+) -> None:
     """Write a .sigmf-meta and .sigmf-data pair, or a .sigmf archive, that imports again without loss.
 
-    The windows follow one another as stored, each with a capture segment and an annotation.
+    The windows follow one another as stored, each with a capture segment and an annotation. Antennas are
+    SigMF's interleaved channels. `frames` and `ebn0_db` are those of `Capture.select`.
     """
     output = Path(output_path)
     if output.suffix.lower() not in (_META, _DATA, _ARCHIVE):
-        raise SettingsError(f"A capture exports to {_META}, {_ARCHIVE} or .npy, and {output.name} is none.")
-    with open_capture(capture_path) as capture, ExitStack() as stack:
+        raise SettingsError(
+            f"A capture exports to {_META}, {_ARCHIVE}, .npy or .h5, and {output.name} is none."
+        )
+    with open_capture(capture_path) as whole, ExitStack() as stack:
+        capture = whole.select(frames, ebn0_db)
 
         def partial(path: Path) -> Path:
-            return stack.enter_context(atomic_output(path, force=force, inputs=[capture_path]))
+            return stack.enter_context(atomic_output(path, force=force, inputs=[capture_path], kind=OTHER))
 
         if output.suffix.lower() != _ARCHIVE:
             meta = partial(output if output.suffix.lower() == _META else output.with_suffix(_META))
@@ -59,11 +71,19 @@ def export_sigmf(capture_path: PathLike, output_path: PathLike, *, force: bool =
                 tar.add(member, f"{output.stem}/{member.name}")
 
 
-def export_samples(capture_path: PathLike, output_path: PathLike, *, force: bool = False) -> None:
+def export_samples(
+    capture_path: PathLike,
+    output_path: PathLike,
+    *,
+    force: bool = False,
+    frames: FrameChoice = None,
+    ebn0_db: Sequence[float] | None = None,
+) -> None:
     """Write the scaled samples as a complex64 .npy: (frames, samples), or (frames, antennas, samples)."""
     with (
-        open_capture(capture_path) as capture,
-        atomic_output(output_path, force=force, inputs=[capture_path]) as partial,
+        open_capture(capture_path) as whole,
+        whole.select(frames, ebn0_db) as capture,
+        atomic_output(output_path, force=force, inputs=[capture_path], kind=OTHER) as partial,
         partial.open("wb") as file,
     ):
         shape = (len(capture), *antenna_axis(capture.header.antennas), capture.header.window_length)
@@ -78,8 +98,7 @@ def _frames(capture: Capture) -> Iterable[Frame]:
     for frame in capture:
         damaged += FrameFlag.DAMAGED in frame.flags
         yield frame
-    if damaged:
-        _log.warning("%d damaged frames are exported as found; `idmalab verify` names them.", damaged)
+    warn_of_damage(damaged)
 
 
 def _write_pair(capture: Capture, meta_path: Path, data_path: Path) -> None:
@@ -116,7 +135,8 @@ def _global(header: CaptureHeader, sha512: str) -> Fields:
         **({"core:num_channels": header.antennas} if header.antennas > 1 else {}),
         "core:sha512": sha512,
         "core:recorder": f"idmalab {version('idmalab')}",
-        "core:description": f"OFDM-IDMA, {header.air_format.users} users; one triggered window per segment",
+        "core:description": f"OFDM-IDMA, {header.air_format.users} users; one triggered window per segment"
+        + ("; simulated, not from radios" if header.source in ("simulation", "virtual") else ""),
         "core:extensions": [extension_of(header)],
         HEADER_KEY: header_fields(header),
     }

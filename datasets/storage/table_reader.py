@@ -14,6 +14,7 @@ import numpy as np
 
 from ...waveform.arrays import Bools
 from ...waveform.errors import DataError, SettingsError
+from .chunks import ChunkedRows
 from .kinds import CAPTURE as CAPTURE
 from .kinds import RESULTS as RESULTS
 from .outputs import PathLike
@@ -29,12 +30,12 @@ from .tables import (
     with_checksum,
 )
 
-_MAX_CHUNK_BYTES = 1 << 28
+_MAX_CHUNK_BYTES = 1 << 30
 _WRONG_KIND = {
     CAPTURE: "is a result file, and a capture is needed here. `idmalab info` names the capture it came from.",
     RESULTS: "is a capture, and a result file is needed here. Make one with `idmalab process`.",
 }
-_IMPORT_HINT = "If it is a recording, make a capture of it with `idmalab import`."
+_IMPORT_HINT = "If it holds samples, make a capture of it: `idmalab import FILE -o capture.h5`."
 
 
 class StoredFile:
@@ -43,7 +44,8 @@ class StoredFile:
     def __init__(self, path: PathLike, kind: str | None = None):
         self.path = Path(path)
         with ExitStack() as stack:
-            self._groups = {"/": self._open(stack)}
+            self.root = self._open(stack)
+            self._groups = {"/": self.root}
             with self.reading():
                 self.kind = self._declared_kind()
                 if kind is not None:
@@ -179,7 +181,10 @@ class StoredFile:
         if node.chunks:  # as after h5repack
             chunk = math.prod(node.chunks)
             if chunk * node.dtype.itemsize > _MAX_CHUNK_BYTES:
-                raise ValueError(f"/{name} has chunks of more than {_MAX_CHUNK_BYTES:,} bytes")
+                raise DataError(
+                    f"{self.path} has chunks of more than {_MAX_CHUNK_BYTES:,} bytes in /{name}. Make them "
+                    "smaller with `h5repack -l CONTI`."
+                )
             stored = node.id.get_num_chunks() * chunk
         else:
             stored = node.id.get_storage_size() // node.dtype.itemsize
@@ -219,12 +224,20 @@ class TableReader:
         offsets = {name: found.id.get_offset() for name, found in {**self._datasets, COUNT: count}.items()}
         # Where each column and the count start in the file; None if some are not contiguous.
         self.offsets = None if None in offsets.values() else offsets
+        self._datasets |= {
+            name: ChunkedRows(found, str(file.path)) for name, found in self._datasets.items() if found.chunks
+        }
         self._stream, self._types = file.stream, with_checksum(columns)
 
     def read(self, start: int, stop: int) -> tuple[Rows, Bools]:
         """Whole rows, and whether each matches its checksum."""
-        rows = {name: self.read_column(name, start, stop) for name in self.columns}
-        return rows, row_checksums(self.columns, rows) == self.read_column(CHECKSUM, start, stop)
+        rows, intact = self.read_with_checksums(start, stop)
+        del rows[CHECKSUM]
+        return rows, intact
+
+    def read_with_checksums(self, start: int, stop: int) -> tuple[Rows, Bools]:
+        rows = {name: self.read_column(name, start, stop) for name in self._types}
+        return rows, row_checksums(self.columns, rows) == rows[CHECKSUM]
 
     def read_column(self, name: str, start: int, stop: int) -> np.ndarray[Any, Any]:
         """One column, without the cost of reading the others to check it."""

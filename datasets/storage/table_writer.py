@@ -34,6 +34,8 @@ from .tables import (
 Attributes = Mapping[str, str | int | float]
 Offsets = Mapping[str, int]
 
+HDF5_FORMAT = ("v108", "v108")  # which has checksums on its metadata, and which MATLAB reads
+
 
 @cache
 def software_version() -> str:
@@ -70,7 +72,7 @@ def file_attributes(kind: str, version: int = 1) -> Attributes:
     }
 
 
-class _RecordedWrites(io.RawIOBase):
+class RecordedWrites(io.RawIOBase):
     """Notes what HDF5 would write. The library does not survive a full disk, so it never meets the disk."""
 
     def __init__(self) -> None:
@@ -91,13 +93,16 @@ class _RecordedWrites(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         """HDF5 reads back some of its metadata, such as long attributes."""
         view, start = memoryview(buffer).cast("B"), self._position
-        view[:] = bytes(len(view))
+        self._read_beneath(start, view)
         for position, piece in self.pieces:
             first, last = max(start, position), min(start + len(view), position + len(piece))
             if first < last:
                 view[first - start : last - start] = piece[first - position : last - position]
         self._position += len(view)
         return len(view)
+
+    def _read_beneath(self, start: int, view: memoryview) -> None:
+        view[:] = bytes(len(view))
 
     def truncate(self, size: int | None = None) -> int:
         self.size = self._position if size is None else size
@@ -109,16 +114,13 @@ def lay_out(
 ) -> dict[str, Offsets]:
     """Make a file of empty tables, sparse where the file system can. Both mappings are keyed by group."""
     check_frame_count(capacity)
-    writes = _RecordedWrites()
-    # The 1.8 format has checksums on its metadata, and MATLAB reads it.
-    with h5py.File(writes, "w", libver=("v108", "v108")) as root:
+    writes = RecordedWrites()
+    with h5py.File(writes, "w", libver=HDF5_FORMAT) as root:
         offsets = {
             name: _add_table(root.require_group(name), table, capacity) for name, table in tables.items()
         }
         for group, values in attributes.items():
-            _check_attributes(values)
-            for name, value in values.items():
-                root.require_group(group).attrs[name] = _attribute_value(value)
+            set_attributes(root.require_group(group), values)
     with path.open("wb") as file:
         file.truncate(writes.size)
         for position, piece in writes.pieces:
@@ -127,12 +129,13 @@ def lay_out(
     return offsets
 
 
-def _check_attributes(attributes: Attributes) -> None:
+def set_attributes(group: h5py.Group, attributes: Attributes) -> None:
     for name, value in attributes.items():
         if (size := len(str(value).encode(errors="replace"))) > MAX_TEXT_BYTES:
             raise DataError(
                 f"The {name} takes {size:,} bytes, and a file holds {MAX_TEXT_BYTES:,}. Shorten it."
             )
+        group.attrs[name] = _attribute_value(value)
 
 
 def _attribute_value(value: str | int | float) -> Any:
