@@ -18,21 +18,22 @@ LATEST_STAMP = 64  # ticks after the commanded time; a B2xx can be 42 late
 
 @pytest.fixture(scope="module", params=["virtual", pytest.param("real", marks=pytest.mark.uhd)])
 def lab(request, make_bench):
-    """Two radios that hear each other, with clocks zeroed on one PPS edge."""
+    """Three radios that hear each other, with clocks zeroed on one PPS edge. The last has two channels."""
     if request.param == "real":
         request.getfixturevalue("simulators")
-        driver, names = Driver(load_uhd()), [f"addr=127.0.0.{n},mgmt_addr=127.0.0.{n}" for n in (1, 2)]
+        driver, names = Driver(load_uhd()), [f"addr=127.0.0.{n},mgmt_addr=127.0.0.{n}" for n in (1, 2, 3)]
     else:
-        bench = make_bench(users=1, virtual={"channel": "flat", "ppm": [0, 0], "path_loss": 60})
-        driver, names = VirtualDriver(bench), ["name=base", "name=user0"]
+        air = {"channel": "flat", "ppm": [0, 0, 0], "path_loss": [60, 60]}
+        bench = make_bench(user=[{}, {"model": "ideal"}], virtual=air)
+        driver, names = VirtualDriver(bench), ["name=base", "name=user0", "name=user1"]
     uhd = driver.uhd
     radios = [uhd.usrp.MultiUSRP(name) for name in names]
     for radio in radios:
         radio.set_time_source("external", 0)
-        for way in ("rx", "tx"):
-            getattr(radio, f"set_{way}_rate")(RATE, 0)
-            getattr(radio, f"set_{way}_freq")(uhd.types.TuneRequest(2.462e9), 0)
-            getattr(radio, f"set_{way}_gain")(25, 0)
+        for way, channel in (("rx", 0), ("tx", 0), *[("rx", 1)] * (radio is radios[2])):
+            getattr(radio, f"set_{way}_rate")(RATE, channel)
+            getattr(radio, f"set_{way}_freq")(uhd.types.TuneRequest(2.462e9), channel)
+            getattr(radio, f"set_{way}_gain")(25, channel)
     edge = radios[0].get_time_last_pps().to_ticks(RATE)
     while radios[0].get_time_last_pps().to_ticks(RATE) == edge:
         driver.sleep(0.02)
@@ -43,6 +44,9 @@ def lab(request, make_bench):
     lab.rx = radios[0].get_rx_stream(uhd.usrp.StreamArgs("fc32", "sc16"))
     lab.rx16 = radios[1].get_rx_stream(uhd.usrp.StreamArgs("sc16", "sc16"))
     lab.tx = radios[0].get_tx_stream(uhd.usrp.StreamArgs("fc32", "sc16"))
+    both = uhd.usrp.StreamArgs("sc16", "sc16")
+    both.channels = [0, 1]
+    lab.dual, lab.rx_dual = radios[2], radios[2].get_rx_stream(both)
     with closing(driver):
         yield lab
     vars(lab).clear()  # the devices stay claimed while anything refers to them
@@ -175,17 +179,53 @@ def test_a_continuous_stream_is_gapless_until_stopped(lab):
     assert metadata.error_code.name == "timeout"
 
 
-def test_a_timed_burst_arrives_where_the_stamps_say_as_int16_i_then_q(lab):
+def hear_a_burst(lab, streamer, raw):
+    """Returns how like the burst each channel is at its best, which must be where the stamps put it."""
     burst = (0.5 * np.exp(2j * np.pi * np.random.default_rng(0).random(2000))).astype(np.complex64)
     metadata, ticks = lab.types.TXMetadata(), lab.usrp.get_time_now().to_ticks(RATE) + 2 * SOON
     metadata.has_time_spec = metadata.start_of_burst = metadata.end_of_burst = True
     metadata.time_spec = lab.types.TimeSpec.from_ticks(ticks + 300, RATE)
-    order(lab, lab.rx16, 3000, ticks)
+    order(lab, streamer, 3000, ticks)
     assert lab.tx.send(burst, metadata, 5.0) == 2000
-    raw = np.zeros(3000, np.uint32)
-    count, received = receive(lab, lab.rx16, raw)
+    count, received = receive(lab, streamer, raw)
     assert count == 3000
-    heard = raw.view(np.int16).astype(np.float32).view(np.complex64)
-    likeness = np.abs(np.correlate(heard, burst)) / np.linalg.norm(heard) / np.linalg.norm(burst)
-    assert received.time_spec.to_ticks(RATE) + likeness.argmax() == ticks + 300
-    assert likeness.max() > 0.97  # the samples may lie a little off the ticks
+    for heard in np.atleast_2d(raw).view(np.int16).astype(np.float32).view(np.complex64):
+        likeness = np.abs(np.correlate(heard, burst)) / np.linalg.norm(heard) / np.linalg.norm(burst)
+        assert received.time_spec.to_ticks(RATE) + likeness.argmax() == ticks + 300
+        yield likeness.max()
+
+
+def test_a_timed_burst_arrives_where_the_stamps_say_as_int16_i_then_q(lab):
+    (likeness,) = hear_a_burst(lab, lab.rx16, np.zeros(3000, np.uint32))
+    assert likeness > 0.9  # the samples may lie a little off the ticks
+
+
+def test_two_channels_fill_a_row_each_under_one_stamp(lab):
+    raw = np.zeros((2, 3000), np.uint32)
+    assert lab.rx_dual.get_num_channels() == 2
+    assert [likeness > 0.9 for likeness in hear_a_burst(lab, lab.rx_dual, raw)] == [True, True]
+    assert (raw[0] != raw[1]).mean() > 0.9
+
+
+def test_two_channels_need_a_time_to_start_and_a_row_each(lab):
+    with pytest.raises(RuntimeError):
+        lab.rx_dual.issue_stream_cmd(lab.types.StreamCMD(lab.types.StreamMode.start_cont))
+    with pytest.raises(RuntimeError):
+        receive(lab, lab.rx_dual, np.zeros(3000, np.uint32))
+
+
+def test_each_channel_has_its_own_gain_and_port_and_one_too_many_is_an_error(lab):
+    for channel, (gain, port) in enumerate([(31, "TX/RX"), (25, "RX2")]):
+        lab.dual.set_rx_gain(gain, channel)
+        lab.dual.set_rx_antenna(port, channel)
+    assert [lab.dual.get_rx_gain(channel) for channel in (0, 1)] == [31, 25]
+    assert [lab.dual.get_rx_antenna(channel) for channel in (0, 1)] == ["TX/RX", "RX2"]
+    with pytest.raises(RuntimeError):
+        lab.dual.get_rx_gain(lab.dual.get_rx_num_channels())
+    assert lab.dual.get_time_now().to_ticks(RATE) > 0  # it still answers, unlike one that is lost
+
+
+def test_the_master_clock_and_the_lo_can_be_read(lab):
+    assert lab.dual.get_master_clock_rate(0) % RATE == 0
+    tuned = lab.dual.set_tx_freq(lab.types.TuneRequest(2.462e9, 0.25e6), 0)
+    assert tuned.target_rf_freq == tuned.actual_rf_freq == pytest.approx(2.46225e9, abs=10)

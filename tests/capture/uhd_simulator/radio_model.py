@@ -1,9 +1,10 @@
-"""What UHD's simulator lacks: a clock with PPS, timed and repeated receives, and air between the radios.
+"""What UHD's simulator lacks: a clock with PPS, timed and repeated receives, a second channel, and air.
 
 All of that is this project's model. The driver, the transport and the packets are UHD's own.
 
 The air is a folder. Radio n leaves each burst in `tx-n-AIRTICK-TICK.npy` and each finite window that it
-hands to the host in `rx-n-TICK.npy`. TICK is on its own clock, and AIRTICK counts samples since 1970.
+hands to the host in `rx-n-TICK.npy`, or from its second channel in `rx1-n-TICK.npy`. TICK is on its own
+clock, and AIRTICK counts samples since 1970.
 """
 
 import copy
@@ -15,11 +16,15 @@ import time
 
 import numpy as np
 from uhd.chdr import ChdrHeader, ChdrPacket, PacketType
+from usrp_mpm.simulator.chdr_endpoint import ChdrEndpoint
 from usrp_mpm.simulator.chdr_stream import ChdrInputStream, ChdrOutputStream
+from usrp_mpm.simulator.noc_block_regs import NocBlockPort, NocBlockRegs, StreamEndpointPort
+from usrp_mpm.simulator.rfnoc_common import StreamSpec
+from usrp_mpm.simulator.rfnoc_graph import RFNoCGraph, XbarNode, XportNode
 from usrp_mpm.simulator.stream_endpoint_node import StreamEndpointNode
 
 NOISE = 30  # steps, in each of I and Q
-PATH_GAIN = 0.25
+PATH_GAINS = (0.25, -0.125)  # to each channel
 LATE_STAMPS = (42, 7)  # of a stream's first command and of the others, as on a B2xx; a tick is a sample here
 
 
@@ -50,9 +55,9 @@ class Clock:
 
 
 class Antenna:
-    def __init__(self, folder, number, clock):
-        self._folder, self._number, self._clock = folder, number, clock
-        self._rng = np.random.default_rng(number)
+    def __init__(self, folder, number, clock, channel):
+        self._folder, self._number, self._clock, self.channel = folder, number, clock, channel
+        self._rng = np.random.default_rng([number, channel])
         self._packets, self._start = [], None
 
     def accept_packet(self, packet):
@@ -78,7 +83,7 @@ class Antenna:
             offset = first - int(start)
             if int(sender) != self._number and -count < offset < 1 << 16:
                 part = np.load(path)[max(0, offset) : offset + count]
-                pairs[max(0, -offset) :][: len(part)] += PATH_GAIN * part
+                pairs[max(0, -offset) :][: len(part)] += PATH_GAINS[self.channel] * part
         return np.rint(pairs).astype("<i2").tobytes()
 
     def close(self):
@@ -111,7 +116,8 @@ class Output(ChdrOutputStream):
             if not command.is_continuous:
                 window.append(payload)
             if ticks + count == end:
-                self.sample_source.save(f"rx-{self._number}-{first}", b"".join(window))
+                name = f"rx{self.sample_source.channel or ''}-{self._number}-{first}"
+                self.sample_source.save(name, b"".join(window))
             self._send(command, ticks, payload, last=ticks + count == end)
             ticks += count
 
@@ -140,7 +146,8 @@ def install(folder, number):
             spec.capacity_packets, spec.capacity_bytes = endpoint.downstream_capacity
             endpoint.downstream_capacity = None
             end_output(endpoint)
-            endpoint.output_stream = Output(endpoint, spec, Antenna(folder, number, clock), clock, number)
+            antenna = Antenna(folder, number, clock, endpoint.node_inst)
+            endpoint.output_stream = Output(endpoint, spec, antenna, clock, number)
         endpoint.output_stream.commands.put((copy.copy(spec), endpoint.output_stream.stopped))
         spec.is_timed = False
 
@@ -150,13 +157,42 @@ def install(folder, number):
             output.stopped = threading.Event()
 
     def begin_input(endpoint):
-        antenna = Antenna(folder, number, clock)
+        antenna = Antenna(folder, number, clock, endpoint.node_inst)
         endpoint.input_stream = ChdrInputStream(
             endpoint.log, endpoint.chdr_w, antenna, endpoint.send_wrapper, endpoint.epid
         )
 
     StreamEndpointNode.begin_output, StreamEndpointNode.end_output = begin_output, end_output
     StreamEndpointNode.begin_input = begin_input
+    _give_second_channel()
+
+
+def _give_second_channel():
+    """The simulated radio has two ports, but one stream endpoint and one set of registers for both."""
+
+    def nodes(core):
+        endpoints = [StreamEndpointNode(port, core.source_gen, core.sink_gen) for port in (0, 1)]
+        endpoints[1].has_ctrl = False
+        return [XportNode(0), XbarNode(0, [2, 3], [0]), *endpoints]
+
+    def build_graph(graph, *arguments):
+        build_one_channel(graph, *arguments)
+        regs, specs, write = graph.regs, [graph.stream_spec, StreamSpec()], graph.regs.write_radio
+        ends = [
+            (StreamEndpointPort(port, 0).to_tuple(2), NocBlockPort(0, port).to_tuple(2)) for port in (0, 1)
+        ]
+        regs.adjacency_list = ends + [pair[::-1] for pair in ends]
+        regs.adjacency_list_reg = NocBlockRegs._parse_adjacency_list(regs.adjacency_list)
+
+        def write_radio(address, value):
+            channel, register = divmod(address - 0x1000, 0x80)
+            graph.stream_spec, regs.resolve_ep_towards_outputs = specs[channel], lambda _: ends[channel][0]
+            write(0x1000 + register, value)
+
+        regs.write_radio = write_radio
+
+    build_one_channel = RFNoCGraph.__init__
+    ChdrEndpoint.get_default_nodes, RFNoCGraph.__init__ = nodes, build_graph
 
 
 def _give_clock(device, clock):
