@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import logging
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -14,6 +15,8 @@ from pydantic import ValidationError
 from ...datasets.storage.outputs import PathLike, atomic_output
 from ...waveform.errors import DataError, SettingsError
 from .settings import Bench
+
+_log = logging.getLogger(__name__)
 
 MAX_FILE_BYTES = 1 << 20
 _PRESETS = resources.files("idmalab.datasets") / "presets"
@@ -49,17 +52,28 @@ def load_bench(
     """
     bench = source if isinstance(source, Bench) else _validate(_parse(source), str(source))
     overrides = {"frames": frames, "trigger": trigger, "ebn0": None if ebn0_db is None else list(ebn0_db)}
-    table = bench.model_dump()
+    table = bench.model_dump(exclude_unset=True)
     table.update({key: value for key, value in overrides.items() if value is not None})
     if modulation is not None:
-        table["format"]["modulation"] = modulation
+        table.setdefault("format", {})["modulation"] = modulation
     if virtual:
-        table["virtual"] = (table["virtual"] or {}) | ({} if virtual is True else {"model": virtual})
+        table["virtual"] = (table.get("virtual") or {}) | ({} if virtual is True else {"model": virtual})
     if seed is not None:
-        if table["virtual"] is None:
+        if table.get("virtual") is None:
             raise SettingsError("Only a virtual bench takes a seed. Leave it out.")
         table["virtual"]["seed"] = seed
-    return _validate(table, "The options")
+    loaded = _validate(table, "The options")
+    _warn_of_unused_levels(loaded)
+    return loaded
+
+
+def _warn_of_unused_levels(bench: Bench) -> None:
+    users = [f"user {index}" for index, user in enumerate(bench.user) if "level" in user.model_fields_set]
+    if users and bench.ebn0:
+        _log.warning(
+            "The `level` of %s is not used, because `ebn0` sets every user's. Leave out one of the two.",
+            " and ".join(users),
+        )
 
 
 def write_preset(path: PathLike, preset: str = "paper", *, force: bool = False) -> None:
@@ -146,6 +160,8 @@ def _explain(problem: Mapping[str, Any]) -> str:
         return "a bench has 1 to 6 [[user]] tables"
     if problem["type"] == "greater_than_equal" and place.endswith(("frequency", "rate")):
         complaint += '. A bare number is in Hz; add the unit, as in "2.462 GHz" or "4 MHz"'
+    if isinstance(problem.get("ctx", {}).get("error"), SettingsError):
+        return str(complaint)  # a whole message already
     if isinstance(problem["input"], dict):
         return f"in `{place}`, {complaint}" if place else str(complaint)
     return f"`{place}` is {repr(problem['input'])[:80]}, but {complaint}".replace(", but write", "; write")

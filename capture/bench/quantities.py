@@ -8,6 +8,8 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
+from ...waveform.ranges import number_list
+
 _NUMBER_AND_UNIT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,3})?)\s*(\S*)")
 _PREFIXES = {"": "1", "k": "1e3", "m": "1e6", "g": "1e9"}
 _SECONDS = {"min": "60", "s": "1", "ms": "1e-3", "us": "1e-6", "\N{GREEK SMALL LETTER MU}s": "1e-6"}
@@ -48,6 +50,15 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def _with_ranges(value: Any) -> list[Any]:
+    """A list in which `"4:2:8"` or `"4:2:8,15 dB"` stands for its numbers, as in the commands."""
+    numbers: list[Any] = []
+    for item in _listed(value):
+        is_range = isinstance(item, str) and ":" in item
+        numbers += number_list(_plain(item).removesuffix("db"), "`ebn0`") if is_range else [item]
+    return numbers
+
+
 _FINITE = Field(allow_inf_nan=False)
 Hertz = Annotated[float, _FINITE, _quantity(_prefixed("", "hz"), '"2.462 GHz" or 2.462e9')]
 Rate = Annotated[float, _FINITE, _quantity(_prefixed("", "hz", "s/s", "sps", "sa/s"), '"4 MS/s" or 4e6')]
@@ -58,3 +69,4 @@ Number = Annotated[float, _FINITE, _quantity({}, "0.05")]
 Count = Annotated[int, _quantity({}, "100")]
 AnyCase = BeforeValidator(any_case)
 OneOrMany = BeforeValidator(_listed)
+LevelRanges = BeforeValidator(_with_ranges)

@@ -10,7 +10,7 @@ from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 from ...datasets.storage.tables import MAX_FRAMES
 from ...waveform.air_format import MAX_USERS, AirFormat
 from ...waveform.beacon import BEACON_LENGTH
-from .quantities import AnyCase, Count, Decibels, Hertz, OneOrMany, Rate, Seconds
+from .quantities import AnyCase, Count, Decibels, Hertz, LevelRanges, OneOrMany, Rate, Seconds
 from .tables import Table
 from .virtual_settings import HabitSettings, ModelName, VirtualSettings
 
@@ -102,7 +102,7 @@ class Bench(Table, place="at the top, before the first [table]"):
     lo_offset: Annotated[Hertz, Field(ge=-1e8, le=1e8)] = 0.0
     trigger: Annotated[Literal["beacon", "pps"], AnyCase] = "beacon"
     ebn0: Annotated[
-        tuple[Annotated[Decibels, Field(ge=-10, le=100)], ...], OneOrMany, Field(max_length=MAX_LEVELS)
+        tuple[Annotated[Decibels, Field(ge=-10, le=100)], ...], LevelRanges, Field(max_length=MAX_LEVELS)
     ] = ()
     frames: Annotated[Count, Field(ge=1)] = 100
     delay: Annotated[Seconds, Field(gt=0, le=30)] | None = None

@@ -67,6 +67,7 @@ def test_encodings_and_line_ends_change_nothing(load, encoding, newline):
         ('"pps"', '"PPS"'),
         ("rx_gain = 40", 'RX-Gain = "40 dB"'),
         ("[8, 12]", '["8dB", "+12"]'),
+        *[("[8, 12]", text) for text in ('"8:4:12"', '"8:4:13 dB"', '[8, "12:1:12"]', '"8,12:1:12"')],
         ("0.05", '"50 ms"'),
         ("[[user]]", "[User]"),
     ],
@@ -93,6 +94,8 @@ def test_units_and_letter_case_change_nothing(load, plain, typed):
         ("frequency = 2462000000", "", "`frequency` is missing"),
         ('"pps"', '"gps"', "'beacon' or 'pps'"),
         ("[8, 12]", "[8, 8.0]", "lists a level twice"),
+        ("[8, 12]", '"8:12"', "toml: A range in `ebn0` is FIRST:STEP:LAST, rising, such as 8:1:12"),
+        ("[8, 12]", '"8:50:200"', r"`ebn0\[2\]` is 108"),
         ("delay = 0.05", "period = 0.01", "`period` must be at least"),
         ("delay = 0.05", "frames = 2.5", "`frames` is 2.5"),
         ("delay = 0.05", "frames = 1e12", "10,000,000"),
@@ -116,6 +119,15 @@ def test_a_mistake_is_named_with_its_remedy(load, plain, typed, message):
 def test_other_files_are_refused(load, content):
     with pytest.raises(IdmalabError, match=r"bench\.toml"):
         load(content)
+
+
+def test_a_level_that_ebn0_overrides_is_warned_of(load, caplog):
+    load(PLAIN)
+    fixed = load(PLAIN.replace("ebn0 = [8, 12]", "") + "level = -20")
+    assert not caplog.text
+    load(PLAIN + "level = -20")
+    load_bench(fixed, ebn0_db=[8])
+    assert caplog.text.count("The `level` of user 0 is not used, because `ebn0`") == 2
 
 
 def test_a_misspelt_preset_names_the_right_one():
