@@ -1,15 +1,18 @@
-"""`process`."""
+"""`process` and `edit`."""
 
 import gc
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from ..waveform.errors import DataError
+from ..waveform.errors import DataError, SettingsError
+from ..waveform.ranges import number_list
+from .files import FrameRange, LevelRange
 
 app = typer.Typer()
 
@@ -47,7 +50,7 @@ def process(
             "-r",
             metavar="NAME",
             help="full-csi, one-shot, sage-min-sum, sage-ecm, joint, or my_module:MyReceiver; with settings, "
-            "sage-ecm:K=4,Z=5. Repeat it for several.",
+            "sage-ecm:K=4,Z=5 or joint:antennas=0+1. Repeat it for several.",
             show_default="all that the capture allows",
             rich_help_panel=_RECEIVERS,
         ),
@@ -78,44 +81,45 @@ def process(
     force: Annotated[
         bool, typer.Option("--force", help="Discard existing results and start afresh.")
     ] = False,
+    redo: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="Run this receiver again, and keep the others' results. Repeat it for several.",
+            rich_help_panel=_RECEIVERS,
+        ),
+    ] = None,
+    frames: FrameRange = None,
+    ebn0: LevelRange = None,
 ) -> None:
     """Run receivers on captures. Run it again to resume, or to add a receiver."""
     with _lasting_objects():
         from ..process.running.archive import default_output, process_archive
         from ..process.running.runner import process_capture
-        from .progress import frame_progress
+        from .progress import frame_progress, resume_hint
 
     given = {"K": k, "Z": z, "early_stop": None if early_stop else False}
-    settings = {name: value for name, value in given.items() if value is not None}
+    options: dict[str, Any] = {
+        "settings": {name: value for name, value in given.items() if value is not None},
+        "jobs": jobs,
+        "scheduler": scheduler,
+        "force": force,
+        "redo": redo or (),
+        "frames": frames,
+        "ebn0_db": None if ebn0 is None else number_list(ebn0, "--ebn0"),
+    }
+    interruptible = resume_hint(force=force, redo=bool(redo))
     if len(captures) == 1 and not captures[0].is_dir():
         capture, path = captures[0], Path(output) if output else None
         if path is None or path.is_dir() or str(output).endswith(("/", "\\")):
             path = default_output(capture, path)
-        with frame_progress() as show:
-            process_capture(
-                capture,
-                path,
-                receivers,
-                settings=settings,
-                jobs=jobs,
-                scheduler=scheduler,
-                force=force,
-                progress=lambda done, total: show(capture.name, done, total),
-            )
+        with interruptible, frame_progress() as show:
+            process_capture(capture, path, receivers, progress=partial(show, capture.name), **options)
         print(f"Results are in {path}. See them with `idmalab compare`.", file=sys.stderr)
         return
 
-    with frame_progress() as show:
-        report = process_archive(
-            captures,
-            output,
-            receivers,
-            settings=settings,
-            jobs=jobs,
-            scheduler=scheduler,
-            force=force,
-            progress=show,
-        )
+    with interruptible, frame_progress() as show:
+        report = process_archive(captures, output, receivers, progress=show, **options)
     print(
         f"{len(report.processed)} processed, {len(report.skipped)} already done, "
         f"{len(report.failed)} failed.",
@@ -124,3 +128,27 @@ def process(
     if report.failed:
         listed = "".join(f"\n  {capture}: {cause}" for capture, cause in report.failed.items())
         raise DataError(f"These could not be processed:{listed}")
+
+
+@app.command()
+def edit(
+    results: Annotated[Path, typer.Argument(help="A result file.", readable=False)],
+    rename: Annotated[
+        list[str] | None, typer.Option(metavar="OLD=NEW", help="Rename a receiver. Repeat it for several.")
+    ] = None,
+    remove: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Delete a receiver's results. Repeat it for several."),
+    ] = None,
+) -> None:
+    """Rename or remove receivers in a result file."""
+    from ..datasets.results.editing import edit_results, split_renames
+    from ..datasets.summary import printable
+
+    held = edit_results(results)
+    if not rename and not remove:
+        raise SettingsError(
+            f"Give --rename OLD=NEW or --remove NAME. {results} holds {printable(', '.join(held))}."
+        )
+    names = edit_results(results, rename=split_renames(rename or (), held), remove=remove or ())
+    print(f"{results} now holds {printable(', '.join(names))}.", file=sys.stderr)

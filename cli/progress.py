@@ -1,4 +1,4 @@
-"""A progress bar on standard error."""
+"""A progress bar on standard error, and a hint when it is interrupted."""
 
 import logging
 import sys
@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+import typer
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
@@ -26,6 +27,17 @@ def frame_progress() -> Iterator[Callable[[object, int, int], None]]:
         bar.stop()
         for handler in handlers:
             handler.removeFilter(bar.make_room)
+
+
+@contextmanager
+def resume_hint(*, force: bool = False, redo: bool = False) -> Iterator[None]:
+    """On Ctrl-C, say how to go on. The very same command would not do if it discards results."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        change = " without --force" if force else " with -r in place of --redo" if redo else ""
+        print(f"Stopped. What was done is saved: to resume, run the same command{change}.", file=sys.stderr)
+        raise typer.Exit(130) from None
 
 
 class _Bar:

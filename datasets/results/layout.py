@@ -7,10 +7,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...waveform.air_format import AirFormat
+from ...waveform.arrays import Ints
 from ..captures.layout import packed_bits_column, state_columns
+from ..captures.records import CaptureHeader
 from ..storage.tables import Columns, column
 
 CAPTURE_GROUP = "capture"
+CHOSEN_GROUP = "capture/chosen"  # which frames the rows are, unless they are all
+CHOSEN_COLUMNS = {"index": column("<i8")}
 MAX_RECEIVERS = 256
 UNSCORED = -1  # in `bit_errors`, and in `codeword`, `present` and `iterations` when the receiver did not say
 
@@ -46,6 +50,25 @@ class ReceiverInfo:
     antennas: tuple[int, ...] | None = None
 
 
+@dataclass(frozen=True)
+class Entry:
+    """A receiver in a file, whose first `done` rows are stored under `old_name`."""
+
+    info: ReceiverInfo
+    old_name: str | None = None
+    done: int = 0
+
+
+def current_name(name: str) -> str:
+    """`joint@2` is an earlier version of `joint`."""
+    return re.sub(r"@\d+$", "", name)
+
+
+def never_worked(status: Ints) -> bool:
+    """Whether a receiver failed on every frame that it did not pass over."""
+    return bool((status == Status.FAILED).any() and not (status == Status.DECODED).any())
+
+
 def stored_receiver(
     name: str,
     settings: dict[str, Any],
@@ -79,8 +102,13 @@ def frame_columns(air_format: AirFormat) -> Columns:
     }
 
 
-def receiver_columns(air_format: AirFormat) -> Columns:
-    users = air_format.users
+def receiver_table(header: CaptureHeader, info: ReceiverInfo) -> Columns:
+    return receiver_columns(header.air_format, len(info.antennas or range(header.antennas)))
+
+
+def receiver_columns(air_format: AirFormat, antennas: int = 1) -> Columns:
+    """`antennas`: how many the receiver used."""
+    users, estimate = air_format.users, state_columns(air_format, "<f4", "<c8", antennas)
     return {
         "status": column("u1"),
         "failure": column("S160"),
@@ -93,5 +121,5 @@ def receiver_columns(air_format: AirFormat) -> Columns:
         "cfo_squared_error": column("<f8", users),
         "channel_squared_error": column("<f8", users),
         "phase_squared_error": column("<f8", users),
-        **{f"estimate/{name}": dtype for name, dtype in state_columns(air_format, "<f4", "<c8").items()},
+        **{f"estimate/{name}": dtype for name, dtype in estimate.items()},
     }

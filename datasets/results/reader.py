@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
@@ -11,14 +11,19 @@ from ...waveform.errors import DataError, SettingsError
 from ..captures.layout import FRAMES, read_header
 from ..storage.outputs import PathLike
 from ..storage.table_reader import RESULTS, StoredFile, TableReader
+from ..storage.table_writer import Offsets
 from ..storage.tables import Rows, blank_rows, row_blocks
 from .layout import (
     CAPTURE_GROUP,
+    CHOSEN_COLUMNS,
+    CHOSEN_GROUP,
     MAX_RECEIVERS,
+    Entry,
     ReceiverInfo,
+    current_name,
     frame_columns,
-    receiver_columns,
     receiver_group,
+    receiver_table,
     stored_receiver,
 )
 
@@ -28,8 +33,21 @@ _log = logging.getLogger(__name__)
 class Results(StoredFile):
     """What receivers made of one capture; a context manager. Its length is the frames that all have done.
 
-    header, capture_hash, capture_path, capture_frames: the capture's.
+    header, capture_hash, capture_path, capture_length: the capture's.
+    capture_frames: how many of its frames were chosen, usually all. frame_indices: their numbers in it.
     receivers: by name, in the order they were added. frames_done: how far each has come.
+    abandoned: the same for earlier versions that never finished, which are not among `receivers`.
+
+    >>> from idmalab.datasets import simulate_capture
+    >>> from idmalab.process import Decoded, process_capture
+    >>> from idmalab.waveform import AirFormat
+    >>> class Zeros:
+    ...     def decode(self, observation):
+    ...         return Decoded(np.zeros((1, 16)))
+    >>> capture = simulate_capture("c.h5", AirFormat(users=1, info_bits=16), [20], frames=5)
+    >>> with open_results(process_capture(capture, "r.h5", Zeros(), jobs=1, frames="2:4")) as results:
+    ...     list(results.receivers), results.frame_indices.tolist(), results.bits().shape
+    (['Zeros'], [2, 3, 4], (3, 1, 16))
     """
 
     def _load(self) -> None:
@@ -41,43 +59,55 @@ class Results(StoredFile):
         self.capture_path = self.text("path", CAPTURE_GROUP)
         self._frames = TableReader(self, FRAMES, frame_columns(self.air_format))
         self.capture_frames = self._frames.capacity
+        self._load_choice()
 
         if not 1 <= (count := self.integer("receiver_count")) <= MAX_RECEIVERS:
             raise ValueError(f"it claims {count:,} receivers (the limit is {MAX_RECEIVERS})")
-        self.receivers: dict[str, ReceiverInfo] = {}
+        self._entries: list[Entry] = []
         self._tables: dict[str, TableReader] = {}
         for group in map(receiver_group, range(count)):
-            table, name = (
-                TableReader(self, group, receiver_columns(self.air_format)),
-                self.text("name", group),
-            )
-            if name in self.receivers or table.capacity != self.capture_frames:
+            info = self._receiver_info(group)
+            table = TableReader(self, group, receiver_table(self.header, info))
+            if info.name in self._tables or table.capacity != self.capture_frames:
                 raise ValueError(f"/{group} does not fit the rest")
-            self.receivers[name] = self._receiver_info(group)
-            self._tables[name] = table
-        self.frames_done = {
-            name: min(table.count, self._frames.count) for name, table in self._tables.items()
+            self._entries.append(Entry(info, info.name, min(table.count, self._frames.count)))
+            self._tables[info.name] = table
+        self.abandoned = {
+            name: entry.done
+            for name, entry in zip(self._tables, self._entries, strict=True)
+            if entry.done < self.capture_frames and name != current_name(name) in self._tables
         }
+        listed = [entry for entry in self._entries if entry.info.name not in self.abandoned]
+        self.receivers = {entry.info.name: entry.info for entry in listed}
+        self.frames_done = {entry.info.name: entry.done for entry in listed}
+
+    def _load_choice(self) -> None:
+        self._chosen, self.capture_length = None, self.capture_frames
+        if self.format_version > 1 and self.has_member(CHOSEN_GROUP):
+            table = TableReader(self, CHOSEN_GROUP, CHOSEN_COLUMNS)
+            rows, whole = table.read(0, table.count)
+            self._chosen, self.capture_length = rows["index"], self.integer("capture_length", CHOSEN_GROUP)
+            if not (whole.all() and table.count == self.capture_frames < self.capture_length):
+                raise ValueError(f"/{CHOSEN_GROUP} does not fit the rest")
 
     def _receiver_info(self, group: str) -> ReceiverInfo:
-        present = self._group(group).attrs
         return stored_receiver(
             self.text("name", group),
             self.mapping("settings", group),
             self.text("version", group),
-            bool(self.integer("told_truth", group)) if "told_truth" in present else None,
-            json.loads(self.text("antennas", group)) if "antennas" in present else None,
+            bool(self.integer("told_truth", group)) if self.has_attribute("told_truth", group) else None,
+            json.loads(self.text("antennas", group)) if self.has_attribute("antennas", group) else None,
         )
 
     @property
     def frame_indices(self) -> Ints:
         """For each of the `capture_frames` rows, the index of its frame in the capture."""
-        return np.arange(self.capture_frames)
+        return np.arange(self.capture_frames) if self._chosen is None else self._chosen
 
     @property
     def whole_capture(self) -> bool:
         """False if only chosen frames or levels were processed."""
-        return True
+        return self._chosen is None
 
     def __len__(self) -> int:
         return min(self.frames_done.values())
@@ -88,18 +118,7 @@ class Results(StoredFile):
 
     def find_receiver(self, name: str | None) -> str:
         """The stored name that `name` means. Settings may be left off, or all of it, if only one fits."""
-        if name in self.receivers:
-            return name
-        matches = [
-            known for known in self.receivers if name is None or known.lower().startswith(f"{name.lower()}:")
-        ]
-        matches = [known for known in self.receivers if known == (name or "").lower()] or matches
-        if len(matches) == 1:
-            return matches[0]
-        problem = "holds several receivers" if matches else f"holds no receiver {name!r}"
-        raise SettingsError(
-            f"{self.path} {problem}. Choose one with -r: {', '.join(matches or self.receivers)}."
-        )
+        return match_receiver(name, self.receivers, self.path)
 
     def frame_rows(self, *columns: str) -> Rows:
         """Columns of /frames, all by default, each with `len(self)` rows."""
@@ -118,14 +137,15 @@ class Results(StoredFile):
 
     def blocks(self, receiver: str | None, stop: int) -> Iterator[tuple[int, Rows]]:
         """A receiver's first `stop` rows (those of /frames for None) in checked pieces, with their starts."""
-        table = self._table(receiver)
+        table = self._tables[receiver] if receiver in self.abandoned else self._table(receiver)
         for start, end in row_blocks(table.columns, 0, stop):
             with self.reading():
                 rows, whole = table.read(start, end)
             if not whole.all():
+                remedy = "--force" if receiver is None else f"--redo {receiver}"
                 raise DataError(
-                    f"{self.path} is damaged: frame {start + int(whole.argmin())} fails its checksum. "
-                    "Make it again with `idmalab process --force`."
+                    f"{self.path} is damaged: frame {self.frame_indices[start + whole.argmin()]} fails its "
+                    f"checksum. Make it again with `idmalab process {remedy}`."
                 )
             yield start, rows
 
@@ -136,7 +156,7 @@ class Results(StoredFile):
             for table in (self._frames, *self._tables.values()):
                 for start, stop in row_blocks(table.columns, 0, table.count):
                     damaged.update((start + np.flatnonzero(~table.read(start, stop)[1])).tolist())
-        return sorted(damaged)
+        return [int(index) for index in self.frame_indices[sorted(damaged)]]
 
     def _table(self, receiver: str | None) -> TableReader:
         return self._frames if receiver is None else self._tables[self.find_receiver(receiver)]
@@ -152,12 +172,46 @@ class Results(StoredFile):
         return gathered
 
 
+class OldResults(Results):
+    """A result file as its next writer sees it."""
+
+    @property
+    def entries(self) -> list[Entry]:
+        return self._entries
+
+    def statuses(self, receiver: str) -> Ints:
+        table = self._tables[receiver]
+        with self.reading():
+            return table.read_column("status", 0, table.count)
+
+    def offsets(self) -> dict[str, Offsets] | None:
+        """Where the tables lie, by group. None if they cannot be written in place, as after compression."""
+        tables = {receiver_group(index): table for index, table in enumerate(self._tables.values())}
+        tables[FRAMES] = self._frames
+        found = {group: table.offsets for group, table in tables.items() if table.offsets}
+        return dict(found) if len(found) == len(tables) else None
+
+
+def match_receiver(name: str | None, names: Collection[str], path: PathLike) -> str:
+    """`Results.find_receiver` among the `names` that `path` holds."""
+    if name is not None and name in names:
+        return name
+    matches = [known for known in names if name is None or known.lower().startswith(f"{name.lower()}:")]
+    matches = [known for known in names if known == (name or "").lower()] or matches
+    if len(matches) == 1:
+        return matches[0]
+    problem = "holds several receivers" if matches else f"holds no receiver {name!r}"
+    raise SettingsError(f"{path} {problem}. Choose one with -r: {', '.join(matches or names)}.")
+
+
 def open_results(path: PathLike) -> Results:
     """Open a result file for reading.
 
     Receivers that have not finished are left out, with a warning. If none has, all give their first frames.
     """
     results = Results(path, RESULTS)
+    for name, done in results.abandoned.items():
+        _log.info("%s is left out of %s: that version did only %d frames.", name, path, done)
     if behind := [name for name, done in results.frames_done.items() if done < results.capture_frames]:
         if len(behind) == len(results.receivers):
             effect = f"only its first {len(results)} of {results.capture_frames} frames are used"
@@ -166,6 +220,7 @@ def open_results(path: PathLike) -> Results:
             for name in behind:
                 del results.receivers[name], results.frames_done[name]
         options = " ".join(f"-r {name}" for name in behind)
+        options += "" if results.whole_capture else " and the same --frames and --ebn0"
         _log.warning(
             "%s is unfinished, so %s. To go on, run `idmalab process` with %s.", path, effect, options
         )

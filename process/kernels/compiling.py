@@ -1,6 +1,5 @@
 """How kernels are compiled, and where the machine code is kept."""
 
-import hashlib
 import logging
 import os
 import tempfile
@@ -10,7 +9,10 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.core.caching
 import numba.core.event
+
+from ...datasets.results.fingerprint import UnknownCode, fingerprint
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _log = logging.getLogger(__name__)
@@ -21,13 +23,36 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper"
 
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls, and keep the result on disk where possible."""
-    folder = _cache_folder()
-    # Numba reads its setting when it decorates; other code in the process keeps its own.
-    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
-    try:
-        return cast(_Function, numba.njit(cache=folder is not None, nogil=True, **_OPTIONS)(function))
-    finally:
-        numba.config.CACHE_DIR = usual
+    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher._cache = _CacheOnFirstCall(dispatcher)
+    return cast(_Function, dispatcher)
+
+
+class _CacheOnFirstCall(numba.core.caching.NullCache):  # type: ignore[misc]
+    """Keeps a kernel in a folder named after all that is frozen into it: code, and the values of constants.
+
+    Numba itself notices edits to the kernel's own file only. What it draws on is known once it is called.
+    """
+
+    def __init__(self, dispatcher: Any):
+        self._dispatcher = dispatcher
+
+    def load_overload(self, signature: object, context: object) -> object:
+        from . import lanes  # its operators are registered with numba, so that no kernel names them
+
+        if (parent := _cache_folder()) is None:
+            return None
+        try:
+            frozen = fingerprint(self._dispatcher.py_func, lanes, inline)
+        except UnknownCode:
+            return None
+        # Other code in the process keeps its own setting.
+        usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(parent / frozen)
+        try:
+            self._dispatcher.enable_caching()
+        finally:
+            numba.config.CACHE_DIR = usual
+        return self._dispatcher._cache.load_overload(signature, context)
 
 
 def inline(function: _Function) -> _Function:
@@ -42,11 +67,8 @@ def uncached(compiled: Any) -> Any:
 
 @cache
 def _cache_folder() -> Path | None:
-    # Numba notices edits to a kernel's own file only, so the folder is named after all that they draw on.
-    here = Path(__file__).resolve().parent
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(here.glob("*.py"))))
-    for parent in _cache_parents(here):
-        folder = parent / f"kernels-{digest.hexdigest()[:12]}"
+    for parent in _cache_parents(Path(__file__).resolve().parent):
+        folder = parent / "idmalab-kernels"
         try:
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
@@ -89,9 +111,9 @@ class _CompileNotice(numba.core.event.Listener):  # type: ignore[misc]
         pass
 
 
-def warm_up(receivers: Iterable[object]) -> None:
+def warm_up(receivers: Iterable[object], modulation: str = "bpsk") -> None:
     """Load or compile the kernels that these receivers use, and say so if that takes a while."""
     with numba.core.event.install_listener("numba:compile", _CompileNotice()):
         for receiver in receivers:
             if rehearse := getattr(receiver, "_rehearse", None):
-                rehearse()
+                rehearse(modulation)

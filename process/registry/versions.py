@@ -1,100 +1,24 @@
-"""Importing a user's own receiver, and telling one version of its code from another."""
+"""Telling one version of a receiver from another."""
 
-import ast
-import hashlib
 import importlib
-import inspect
-import os
-import pickle
-import sys
-from pathlib import Path
-from types import ModuleType
+import logging
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
-from ...datasets.results.fingerprint import fingerprint
+from ...datasets.results.fingerprint import UnknownCode, fingerprint
 from ...datasets.storage.table_writer import software_version
-from ...waveform.errors import SettingsError
+from .settings import settings_of
 
-# A notebook or a cluster's worker outlives edits and changes of folder, so each import notes what it got.
-_imported: dict[str, tuple[str, set[Path], str]] = {}  # by module: the folder, its source files, their hash
-_added_folders: list[str] = []
+_log = logging.getLogger(__name__)
 
+UNKNOWN = "unknown-"
 
-def import_own(name: str, folder: str) -> ModuleType:
-    """A module, or a file ending in .py, as it now stands; from `folder` unless it is installed."""
-    if name.endswith(".py"):
-        path = Path(folder, name)
-        if not path.is_file():
-            raise SettingsError(f"The receiver's file {path} does not exist. Check the name and the folder.")
-        name, folder = path.stem, str(path.parent)
-    _look_in(folder)
-    _forget_if_stale(name, folder)
-    try:
-        module = importlib.import_module(name)
-    except (Exception, SystemExit) as error:
-        raise SettingsError(
-            f"Cannot import the receiver's module {name}: {type(error).__name__}: {error}. It must lie in "
-            "the working directory or be installed, and run without error."
-        ) from error
-    meant, found = Path(folder, f"{name}.py"), _file_of(module)
-    if meant.is_file() and not (found and found.is_file() and meant.samefile(found)):
-        raise SettingsError(f"{meant} has the name of another module ({found or 'built in'}). Rename it.")
-    files = _source_files(module)
-    _imported[name] = folder, files, _files_hash(files)
-    return module
+# What every receiver's results pass through, whether it names them or not: the search, and the scoring.
+_ALWAYS_RUN = "idmalab.process.running.scoring"
 
-
-def _look_in(folder: str) -> None:
-    sys.path[:] = [entry for entry in sys.path if entry not in _added_folders]
-    _added_folders[:] = [] if folder in sys.path else [folder]
-    sys.path.extend(_added_folders)  # last, so that no file lying there can shadow a library
-    importlib.invalidate_caches()
-
-
-def _forget_if_stale(name: str, folder: str) -> None:
-    old_folder, files, old_hash = _imported.get(name, (folder, set(), _files_hash(set())))
-    moved = old_folder != folder and any(file.is_relative_to(old_folder) for file in files)
-    if moved or _files_hash(files) != old_hash:
-        for key, module in list(sys.modules.items()):
-            if _file_of(module) in files:
-                del sys.modules[key]
-
-
-def _file_of(module: object) -> Path | None:
-    name = getattr(module, "__dict__", {}).get("__file__")
-    return Path(name) if isinstance(name, str) else None
-
-
-def _source_files(module: ModuleType | None) -> set[Path]:
-    """All of the module's package; for a lone module, itself and what it imports from beside it."""
-    if module is None or (file := _file_of(module)) is None:
-        return set()
-    package = _file_of(sys.modules.get(module.__name__.partition(".")[0]))
-    if package and package.name == "__init__.py":
-        return {file, *package.parent.rglob("*.py")}
-    files, unread = set(), [file]
-    while unread:
-        files.add(file := unread.pop())
-        beside = [file.with_name(f"{name}.py") for name in _imported_names(file)]
-        unread += [path for path in beside if path.is_file() and path not in files]
-    return files
-
-
-def _imported_names(file: Path) -> list[str]:
-    try:
-        nodes = list(ast.walk(ast.parse(file.read_bytes())))
-    except (OSError, SyntaxError, ValueError):
-        return []
-    names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-    return names + [node.module for node in nodes if isinstance(node, ast.ImportFrom) and node.module]
-
-
-def _files_hash(files: set[Path]) -> str:
-    return _short_hash(b"".join(file.read_bytes() for file in sorted(files) if file.is_file()))
-
-
-def _short_hash(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:12]
+_before_running: dict[str, str] = {}  # by the hash that some code had after it ran
 
 
 def modules_version(*names: str) -> str:
@@ -104,33 +28,59 @@ def modules_version(*names: str) -> str:
     return f"idmalab {software_version()}, code {fingerprint(*roots)}"
 
 
-def code_version(module_name: str) -> str:
-    """idmalab's version and, for a module from elsewhere, a hash of its source."""
-    version = f"idmalab {software_version()}"
-    if module_name.startswith("idmalab."):
-        return version
-    return f"{version}, {module_name} {_files_hash(_source_files(sys.modules.get(module_name)))}"
+def shared_code() -> str:
+    return fingerprint(importlib.import_module(_ALWAYS_RUN).score_frames)
 
 
-def object_version(receiver: object) -> str:
-    """`code_version` for a receiver that is already made, with a hash of its methods and its state.
+def receiver_version(receiver: object, factory: object, shared: str, files: str = "") -> str:
+    """idmalab's version, and a hash of the code behind a receiver. `factory` made it; None if the user did.
 
-    Its source may have changed since it was loaded, or not be in a file, and its settings may be private.
+    Then its state counts too, which may be private. shared: `shared_code()`. files: a hash of its package.
     """
     kind = type(receiver)
-    if kind.__module__.startswith("idmalab."):
-        return code_version(kind.__module__)
-    members = [(key, _code_of(value)) for base in kind.__mro__[:-1] for key, value in vars(base).items()]
-    methods = repr([member for member in members if member[1] is not None]).encode()
     try:
-        state = pickle.dumps(getattr(receiver, "__dict__", None))
-    except (pickle.PicklingError, AttributeError, TypeError):
-        state = os.urandom(8)  # unknown, so never taken for the same
-    return f"{code_version(kind.__module__)}-{_short_hash(methods + state)}"
+        parts: list[object] = [shared, files, *map(_code, dict.fromkeys([kind, factory or kind]))]
+        if factory is None and (state := _state(receiver)):
+            parts.append(fingerprint(state, package=_package(kind)))
+        code = fingerprint(*parts)
+    except UnknownCode as error:
+        _log.info("%s is taken for a new version in every run, since %s.", kind.__name__, error)
+        code = UNKNOWN + uuid.uuid4().hex[:8]
+    return f"idmalab {software_version()}, code {code}"
 
 
-def _code_of(value: Any) -> Any:
-    code = getattr(value, "__code__", value)
-    if inspect.iscode(code):
-        return code.co_code, code.co_names, [_code_of(constant) for constant in code.co_consts]
-    return value if isinstance(value, str | int | float) else None
+@contextmanager
+def own_changes(roots: Iterable[object]) -> Iterator[None]:
+    """What these classes or functions do to their globals meanwhile, such as fill a cache, is no edit."""
+    before = {}
+    for root in roots:
+        if _package(root) != "idmalab":
+            with suppress(UnknownCode):
+                before[root] = _code(root)
+    try:
+        yield
+    finally:
+        for root, code in before.items():
+            with suppress(UnknownCode):
+                _before_running[fingerprint(root, package=_package(root))] = code
+
+
+def _code(root: object) -> str:
+    code = fingerprint(root, package=_package(root))
+    return _before_running.get(code, code)
+
+
+def _package(root: object) -> str:
+    return (getattr(root, "__module__", None) or "").partition(".")[0]
+
+
+def _state(receiver: Any) -> object:
+    """All that it holds, but for the plain settings, which are stored beside the version."""
+    try:
+        state = receiver.__getstate__()
+    except Exception as error:
+        raise UnknownCode(f"its state cannot be read ({error})") from error
+    if not isinstance(state, dict):
+        return [] if state is None else [state]
+    plain = {key for key, value in settings_of(receiver).items() if isinstance(value, str | int | None)}
+    return {key: value for key, value in state.items() if key not in plain}

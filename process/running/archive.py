@@ -2,19 +2,20 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ...datasets.captures.selection import FrameChoice
 from ...datasets.storage.folders import HDF5_SUFFIXES, hdf5_files
 from ...datasets.storage.outputs import PathLike
 from ...datasets.storage.table_reader import RESULTS, file_kind
 from ...waveform.errors import DataError, IdmalabError, SettingsError
-from ..registry.lookup import ReceiverChoices, choose_receivers
-from .runner import process_with
+from ..registry.lookup import ReceiverChoices
+from .runner import Job
 from .workers import Workers
 
 RESULT_ENDING = ".results.h5"
@@ -43,6 +44,9 @@ def process_archive(
     scheduler: str | None = None,
     force: bool = False,
     progress: Callable[[Path, int, int], None] | None = None,
+    redo: str | Sequence[str] = (),
+    frames: FrameChoice = None,
+    ebn0_db: Sequence[float] | None = None,
 ) -> ArchiveReport:
     """`process_capture` for files and folders. NAME.h5 gives NAME.results.h5.
 
@@ -51,7 +55,7 @@ def process_archive(
     """
     paths = [Path(sources)] if isinstance(sources, str | os.PathLike) else [Path(path) for path in sources]
     outputs = _plan_outputs(paths, None if output_folder is None else Path(output_folder))
-    choose_receivers(receivers, has_truth=True, common=settings)  # a misspelling is not each file's fault
+    job = Job(receivers, settings, force, redo, frames, ebn0_db)  # a misspelling is not each file's fault
     report = ArchiveReport()
     with Workers(jobs, scheduler) as workers:
         for capture, output in outputs.items():
@@ -61,7 +65,7 @@ def process_archive(
                         f"Its output, {output}, is itself among the inputs. Rename or remove that."
                     )
                 shown = partial(progress, capture) if progress else None
-                worked = process_with(workers, capture, output, receivers, settings, force, shown)
+                worked = job.run(workers, capture, output, shown)
             except (IdmalabError, OSError, MemoryError) as error:
                 report.failed[capture] = str(error) or "There is not enough memory for it."
             else:

@@ -13,15 +13,14 @@ def estimation_errors(
     """Squared errors of the CFO, the channel and the phase, each of shape (users,).
 
         cfo      (ε̂ - ε)², in subcarrier spacings squared
-        channel  mean |Ĥ·exp(-jα) - H|² over data tones and payload blocks, over the users' mean |H|²
+        channel  mean |Ĥ·exp(-jα) - H|² over antennas, data tones and payload, over the users' mean |H|²
         phase    mean wrap(θ̂ + α - θ)² over the user's own preamble and the payload, in radians squared
 
-    The samples fix only the product H·exp(jθ), so each user has a free rotation α. It is chosen to fit the
-    channel best, and what remains is charged to the phase. A user that did not transmit has NaN errors.
+    The samples fix only the product H·exp(jθ), so each user has a free rotation α, one for all antennas.
+    It is chosen to fit the channel best, and what remains is charged to the phase. A silent user has NaN.
     If every field of both states has a leading axis of frames, so have the errors.
     """
-    true = truth.response[..., DATA_TONES].astype(np.complex128)
-    estimated = estimate.response[..., DATA_TONES].astype(np.complex128)
+    true, estimated = _data_tones(truth), _data_tones(estimate)
     energy = _energy(true)
     silent = np.where(energy > 0, 0.0, np.nan)
     mean_energy = energy.sum(-1, keepdims=True) / np.maximum((energy > 0).sum(-1, keepdims=True), 1)
@@ -32,7 +31,7 @@ def estimation_errors(
     drift_error = estimate.clock_drift - truth.clock_drift
     if drift_error.any():
         products *= _mean_drift_rotation(drift_error, air_format)
-    overlap = products.sum(-1)
+    overlap = products.sum((0, -1))
     distance = np.maximum(_energy(estimated) + energy - 2 * np.abs(overlap), 0)
 
     turns = (estimate.phase - truth.phase) / (2 * np.pi)
@@ -49,8 +48,14 @@ def estimation_errors(
     )
 
 
+def _data_tones(state: ChannelState) -> Samples:
+    """The response, shape (antennas, ..., users, data tones)."""
+    response = state.response[..., DATA_TONES].astype(np.complex128)
+    return np.moveaxis(response, -3, 0) if response.ndim > state.cfo.ndim + 1 else response[None]
+
+
 def _energy(response: Samples) -> Reals:
-    energy: Reals = (response.real**2 + response.imag**2).sum(-1)
+    energy: Reals = (response.real**2 + response.imag**2).sum((0, -1))
     return energy
 
 

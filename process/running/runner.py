@@ -1,21 +1,28 @@
 """Processing one capture into one result file."""
 
+import itertools
 import logging
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...datasets.captures.layout import DIGEST
 from ...datasets.captures.reader import Capture, open_capture
-from ...datasets.results.layout import Status
+from ...datasets.captures.selection import FrameChoice
+from ...datasets.results.layout import Status, never_worked
+from ...datasets.results.reader import Results
 from ...datasets.results.writer import ResultWriter
 from ...datasets.storage.outputs import PathLike
+from ...datasets.storage.table_reader import RESULTS
 from ...datasets.summary import flag_counts
-from ...waveform.errors import DataError
-from ..registry.lookup import ReceiverChoices, ReceiverSpec, choose_receivers
+from ...waveform.arrays import Bools, Ints
+from ...waveform.errors import DataError, SettingsError
+from ..registry.lookup import ReceiverChoices, ReceiverSpec, choose_receivers, find_receiver, fit_receivers
 from .scoring import Scores
 from .tasks import Batch, close_captures, score_batch
 from .workers import Workers
@@ -25,6 +32,8 @@ _log = logging.getLogger(__name__)
 _BATCH_SAMPLES = 2_400_000  # 64 of the paper's frames, over which a task's fixed cost is spread
 _BATCH_FRAMES = 256
 _BATCH_SECONDS = 1.0  # so that progress is shown and saved, however slow the receivers
+
+Progress = Callable[[int, int], None]
 
 
 def process_capture(
@@ -37,99 +46,169 @@ def process_capture(
     scheduler: str | None = None,
     force: bool = False,
     progress: Callable[[int, int], None] | None = None,
+    redo: str | Sequence[str] = (),
+    frames: FrameChoice = None,
+    ebn0_db: Sequence[float] | None = None,
 ) -> Path:
-    """Run receivers on every frame of a capture, and return the result file's path.
+    """Run receivers on the frames of a capture, and return the result file's path.
 
     receivers: texts as after -r, or receiver objects; a dict names them. By default, all that can run.
     settings: such as {"K": 4}, for each receiver named by text that has them.
     jobs: processes, by default one a core. scheduler: the address of a Dask scheduler to use instead.
     force: start afresh. Otherwise an existing output of this capture is continued and added to.
     progress: called with the frames done and their total.
+    redo: names of receivers to run again, keeping the others. Without `receivers`, only these run.
+    frames, ebn0_db: only these frames and levels, as in `Capture.select`.
+
+    A receiver that fails on every frame is a DataError, raised once all results are saved.
     """
     with Workers(jobs, scheduler) as workers:
-        process_with(workers, capture, output, receivers, settings, force, progress)
+        Job(receivers, settings, force, redo, frames, ebn0_db).run(workers, capture, output, progress)
     return Path(output)
 
 
-def process_with(
-    workers: Workers,
-    capture_path: PathLike,
-    output: PathLike,
-    receivers: ReceiverChoices,
-    settings: Mapping[str, Any] | None,
-    force: bool,
-    progress: Callable[[int, int], None] | None,
-) -> bool:
-    """`process_capture` on workers that are there already. False if nothing was left to do."""
-    with open_capture(capture_path) as capture:
-        if not len(capture):
-            raise DataError(f"{capture.path} holds no frames, so there is nothing to process.")
-        specs = choose_receivers(receivers, has_truth=capture.header.has_truth, common=settings)
-        with ResultWriter(output, capture, [spec.info for spec in specs], force=force) as writer:
-            done = writer.done
-            if not (pending := [spec for spec in specs if done[spec.name] < len(capture)]):
-                _log.info("%s is already done: %s holds %s.", capture.path, output, ", ".join(done))
-                return False
-            _announce(capture, done)
-            with workers.prepared(pending) as ready:
-                _store(ready, _batches(capture, pending, done, ready.count), writer, len(capture), progress)
-    return True
+class Job:
+    """What to do with a capture, or with each of many. The arguments are those of `process_capture`."""
+
+    def __init__(
+        self,
+        receivers: ReceiverChoices,
+        settings: Mapping[str, Any] | None,
+        force: bool,
+        redo: str | Sequence[str],
+        frames: FrameChoice,
+        ebn0_db: Sequence[float] | None,
+    ):
+        names = [redo] if isinstance(redo, str) else list(redo)
+        if force and names:
+            raise SettingsError("--force discards every receiver's results, and --redo one's. Give only one.")
+        self._force, self._frames, self._levels = force, frames, ebn0_db
+        unnamed = receivers is None or (isinstance(receivers, list | tuple | Mapping) and not receivers)
+        self._all_that_can = unnamed and not names
+        self._specs = (
+            []
+            if unnamed and names
+            else choose_receivers(receivers, has_truth=True, common=settings, antennas=None)
+        )
+        self._redone = [self._to_redo(name, settings) for name in names]
+
+    def _to_redo(self, name: str, settings: Mapping[str, Any] | None) -> ReceiverSpec:
+        exact = [spec for spec in self._specs if spec.name == name]
+        found = exact or [spec for spec in self._specs if spec.name.startswith(f"{name}:")]
+        if len(found) == 1:
+            return found[0]
+        try:
+            return choose_receivers(name, has_truth=True, common=settings, antennas=None)[0]
+        except SettingsError as error:
+            raise SettingsError(
+                f"--redo takes a receiver as -r does, since it must run it. {error}"
+            ) from error
+
+    def _redone_in(self, output: PathLike) -> Iterator[ReceiverSpec]:
+        """As with -r elsewhere, the settings may be left off if only one stored receiver fits."""
+        for spec in self._redone:
+            stored = spec.name
+            if spec not in self._specs:
+                with suppress(DataError), Results(output, RESULTS) as old:
+                    if any(name.startswith(f"{stored}:") for name in old.receivers):
+                        stored = old.find_receiver(stored)
+            yield spec if stored == spec.name else find_receiver(stored)
+
+    def run(self, workers: Workers, path: PathLike, output: PathLike, progress: Progress | None) -> bool:
+        """False if nothing was left to do."""
+        with open_capture(path) as capture:
+            if not len(capture):
+                raise DataError(f"{capture.path} holds no frames, so there is nothing to process.")
+            part, header = capture.select(self._frames, self._levels), capture.header
+            redone = {spec.name: spec for spec in self._redone_in(output)}
+            asked = [s for s in self._specs if header.has_truth or not (s.informed and self._all_that_can)]
+            specs = fit_receivers(
+                ({spec.name: spec for spec in asked} | redone).values(),
+                has_truth=header.has_truth,
+                antennas=header.antennas,
+                modulation=header.air_format.modulation,
+            )
+            infos = [spec.info for spec in specs]
+            with ResultWriter(output, capture, infos, force=self._force, part=part, redo=redone) as writer:
+                due = writer.due
+                if not (pending := [spec for spec in specs if due[spec.name].any()]):
+                    _log.info("%s is already done: %s holds %s.", capture.path, output, ", ".join(due))
+                    return False
+                _announce(capture, part.indices, writer.done, due)
+                troubles = _Troubles(part.indices)
+                with workers.prepared(pending) as ready:
+                    batches = _batches(part, capture.content_hash, pending, writer.done, due, ready.count)
+                    _store(ready, batches, writer, troubles, progress or (lambda done, total: None))
+        troubles.warn()
+        if broken := [spec.name for spec in pending if never_worked(writer.status[spec.name])]:
+            causes = "; ".join(f"{name}: {troubles.first_failure[name]}" for name in broken)
+            raise DataError(
+                f"{' and '.join(broken)} failed on every frame of {capture.path} that was found ({causes}). "
+                f"Mend the cause and run again: failed frames are retried, and {output} keeps all else."
+            )
+        return True
 
 
-def _announce(capture: Capture, done: Mapping[str, int]) -> None:
+def _announce(capture: Capture, indices: Ints, done: Mapping[str, int], due: Mapping[str, Bools]) -> None:
     if len(capture) < capture.capacity:
         _log.info("%s holds %d of its %d planned frames.", capture.path, len(capture), capture.capacity)
-    for name, frames in done.items():
-        if frames == len(capture):
+    for name, rows in done.items():
+        if not due[name].any():
             _log.info("Skipping %s, which is already done.", name)
-        elif frames:
-            _log.info("Resuming %s at frame %d.", name, frames)
+        if failed := int(due[name][:rows].sum()):
+            _log.info("Trying %s again on the frames where it failed: %d.", name, failed)
+        if 0 < rows < len(indices):
+            _log.info("Resuming %s at frame %d.", name, indices[rows])
 
 
 def _batches(
-    capture: Capture, specs: Sequence[ReceiverSpec], done: Mapping[str, int], workers: int
+    part: Capture,
+    content_hash: str,
+    specs: Sequence[ReceiverSpec],
+    done: Mapping[str, int],
+    due: Mapping[str, Bools],
+    workers: int,
 ) -> Iterator[Batch]:
-    largest = min(_BATCH_FRAMES, _BATCH_SAMPLES // capture.header.window_length)
-    first = start = min(done.values())
-    began = time.monotonic()
-    while start < len(capture):
-        # Batches are drawn as others finish, so the pace so far is the workers'. The last are small, so that
-        # the workers finish together.
-        paced = int((start - first) / workers * _BATCH_SECONDS / (time.monotonic() - began + _BATCH_SECONDS))
-        size = max(1, min(largest, paced, (len(capture) - start) // (4 * workers)))
-        stop = min([start + size, *(frames for frames in done.values() if frames > start)])
-        due = tuple(spec for spec in specs if done[spec.name] <= start)
-        digests = capture.column(DIGEST, start, stop).tobytes()
-        yield Batch(capture.path.absolute(), capture.content_hash, start, stop, due, digests)
-        start = stop
+    """Runs of rows that are due for the same receivers, and for each are all new or all retried."""
+    largest = min(_BATCH_FRAMES, _BATCH_SAMPLES // (part.header.window_length * part.header.antennas))
+    changes = [np.flatnonzero(np.diff(due[spec.name])) + 1 for spec in specs]
+    edges = np.unique(np.concatenate([[0, len(part), *done.values()], *changes])).tolist()
+    left = int(np.logical_or.reduce([due[spec.name] for spec in specs]).sum())
+    drawn, began, indices = 0, time.monotonic(), part.indices
+    for start, end in itertools.pairwise(edges):
+        receivers = tuple(spec for spec in specs if due[spec.name][start])
+        while receivers and start < end:
+            # Batches are drawn as others finish, so the pace so far is the workers'. The last are small, so
+            # that the workers finish together.
+            paced = int(drawn / workers * _BATCH_SECONDS / (time.monotonic() - began + _BATCH_SECONDS))
+            stop = min(end, start + max(1, min(largest, paced, (left - drawn) // (4 * workers))))
+            digests = part.column(DIGEST, start, stop).tobytes()
+            yield Batch(part.path.absolute(), content_hash, start, indices[start:stop], receivers, digests)
+            drawn, start = drawn + stop - start, stop
 
 
 def _store(
-    workers: Workers,
-    batches: Iterator[Batch],
-    writer: ResultWriter,
-    total: int,
-    progress: Callable[[int, int], None] | None,
+    workers: Workers, batches: Iterator[Batch], writer: ResultWriter, troubles: "_Troubles", report: Progress
 ) -> None:
-    troubles = _Troubles()
-    report = progress or (lambda done, total: None)
-    report(min(writer.done.values()), total)
+    due = np.logical_or.reduce(list(writer.due.values()))
+    done = len(due) - int(due.sum())
+    report(done, len(due))
     try:
         with closing(workers.map(score_batch, batches)) as scored:
             for start, scores in scored:
                 writer.append(start, scores.frames, scores.receivers)
                 troubles.note(start, scores)
-                report(start + len(scores.frames["flags"]), total)
+                report(done := done + len(scores.frames["flags"]), len(due))
     finally:
         close_captures()
-    troubles.warn()
 
 
 class _Troubles:
     """Counts the frames that the user should hear of without having to ask."""
 
-    def __init__(self) -> None:
-        self._frames = 0
+    def __init__(self, indices: Ints) -> None:
+        self.first_failure: dict[str, str] = {}
+        self._indices, self._frames = indices, 0
         self._flags: Counter[str] = Counter()
         self._failed: Counter[str] = Counter()
         self._not_found: Counter[str] = Counter()
@@ -139,20 +218,19 @@ class _Troubles:
         self._frames += len(flags)
         self._flags.update(flag_counts(flags))
         for name, rows in scores.receivers.items():
-            failed = (rows["status"] == Status.FAILED) & (flags == 0)
-            if failed.any() and not self._failed[name]:
-                index = int(failed.argmax())
-                _log.warning(
-                    "%s failed on frame %d: %s", name, start + index, rows["failure"][index].decode()
-                )
-            self._failed[name] += int(failed.sum())
+            failed = rows["status"] == Status.FAILED
+            if failed.any() and name not in self.first_failure:
+                row = int(failed.argmax())
+                cause = self.first_failure[name] = rows["failure"][row].decode()
+                _log.warning("%s failed on frame %d: %s", name, self._indices[start + row], cause)
+            self._failed[name] += int((failed & (flags == 0)).sum())
             self._not_found[name] += int(((rows["status"] == Status.NOT_FOUND) & (flags == 0)).sum())
 
     def warn(self) -> None:
         for counts, message in (
             (self._flags, "Spoiled frames, flagged and set apart"),
             (self._not_found, "Frames not found, which count as errors"),
-            (self._failed, "Frames on which a receiver failed, which count as errors"),
+            (self._failed, "Frames on which a receiver failed, which count as errors until a run mends them"),
         ):
             if listed := ", ".join(f"{name} {count}" for name, count in (+counts).items()):
                 _log.warning("%s: %s (of %d).", message, listed, self._frames)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ...datasets.captures.layout import truth_columns
 from ...datasets.captures.records import Frame, FrameFlag
 from ...datasets.results.layout import UNSCORED, Status, frame_columns, receiver_columns
 from ...datasets.storage.tables import Rows, blank_rows, column
@@ -18,11 +19,12 @@ from ...waveform.air_format import AirFormat
 from ...waveform.arrays import Ints
 from ...waveform.channel_state import ChannelState
 from ..receivers.interface import Decoded, Observation
+from ..registry.abilities import antennas_used, takes_several_antennas
 from ..registry.lookup import AnyReceiver
 from .estimation_errors import estimation_errors
 
 _UNREADABLE = FrameFlag.DAMAGED | FrameFlag.NOT_FINITE
-_STATE_FIELDS = tuple(ChannelState.__dataclass_fields__)
+_STATE_FIELDS = tuple(truth_columns(AirFormat(1, 16), 1))
 _KINDS_THAT_FIT = {"i": "iu", "f": "iuf", "c": "iufc"}
 
 
@@ -39,7 +41,11 @@ def score_frames(
 ) -> Scores:
     """Run every receiver on every frame. `scale` is the capture header's."""
     shared = blank_rows(frame_columns(air_format), len(frames))
-    scores = Scores(shared, {name: _blank_verdicts(air_format, len(frames)) for name in receivers})
+    available = frames[0].antennas if frames else 1
+    used = {name: antennas_used(receiver, available) for name, receiver in receivers.items()}
+    scores = Scores(
+        shared, {name: _blank_verdicts(air_format, len(used[name]), len(frames)) for name in used}
+    )
     for index, frame in enumerate(frames):
         observation = _observe(frame, air_format, scale, shared, index)
         for name, receiver in receivers.items():
@@ -47,19 +53,20 @@ def score_frames(
             if observation is None:
                 rows["status"][index] = Status.SKIPPED
             else:
+                _freeze(observation.select(used[name]).sync)  # no search is timed as the receiver's work
                 _run(receiver, observation, frame.truth, rows, index)
 
-    for rows in scores.receivers.values() if frames else ():
+    for name, rows in scores.receivers.items() if frames else ():
         _add_bit_errors(rows, frames, shared["transmitted"], air_format)
-        _add_estimation_errors(rows, frames, air_format)
+        _add_estimation_errors(rows, frames, air_format, used[name])
         rows["estimate/phase"] = rows["estimate/phase"].astype("<f4")
     return scores
 
 
-def _blank_verdicts(air_format: AirFormat, count: int) -> Rows:
+def _blank_verdicts(air_format: AirFormat, antennas: int, count: int) -> Rows:
     # A long frame's phases need double precision until they have been compared with the truth.
     phases = column("<f8", air_format.users, air_format.blocks)
-    rows = blank_rows({**receiver_columns(air_format), "estimate/phase": phases}, count)
+    rows = blank_rows({**receiver_columns(air_format, antennas), "estimate/phase": phases}, count)
     for name in ("codeword", "present", "iterations"):
         rows[name].fill(UNSCORED)
     return rows
@@ -80,22 +87,22 @@ def _observe(frame: Frame, air_format: AirFormat, scale: float, rows: Rows, inde
         began = time.perf_counter()
         sync = observation.sync
         rows["search_seconds"][index] = time.perf_counter() - began
-        if sync is not None:
-            _freeze(sync)
-            if measured is None and sync.noise_variance > 0:
-                measured = sync.ebn0_db(air_format)
+        _freeze(sync)
+        if measured is None and sync is not None and np.any(sync.noise_variance > 0):
+            measured = sync.ebn0_db(air_format)
     rows["trigger"][index] = frame.trigger
     rows["ebn0_db"][index] = frame.ebn0_db
     rows["flags"][index] = flags
     rows["has_bits"][index] = frame.bits is not None
-    rows["transmitted"][index] = True if frame.truth is None else frame.truth.response.any(axis=1)
+    heard = True if frame.truth is None else frame.truth.response.any(axis=-1)
+    rows["transmitted"][index] = np.atleast_2d(heard).any(axis=0)
     if measured is not None:
         rows["measured_ebn0_db"][index] = measured
     return observation
 
 
 def _freeze(record: object) -> None:
-    for value in vars(record).values():
+    for value in getattr(record, "__dict__", {}).values():
         if isinstance(value, np.ndarray):
             value.flags.writeable = False
 
@@ -106,7 +113,7 @@ def _run(
     began = time.perf_counter()
     try:
         try:
-            decoded = _decode(receiver, observation, truth)
+            decoded = decode_frame(receiver, observation, truth)
         finally:
             rows["seconds"][index] = time.perf_counter() - began
         verdict = _verdict(decoded, observation.air_format, rows)
@@ -116,7 +123,10 @@ def _run(
         rows[name][index] = value
 
 
-def _decode(receiver: Any, observation: Observation, truth: ChannelState | None) -> object:
+def decode_frame(receiver: Any, observation: Observation, truth: ChannelState | None) -> Any:
+    """Hand a receiver what it may see: the antennas that it takes, and the truth if it is a benchmark."""
+    if observation.antennas > 1 and not takes_several_antennas(receiver):
+        observation, truth = observation.select([0]), truth and truth.select([0])
     if not hasattr(receiver, "decode_with_truth"):
         return receiver.decode(observation)
     if truth is None:
@@ -148,6 +158,8 @@ def _verdict(decoded: object, air_format: AirFormat, rows: Rows) -> dict[str, An
     for name in _STATE_FIELDS if decoded.estimate is not None else ():
         stored = rows[f"estimate/{name}"]
         value = getattr(decoded.estimate, name)
+        if name in ("noise_variance", "dc_offset") and np.ndim(value) == 0:  # one for all antennas
+            value = np.full(stored.shape[1:], value)
         verdict[f"estimate/{name}"] = _checked(
             name, value, stored.shape[1:], _KINDS_THAT_FIT[stored.dtype.kind]
         )
@@ -187,13 +199,20 @@ def _add_bit_errors(rows: Rows, frames: Sequence[Frame], transmitted: Ints, air_
         rows["bit_errors"][known] = np.where(transmitted[known], errors, UNSCORED)
 
 
-def _add_estimation_errors(rows: Rows, frames: Sequence[Frame], air_format: AirFormat) -> None:
+def _add_estimation_errors(
+    rows: Rows, frames: Sequence[Frame], air_format: AirFormat, antennas: Sequence[int]
+) -> None:
     """For all frames in one call, which costs little more than one."""
     estimated = np.flatnonzero(~np.isnan(rows["estimate/cfo"]).all(axis=1)).tolist()
-    if known := [index for index in estimated if frames[index].truth is not None]:
+    states = {
+        index: truth if truth.antennas == 1 else truth.select(antennas)
+        for index in estimated
+        if (truth := frames[index].truth) is not None
+    }
+    if known := list(states):
         estimates: dict[str, Any] = {name: rows[f"estimate/{name}"][known] for name in _STATE_FIELDS}
         truths: dict[str, Any] = {
-            name: np.array([getattr(frames[index].truth, name) for index in known]) for name in _STATE_FIELDS
+            name: np.array([getattr(state, name) for state in states.values()]) for name in _STATE_FIELDS
         }
         with np.errstate(all="ignore"):
             errors = estimation_errors(ChannelState(**estimates), ChannelState(**truths), air_format)

@@ -8,6 +8,8 @@ from pathlib import Path
 from ...datasets.captures.layout import DIGEST
 from ...datasets.captures.reader import Capture, open_capture
 from ...datasets.captures.records import FrameFlag
+from ...datasets.captures.selection import runs_of
+from ...waveform.arrays import Ints
 from ...waveform.errors import DataError
 from ..kernels.compiling import warm_up
 from ..registry.lookup import AnyReceiver, ReceiverSpec
@@ -16,7 +18,7 @@ from .scoring import Scores, score_frames
 _MAX_KEPT_RECEIVERS = 64
 
 # Kept between a worker's tasks.
-_receivers: dict[str, AnyReceiver] = {}
+_receivers: dict[tuple[str, str], AnyReceiver] = {}
 _captures: dict[tuple[int, Path, str], Capture] = {}
 
 
@@ -24,20 +26,21 @@ def ready_receivers(specs: Sequence[ReceiverSpec]) -> dict[str, AnyReceiver]:
     """The receivers by name, with their kernels loaded. Quick from a process's second call on."""
     if len(_receivers) > _MAX_KEPT_RECEIVERS:
         _receivers.clear()
-    if new := {spec.key: spec.build() for spec in specs if spec.key not in _receivers}:
-        warm_up(list(new.values()))
+    keys = {spec: (spec.key, spec.modulation) for spec in specs}
+    if new := {key: spec.build() for spec, key in keys.items() if key not in _receivers}:
+        warm_up(list(new.values()), specs[0].modulation)
         _receivers.update(new)
-    return {spec.name: _receivers[spec.key] for spec in specs}
+    return {spec.name: _receivers[key] for spec, key in keys.items()}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Batch:
-    """Some consecutive frames of a capture, and who is to decode them."""
+    """The frames of a capture that become the rows from `start` on, and who is to decode them."""
 
     path: Path
     content_hash: str
     start: int
-    stop: int
+    indices: Ints
     receivers: tuple[ReceiverSpec, ...]
     digests: bytes  # by which a worker knows that its `path` is the same capture
 
@@ -48,12 +51,13 @@ def score_batch(batch: Batch) -> tuple[int, Scores]:
         close_captures()
         _captures[key] = open_capture(batch.path)
     capture = _captures[key]
-    if capture.column(DIGEST, batch.start, batch.stop).tobytes() != batch.digests:
+    runs = runs_of(batch.indices)
+    if b"".join(capture.column(DIGEST, *run).tobytes() for run in runs) != batch.digests:
         close_captures()
         raise DataError(
             f"{batch.path} was replaced during the run, or is another file for a worker. Run again."
         )
-    frames = capture.read(batch.start, batch.stop)
+    frames = [frame for run in runs for frame in capture.read(*run)]
     if any(FrameFlag.DAMAGED in frame.flags for frame in frames):
         close_captures()  # a later run must see the file afresh, in case it has been restored
     header = capture.header

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from ...waveform.errors import SettingsError
 from ..registry.lookup import ReceiverSpec
+from ..registry.versions import own_changes
 from .cluster import Cluster
 from .pool import Pool, WorkerError
 from .tasks import ready_receivers
@@ -45,11 +46,11 @@ class Workers:
         return self._backend.worker_count()
 
     @contextmanager
-    def prepared(self, specs: Sequence[ReceiverSpec], modulation: str = "bpsk") -> Iterator["Workers"]:
+    def prepared(self, specs: Sequence[ReceiverSpec]) -> Iterator["Workers"]:
         """These workers, ready for these receivers; or this process alone, if they cannot run elsewhere."""
-        workers = self
+        workers, roots = self, []
         if isinstance(pool := self._backend, Pool):
-            ready_receivers(specs)  # compiled once, here, and not by every worker
+            roots = [type(each) for each in ready_receivers(specs).values()]  # compiled here, and only once
             try:
                 if self.count > 1 and pool.pack(specs) and not pool.forks:
                     list(self.map(_try_out, [specs] * self.count))
@@ -58,7 +59,8 @@ class Workers:
             except Exception as error:
                 _log.warning("Using one core, since a receiver cannot be sent to other processes: %s", error)
                 workers = Workers(1)
-        yield workers
+        with own_changes(roots if workers.count == 1 else ()):
+            yield workers
 
     def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Generator[Result, None, None]:
         """Results in the order of the tasks, which are drawn only a few ahead. Closing it drops the rest."""

@@ -27,6 +27,16 @@ class Signs:
         return Decoded(observation.samples[self.offset :][: users * count].reshape(users, count).real > 0)
 
 
+class Fussy(Signs):
+    """It raises while the file `broken` is there, or `flaky` is and the frame starts upwards."""
+
+    def decode(self, observation):
+        decoded, here = super().decode(observation), Path(__file__).parent
+        if (here / "broken").exists() or ((here / "flaky").exists() and observation.samples[0].real > 0):
+            raise FileNotFoundError("weights.npy")
+        return decoded
+
+
 class Crash:
     def decode(self, observation):
         os._exit(1)

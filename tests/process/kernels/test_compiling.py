@@ -1,8 +1,10 @@
+import importlib
 import os
 import subprocess
 import sys
 import tempfile
 
+import numpy as np
 import pytest
 
 from idmalab.process.kernels import compiling
@@ -39,3 +41,23 @@ compiling.warm_up([FullCsi()])
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert done.stderr.count("Compiling") == 1
     assert "NUMBA_CACHE_DIR" in done.stderr
+
+
+def test_a_constant_from_another_module_is_part_of_a_cached_kernels_key(tmp_path, monkeypatch):
+    monkeypatch.setattr(compiling, "_cache_folder", lambda: tmp_path / "cache")
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "frozen_tones.py").write_text("import numpy as np\nPILOTS = np.array([7])")
+    (tmp_path / "frozen_kernel.py").write_text(
+        "from idmalab.process.kernels.compiling import inline, kernel\n"
+        "from frozen_tones import PILOTS\n"
+        "@kernel\ndef first(): return pilot()\n"
+        "@inline\ndef pilot(): return PILOTS[0]\n"
+    )
+    tones, outcomes = importlib.import_module("frozen_tones"), []
+    for pilot in (7, 9, 7):
+        tones.PILOTS = np.array([pilot])
+        first = importlib.import_module("frozen_kernel").first
+        outcomes.append((first(), bool(first.stats.cache_hits)))
+        del sys.modules["frozen_kernel"]
+    del sys.modules["frozen_tones"]
+    assert outcomes == [(7, False), (9, False), (7, True)]

@@ -85,7 +85,7 @@ def test_an_edit_to_a_module_that_the_receiver_imports_is_a_new_version(lab):
     new = find_receiver("tuned:make")
     assert new.info.version != old.info.version and new.build().offset == 22
     with pytest.raises(SettingsError, match="same software"):
-        old.build()
+        pickle.loads(pickle.dumps(old)).build()
 
 
 @pytest.mark.parametrize(
@@ -105,6 +105,10 @@ def test_an_edit_to_a_module_that_the_receiver_imports_is_a_new_version(lab):
         ("nowhere:Thing", "No module named"),
         ("broken:Thing", "SyntaxError"),
         ("own:Sign", "Did you mean Signs"),
+        ("own.py", "Try -r own.py:Signs or -r own.py:Fussy or"),
+        ("own", "Try -r own:Signs or"),
+        ("own:Zzz", "Try -r own:Signs or"),
+        ("empty.py", "no class with a method decode"),
         ("own:np", "not a class"),
         ("own:Path", "not a receiver"),
         ("own:Decoded", "Cannot make"),
@@ -112,5 +116,6 @@ def test_an_edit_to_a_module_that_the_receiver_imports_is_a_new_version(lab):
 )
 def test_mistakes_are_explained(lab, text, cause):
     (lab / "broken.py").write_text("def")
+    (lab / "empty.py").touch()
     with pytest.raises(SettingsError, match=cause):
         find_receiver(text)
