@@ -42,7 +42,7 @@ class FormatSettings(Table, place="under [format]"):
     @field_validator("modulation")
     @classmethod
     def _spell_modulation(cls, modulation: str) -> str:
-        return AirFormat(modulation=modulation).modulation
+        return AirFormat(1, 64, modulation=modulation).modulation
 
 
 class RadioSettings(Table, place="under [base]"):

@@ -73,6 +73,8 @@ class Radio:
             for way in directions(bench, user):
                 on_beacon = bench.retunes and (way == "tx") == (user is None)
                 self._set_up(way, "beacon_frequency" if on_beacon else "frequency")
+        # The rate asked for may be a rounded one, with which the ticks would slip against the samples.
+        self.rate = float(self.read_back[f"{way}_rate"])
         self._warn(droop_warning(self.rate, self._read_master_clock()))
         self._warn(self._port_warning())
         self._await_lock()

@@ -27,10 +27,10 @@ def rate_advice(
     """The rates near `rate` that the radio `makes`, and the master clock that would give `rate` itself."""
     neighbours = [clock / max(1, whole(clock / rate)) for whole in (math.ceil, math.floor)] if clock else []
     round_rates = [option for option in _ROUND_RATES if not clock or _divides(option, clock)]
-    candidates = {round(option, 2) for option in (became, *neighbours, *_nearest(round_rates, rate)[:4])}
+    candidates = {round(option, 2) for option in (became, *neighbours, *_nearest(round_rates, rate)[:3])}
     made = ", ".join(_spelt(option) for option in sorted(candidates) if makes(option))
     advice = f"Its master clock is {clock / 1e6:g} MHz, which it divides by a whole number. " if clock else ""
-    advice += f"Rates near that which it makes: {made}. " if made else ""
+    advice += f"Nearby rates that it makes: {made}. " if made else ""
     return f"{advice}Choose one that every radio makes exactly{_other_clock(rate, clock, board)}."
 
 

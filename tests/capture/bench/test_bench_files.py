@@ -2,6 +2,7 @@ import pytest
 
 from idmalab.capture.bench.files import load_bench, preset_names, write_preset
 from idmalab.capture.recording.loop import record_capture
+from idmalab.capture.virtual.models import model_of
 from idmalab.waveform.air_format import AirFormat
 from idmalab.waveform.errors import DataError, IdmalabError, SettingsError
 
@@ -103,6 +104,20 @@ def test_units_and_letter_case_change_nothing(load, plain, typed):
         ("[base]", "[format]\ninfo_bits = 48\n[base]", "at least 512"),
         ("[base]", "[format]\nusers = 3\n[base]", r"3 users, but there are 1 \[\[user\]\]"),
         ("tx_gain = 10", "[[user]]\n" * 6, "1 to 6"),
+        ("[base]", "[format]\nmodulation = '8psk'\n[base]", "bpsk, qpsk or 16qam, not '8psk'"),
+        ("[base]", "[format]\nmodulation = 'QPSK'\ninfo_bits = 2000\n[base]", "Try 1984 or 2016 info bits"),
+        ("[base]", "[format]\nmodulation = '16-QAM'\ninfo_bits = 1024\n[base]", "at least 2048"),
+        ("rx_gain = 40", "channels = 2", r"such as \[0, 1\]"),
+        ("rx_gain = 40", "antennas = 2", r"channels = \[0, 1\]"),
+        ("rx_gain = 40", "channels = [1, 1]", r"twice. Write \[0, 1\]"),
+        ("rx_gain = 40", "rx_gain = [40, 30]", "`rx_gain` has 2 values"),
+        ("rx_gain = 40", "rx_gain = [400]", r"`base.rx_gain\[0\]` is 400"),
+        ("tx_gain = 10", "channels = [0, 1]", "only the base station"),
+        ("tx_gain = 10", "start_up = 0.002", r"under \[virtual\] or within a radio's `habits`"),
+        ("tx_gain = 10", "[virtual]\nmodel = 'b200'", "'n210', 'b210', 'x310' or 'ideal'"),
+        ("tx_gain = 10", "[virtual]\nleak = 40", "`virtual.leak` is 40"),
+        ("tx_gain = 10", "[virtual]\nantenna_gain = [0, -6]", "one for each of `channels`"),
+        ("tx_gain = 10", "[[virtual.fault]]\nkind = 'clipping'\nchannel = 1", r"base station uses \[0\]"),
         ("tx_gain = 10", "remote = true", "needs the beacon trigger"),
         ("tx_gain = 10", "[virtual]\nppm = [1]", "needs 2 values"),
         ("tx_gain = 10", "[[virtual.fault]]\nkind = 'vanish'\nuser = 4", "User 4 does not exist"),
@@ -128,6 +143,15 @@ def test_a_level_that_ebn0_overrides_is_warned_of(load, caplog):
     load(PLAIN + "level = -20")
     load_bench(fixed, ebn0_db=[8])
     assert caplog.text.count("The `level` of user 0 is not used, because `ebn0`") == 2
+
+
+def test_a_radios_own_model_and_habits_come_before_the_benchs(load):
+    own = 'model = "X310"\nhabits = { leak = "-30 dB", spur = "off" }\n[[user]]\n'
+    bench = load(f'model = "n210"\n{PLAIN}{own}[virtual]\nmodel = "b210"\nleak = -40\nstart_up = "2 ms"')
+    base, first, second = (model_of(bench, user) for user in (None, 0, 1))
+    assert (base.name, first.name, second.name) == ("B210", "X310", "B210")
+    assert (base.habits.leak, first.habits.leak, first.habits.start_up) == (-40, -30, 0.002)
+    assert first.habits.spur < -200 < second.habits.spur
 
 
 def test_a_misspelt_preset_names_the_right_one():
