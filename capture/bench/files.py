@@ -20,7 +20,7 @@ _log = logging.getLogger(__name__)
 
 MAX_FILE_BYTES = 1 << 20
 _PRESETS = resources.files("idmalab.datasets") / "presets"
-_MISSING = {
+_HOW_TO_ADD = {
     "frequency": 'add a line such as frequency = "2.462 GHz" at the top',
     "base": "add a [base] table for the base station",
     "user": "add a [[user]] table for each user",
@@ -152,7 +152,7 @@ def _explain(problem: Mapping[str, Any]) -> str:
     place = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in problem["loc"])[1:]
     place = re.sub(r"\.<(one|each)>", "", place)
     if problem["type"] == "missing":
-        return f"`{place}` is missing: {_MISSING.get(place, 'add it')}"
+        return f"`{place}` is missing: {_HOW_TO_ADD.get(place, 'add it')}"
     complaint = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
     if problem["type"] == "model_type":
         complaint = "it should be a table, with a heading in brackets"

@@ -15,7 +15,7 @@ _PREFIXES = {"": "1", "k": "1e3", "m": "1e6", "g": "1e9"}
 _SECONDS = {"min": "60", "s": "1", "ms": "1e-3", "us": "1e-6", "\N{GREEK SMALL LETTER MU}s": "1e-6"}
 
 
-def _plain(text: str) -> str:
+def _normalised(text: str) -> str:
     return unicodedata.normalize("NFKC", text).replace("−", "-").strip().lower()
 
 
@@ -23,7 +23,7 @@ def _quantity(units: Mapping[str, str], example: str) -> BeforeValidator:
     def parse(value: Any) -> Any:
         if isinstance(value, int | float) and not isinstance(value, bool):
             return value
-        text = _plain(str(value))
+        text = _normalised(str(value))
         match = _NUMBER_AND_UNIT.fullmatch(text) if isinstance(value, str) else None
         if match is None or (match[2] and match[2] not in units):
             commas = ", with a decimal point and no commas" if re.search(r"\d,\d", text) else ""
@@ -39,7 +39,7 @@ def _prefixed(*units: str) -> dict[str, str]:
 
 def any_case(value: Any) -> Any:
     """A key or a choice in the one spelling that the code knows."""
-    return re.sub(r"[-\s]", "_", _plain(value)) if isinstance(value, str) else value
+    return re.sub(r"[-\s]", "_", _normalised(value)) if isinstance(value, str) else value
 
 
 def off_means(number: float) -> BeforeValidator:
@@ -55,7 +55,7 @@ def _with_ranges(value: Any) -> list[Any]:
     numbers: list[Any] = []
     for item in _listed(value):
         is_range = isinstance(item, str) and ":" in item
-        numbers += number_list(_plain(item).removesuffix("db"), "`ebn0`") if is_range else [item]
+        numbers += number_list(_normalised(item).removesuffix("db"), "`ebn0`") if is_range else [item]
     return numbers
 
 

@@ -10,6 +10,7 @@ from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 from ...datasets.storage.tables import MAX_FRAMES
 from ...waveform.air_format import MAX_USERS, AirFormat
 from ...waveform.beacon import BEACON_LENGTH
+from ...waveform.channel.settings import MAX_ANTENNAS
 from .quantities import AnyCase, Count, Decibels, Hertz, LevelRanges, OneOrMany, Rate, Seconds
 from .tables import Table
 from .virtual_settings import HabitSettings, ModelName, VirtualSettings
@@ -17,12 +18,11 @@ from .virtual_settings import HabitSettings, ModelName, VirtualSettings
 MIN_LEVEL_DB = -50.0  # below it the converter's steps start to show
 MIN_PAYLOAD_BLOCKS = 32  # to measure a level from
 MAX_LEVELS = 1000
-MAX_CHANNELS = 8
 NAMES_A_DEVICE = re.compile(r"(?:^|,)\s*(?:addr|mgmt_addr|serial|name|resource)\d*\s*=\s*[^\s,]")
 _SLOWEST_TUNE = 0.2  # seconds, on an XCVR2450; the driver stalls every thread meanwhile
 _SHORTEST_REST = 0.06  # seconds from the end of a frame to the next trigger
 
-_air_format = functools.lru_cache(maxsize=16)(AirFormat)  # it is asked for many times a frame
+_cached_air_format = functools.lru_cache(maxsize=16)(AirFormat)  # it is asked for many times a frame
 
 Frequency = Annotated[Hertz, Field(ge=1e6, le=1e11)]
 Gain = Annotated[Decibels, Field(ge=-100, le=200)]
@@ -61,8 +61,8 @@ class RadioSettings(Table, place="under [base]"):
     @field_validator("channels", mode="before")
     @classmethod
     def _check_listed(cls, channels: Any) -> Any:
-        if not isinstance(channels, list | tuple) or not 1 <= len(channels) <= MAX_CHANNELS:
-            raise ValueError(f"write a list of 1 to {MAX_CHANNELS} channel numbers, such as [0, 1]")
+        if not isinstance(channels, list | tuple) or not 1 <= len(channels) <= MAX_ANTENNAS:
+            raise ValueError(f"write a list of 1 to {MAX_ANTENNAS} channel numbers, such as [0, 1]")
         return channels
 
     @model_validator(mode="after")
@@ -94,7 +94,11 @@ class UserSettings(RadioSettings, place="under [[user]]"):
 
 
 class Bench(Table, place="at the top, before the first [table]"):
-    """A bench file's contents, in Hz, seconds and dB. docs/bench-files.md describes each key."""
+    """A bench file's contents, in Hz, seconds and dB. docs/bench-files.md describes each key.
+
+    >>> Bench(frequency="2.462 GHz", ebn0="4:2:8", base={}, user=[{}, {}], virtual={}).planned_frames
+    300
+    """
 
     rate: Annotated[Rate, Field(ge=1e5, le=2e8)] = 4e6
     frequency: Frequency
@@ -119,7 +123,7 @@ class Bench(Table, place="at the top, before the first [table]"):
     @property
     def air_format(self) -> AirFormat:
         given = self.format
-        return _air_format(len(self.user), given.info_bits, given.spread, given.seed, given.modulation)
+        return _cached_air_format(len(self.user), given.info_bits, given.spread, given.seed, given.modulation)
 
     @property
     def antennas(self) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...waveform.errors import RadioError
 
-_SET_UP = (
+_HOW_TO_INSTALL = (
     "On Linux, install your distribution's binding (`sudo apt install python3-uhd uhd-host "
     "python3-venv`) and the radios' firmware images (`sudo uhd_images_downloader`), run "
     "`make radio` in idmalab's folder, and use .venv-radio/bin/idmalab. On Windows, install UHD, then "
@@ -24,7 +24,7 @@ _MISMATCH_SIGNS = ("_ARRAY_API not found", "compiled using NumPy 1.x", "compiled
 def load_uhd() -> Any:
     """The `uhd` module, or a RadioError that says how to get one that works."""
     if importlib.util.find_spec("uhd") is None:
-        raise RadioError(f"pyuhd is not installed for {sys.executable}. {_SET_UP}")
+        raise RadioError(f"pyuhd is not installed for {sys.executable}. {_HOW_TO_INSTALL}")
     _try_import()
     return importlib.import_module("uhd")
 
@@ -55,5 +55,5 @@ def _try_import() -> None:
         last_words = trial.stderr.strip().rpartition("\n")[2] or f"exit status {trial.returncode}"
         raise RadioError(
             f"pyuhd does not load ({last_words}). It works only with the Python version it was built for. "
-            f"{_SET_UP}"
+            f"{_HOW_TO_INSTALL}"
         )

@@ -13,12 +13,13 @@ from ...waveform.air_format import BIN_TONES, BLOCK_LENGTH, DATA_TONES, FFT_SIZE
 from ...waveform.arrays import Reals, Samples
 from ...waveform.channel.delay import delay_signal
 from ...waveform.channel.model import ChannelModel, draw_taps, droop_filter, tone
+from ...waveform.channel_state import padded_slice
 from ..bench.settings import Bench
 from .board import Board, chain
 from .filters import link_taps
 from .front_end import ReceiveChain, amplitude, path_gain_db, quantise, radiate
 
-_TAIL = 56  # samples that the interpolator, the filters and the echoes add to either end of a burst
+_BURST_MARGIN = 56  # samples that the interpolator, the filters and the echoes add to either end of a burst
 _ATTENUATOR_DB = 40.0
 
 
@@ -95,11 +96,10 @@ class Air:
         rows = np.empty((len(receiver.channels["rx"]), count), np.complex64)
         for row, channel in zip(rows, receiver.channels["rx"], strict=True):
             heard = self.arrivals(receiver, channel, first, count)
-            signal = np.zeros(count, np.complex64)
-            for _, arrival in heard:
-                part = arrival.samples[max(0, first - arrival.first) : max(0, first + count - arrival.first)]
-                signal[max(0, arrival.first - first) :][: len(part)] += part
-            row[:] = self.receive_chains[receiver, channel].digitise(signal if heard else None, first, count)
+            parts = [
+                padded_slice(one.samples, first - one.first, first + count - one.first) for _, one in heard
+            ]
+            row[:] = self.receive_chains[receiver, channel].digitise(parts, first, count)
         for burst in self.bursts:
             if burst.sender is receiver and receiver.model.has_max2829:  # half duplex
                 low, high = (
@@ -112,7 +112,10 @@ class Air:
         """The bursts that one channel of a radio hears during `count` ticks."""
         if receiver.has("missed_beacon", channel) or receiver.has("dead_antenna", channel):
             return []
-        begin, end = (receiver.instant_of_sample(ticks) for ticks in (first - _TAIL, first + count + _TAIL))
+        begin, end = (
+            receiver.instant_of_sample(ticks)
+            for ticks in (first - _BURST_MARGIN, first + count + _BURST_MARGIN)
+        )
         heard, key = [], (receiver, channel, receiver.tick_fraction)
         for burst in self.bursts:
             lag = _filter_delay(burst.sender, receiver) / receiver.rate("rx")
@@ -146,13 +149,13 @@ class Air:
         taps = np.convolve(paths, filters) * amplitude(self._gain_db(sender, receiver, channel))
 
         lag = _filter_delay(sender, receiver)
-        first = receiver.tick_at(burst.start) + round(lag) - _TAIL
+        first = receiver.tick_at(burst.start) + round(lag) - _BURST_MARGIN
         delay = (burst.start - receiver.instant_of_sample(first)) * rate * receiver.speed + lag
         drift, cfo = sender.speed / receiver.speed - 1, (sent - tuned) / (rate * receiver.speed)
         echoed, precursors = np.zeros(len(radiated) + len(taps) - 1, np.complex64), len(filters) // 2
         for index, tap in enumerate(taps.astype(np.complex64)):
             echoed[index : index + len(radiated)] += tap * radiated
-        length = math.ceil(len(echoed) / (1 + drift)) + 2 * _TAIL
+        length = math.ceil(len(echoed) / (1 + drift)) + 2 * _BURST_MARGIN
         samples = delay_signal(echoed, delay - precursors / (1 + drift), length, drift) * tone(cfo, length)
         wander = None
         if self._settings.phase_noise:

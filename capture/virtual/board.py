@@ -48,18 +48,18 @@ class Board:
         self._faults, self._ppm = faults, ppm
         self.sources = {"clock": "internal", "time": model.time_sources[0]}
         self.clock, self._clock_is_fixed = model.clock or 16e6, model.clock is not None
-        paths = {
-            chain(way, channel): path
-            for way, path in model.paths.items()
+        sides = {
+            chain(way, channel): side
+            for way, side in model.sides.items()
             for channel in range(len(model.subdevs))
         }
-        self.rates = dict.fromkeys(paths, 1e6)
+        self.rates = dict.fromkeys(sides, 1e6)
         self._wanted_rates: dict[str, float] = {}
-        self.gain = {name: path.usual_gain for name, path in paths.items()}
-        self.port = {name: path.first_port for name, path in paths.items()}
-        self.reported_lo = dict.fromkeys(paths, 2.45e9)
+        self.gain = {name: side.usual_gain for name, side in sides.items()}
+        self.port = {name: side.first_port for name, side in sides.items()}
+        self.reported_lo = dict.fromkeys(sides, 2.45e9)
         self.shift: dict[str, float] = defaultdict(float)
-        self._tunings = deque([_Tuning(0.0, dict.fromkeys(paths, (2.45e9, 2.45e9)))], maxlen=32)
+        self._tunings = deque([_Tuning(0.0, dict.fromkeys(sides, (2.45e9, 2.45e9)))], maxlen=32)
         self.channels: dict[str, tuple[int, ...]] = {}
         self.stream_start, self.tick_fraction, self._has_streamed = 0, 0.0, False
         self._origin = (0.0, TimeSpec(uptime))

@@ -47,7 +47,7 @@ def path_gain_db(board: Board, way: str, channel: int) -> float:
     """Between the samples and the air."""
     name, wired = chain(way, channel), board.habits.wired_ports
     is_wired = wired is None or board.port[name] in map(str.upper, wired)
-    return board.gain[name] + board.model.paths[way].fixed_gain + (0 if is_wired else _UNWIRED_DB)
+    return board.gain[name] + board.model.sides[way].fixed_gain + (0 if is_wired else _UNWIRED_DB)
 
 
 def _with_image(samples: Samples, image: float, lo: float, first: int) -> Samples:
@@ -80,20 +80,20 @@ class ReceiveChain:
         """The mean over `count` samples from tick `first`."""
         return complex(np.mean(self._dc(first, count)))
 
-    def digitise(self, signal: Samples | None, first: int, count: int) -> Samples:
-        """Add all that the receiver itself adds to `count` samples from tick `first`."""
+    def digitise(self, signals: list[Samples], first: int, count: int) -> Samples:
+        """The `signals` over `count` samples from tick `first`, with all that the receiver adds."""
         board, samples = self._board, self._noise(count)
         samples += self._dc(first, count)
         if spur := amplitude(board.habits.spur):
             powers = self._white_noise() * board.rate_filter("rx").noise_power(_SPUR_TONES / FFT_SIZE)
             for place, power in zip(_SPUR_TONES / FFT_SIZE, powers / FFT_SIZE, strict=True):
                 samples += np.float32(spur * math.sqrt(power)) * _tone_from(place, first, count)
-        if signal is not None:
+        for signal in signals:
             samples += _with_image(signal, amplitude(board.habits.rx_image), self._lo(first), first)
         return samples * np.float32(1000) if board.has("clipping", self._channel) else samples
 
     def _white_noise(self) -> float:
-        gain = self._board.gain[self._name] + self._board.model.paths["rx"].fixed_gain
+        gain = self._board.gain[self._name] + self._board.model.sides["rx"].fixed_gain
         return amplitude(_NOISE_DBFS + gain + self._excess_db) ** 2
 
     def _noise(self, count: int) -> Samples:

@@ -30,7 +30,7 @@ class Habits:
 
 
 @dataclass(frozen=True)
-class Path:
+class Side:
     """The receive or the transmit side of a daughterboard."""
 
     ports: tuple[str, ...]
@@ -46,7 +46,7 @@ class Path:
 class RadioModel:
     name: str
     board: str
-    paths: dict[str, Path]
+    sides: dict[str, Side]
     subdevs: tuple[str, ...]  # one for each channel
     bands: tuple[tuple[float, float], ...]
     clock: float | None  # None: it follows the rate, unless the args fix it
@@ -76,9 +76,9 @@ _REAL_HABITS = Habits(rx_image=-26, tx_image=-50, leak=-50, spur=6, gpsdo=False)
 _N210 = RadioModel(
     name="N210",
     board="XCVR2450",
-    paths={
-        "rx": Path(("J1", "J2"), "J1", 92.5, 0.5, 19e6, usual_gain=40),
-        "tx": Path(("J1", "J2"), "J2", 35, 0.5, 24e6, usual_gain=20),
+    sides={
+        "rx": Side(("J1", "J2"), "J1", 92.5, 0.5, 19e6, usual_gain=40),
+        "tx": Side(("J1", "J2"), "J2", 35, 0.5, 24e6, usual_gain=20),
     },
     subdevs=("A:0",),
     bands=((2.4e9, 2.5e9), (4.9e9, 6e9)),
@@ -97,9 +97,9 @@ _N210 = RadioModel(
 _B210 = RadioModel(
     name="B210",
     board="FE",
-    paths={
-        "rx": Path(("TX/RX", "RX2"), "RX2", 76, 1, 56e6, usual_gain=40),
-        "tx": Path(("TX/RX",), "TX/RX", 89.75, 0.25, 56e6, usual_gain=60),
+    sides={
+        "rx": Side(("TX/RX", "RX2"), "RX2", 76, 1, 56e6, usual_gain=40),
+        "tx": Side(("TX/RX",), "TX/RX", 89.75, 0.25, 56e6, usual_gain=60),
     },
     subdevs=("A:A", "A:B"),
     bands=((50e6, 6e9),),
@@ -119,9 +119,9 @@ _B210 = RadioModel(
 _X310 = RadioModel(
     name="X310",
     board="UBX",
-    paths={
-        "rx": Path(("TX/RX", "RX2", "CAL"), "RX2", 37.5, 0.5, 160e6, usual_gain=20, fixed_gain=20),
-        "tx": Path(("TX/RX", "CAL"), "TX/RX", 31.5, 0.5, 160e6, usual_gain=20),
+    sides={
+        "rx": Side(("TX/RX", "RX2", "CAL"), "RX2", 37.5, 0.5, 160e6, usual_gain=20, fixed_gain=20),
+        "tx": Side(("TX/RX", "CAL"), "TX/RX", 31.5, 0.5, 160e6, usual_gain=20),
     },
     subdevs=("A:0", "B:0"),
     bands=((10e6, 6e9),),
@@ -139,9 +139,9 @@ _ANY_PORT = ("TX/RX", "RX2", "J1", "J2")
 _IDEAL = RadioModel(
     name="Ideal",
     board="Ideal",
-    paths={
-        "rx": Path(_ANY_PORT, "TX/RX", 100, 0.25, 400e6, usual_gain=40),
-        "tx": Path(_ANY_PORT, "TX/RX", 100, 0.25, 400e6, usual_gain=20),
+    sides={
+        "rx": Side(_ANY_PORT, "TX/RX", 100, 0.25, 400e6, usual_gain=40),
+        "tx": Side(_ANY_PORT, "TX/RX", 100, 0.25, 400e6, usual_gain=20),
     },
     subdevs=("A:0", "B:0", "A:1", "B:1", "A:A", "A:B", "B:A", "B:B"),
     bands=((1e6, 1e11),),

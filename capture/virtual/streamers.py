@@ -58,7 +58,7 @@ class _Streamer:
 
 
 @dataclass
-class _Order:
+class _StreamOrder:
     """A stream command under way. `next` is the tick of the next sample to hand over.
 
     The down-converter starts at tick `start`, and its samples come out `fraction` of a tick off the ticks.
@@ -82,7 +82,7 @@ class RXStreamer(_Streamer):
     def __init__(self, board: Board, air: Air, args: StreamArgs, host_buffer: int):
         super().__init__(board, air, args)
         self._host_buffer = host_buffer
-        self._orders: deque[_Order] = deque()
+        self._orders: deque[_StreamOrder] = deque()
 
     def issue_stream_cmd(self, command: StreamCMD) -> None:
         if self._board.vanished:
@@ -98,7 +98,9 @@ class RXStreamer(_Streamer):
             first = start + round(lateness)
             fraction = min(max(lateness - round(lateness), -0.49), 0.49)  # the nearest tick is never in doubt
             end = _FOR_EVER if command.mode is StreamMode.start_cont else first + command.num_samps
-            self._orders.append(_Order(start, fraction, first, end, late=start <= now, packet_start=first))
+            self._orders.append(
+                _StreamOrder(start, fraction, first, end, late=start <= now, packet_start=first)
+            )
 
     def recv(self, np_array: NDArray[Any], metadata: RXMetadata, timeout: float = 0.1) -> int:
         RXMetadata.__init__(metadata)
@@ -118,7 +120,7 @@ class RXStreamer(_Streamer):
         metadata.error_code = RXMetadataErrorCode.timeout
         return 0
 
-    def _hand_over(self, order: _Order, buffer: NDArray[Any], metadata: RXMetadata) -> int:
+    def _hand_over(self, order: _StreamOrder, buffer: NDArray[Any], metadata: RXMetadata) -> int:
         board = self._board
         board.stream_start, board.tick_fraction = order.start, order.fraction
         self._plan_break(order)
@@ -141,7 +143,7 @@ class RXStreamer(_Streamer):
             self._orders.popleft()
         return int(count)
 
-    def _plan_break(self, order: _Order) -> None:
+    def _plan_break(self, order: _StreamOrder) -> None:
         """Faults strike late in a window, past any settling. An overflow follows the samples before it."""
         board, place = self._board, order.end - min((order.end - order.next) // 2, _FAULT_BEFORE_END)
         if order.end == _FOR_EVER:
@@ -160,7 +162,7 @@ class RXStreamer(_Streamer):
             order.lost_packet = False
         order.fresh = False
 
-    def _report_break(self, order: _Order, metadata: RXMetadata) -> int:
+    def _report_break(self, order: _StreamOrder, metadata: RXMetadata) -> int:
         metadata.error_code, order.break_at = order.error, None
         metadata.out_of_sequence = order.lost_packet and order.error is RXMetadataErrorCode.overflow
         order.next += self._packet

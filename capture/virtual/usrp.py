@@ -9,7 +9,7 @@ from .board import Board, chain
 from .streamers import RXStreamer, TXStreamer
 from .uhd_types import DeviceAddr, MetaRange, SensorValue, StreamArgs, TimeSpec, TuneRequest, TuneResult
 
-_PARTS = {"rx", "tx", "clock", "time"}
+_WAYS_AND_SOURCES = {"rx", "tx", "clock", "time"}
 _ROUND_TRIP = 1e-4  # seconds for any call to reach the device and return
 
 
@@ -26,7 +26,7 @@ class MultiUSRP:
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         words, methods = name.split("_"), vars(MultiUSRP)
-        part = next((word for word in words if word in _PARTS), None)
+        part = next((word for word in words if word in _WAYS_AND_SOURCES), None)
         general = "_".join(["", *(word for word in words if word != part)])
         if f"_{name}" in methods:
             return partial(self._call, methods[f"_{name}"])
@@ -98,18 +98,18 @@ class MultiUSRP:
         return self._board.tune(self._chain(way, chan), request.target_freq, request.lo_offset)
 
     def _get_gain_range(self, way: str, chan: int = 0) -> MetaRange:
-        return MetaRange(0.0, self._model.paths[way].top_gain)
+        return MetaRange(0.0, self._model.sides[way].top_gain)
 
     def _get_gain(self, way: str, chan: int = 0) -> float:
         return float(self._board.gain[self._chain(way, chan)])
 
     def _set_gain(self, way: str, gain: float, chan: int = 0) -> None:
-        path = self._model.paths[way]
-        stepped = round(gain / path.gain_step) * path.gain_step
-        self._board.gain[self._chain(way, chan)] = min(max(stepped, 0.0), path.top_gain)
+        side = self._model.sides[way]
+        stepped = round(gain / side.gain_step) * side.gain_step
+        self._board.gain[self._chain(way, chan)] = min(max(stepped, 0.0), side.top_gain)
 
     def _get_antennas(self, way: str, chan: int = 0) -> list[str]:
-        return list(self._model.paths[way].ports)
+        return list(self._model.sides[way].ports)
 
     def _get_antenna(self, way: str, chan: int = 0) -> str:
         return self._board.port[self._chain(way, chan)]
@@ -120,7 +120,7 @@ class MultiUSRP:
         self._board.port[self._chain(way, chan)] = antenna
 
     def _get_bandwidth(self, way: str, chan: int = 0) -> float:
-        return self._model.paths[way].bandwidth
+        return self._model.sides[way].bandwidth
 
     def _get_sensor_names(self, way: str, chan: int = 0) -> list[str]:
         return ["lo_locked"]
