@@ -307,7 +307,7 @@ class Radio:
             way, "freq", request(frequency, lo_offset) if lo_offset else request(frequency), channel
         )
 
-    def _land(self, way: Direction, channel: int, frequency: float, lo_offset: float = 0.0) -> Landing:
+    def _land(self, way: Direction, channel: int, frequency: float, lo_offset: float) -> Landing:
         tuned = self._request_tune(way, channel, frequency, lo_offset)
         return Landing(
             carrier=frequency,

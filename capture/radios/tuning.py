@@ -53,12 +53,18 @@ def flaw_of(landing: Landing, bench: Bench) -> Flaw | None:
     return None
 
 
-def tuning_advice(landing: Landing, key: str, bench: Bench, tune: Callable[[float], Landing]) -> str:
-    """A setting that was tried on the radio, by a `tune` with no LO offset. `key` names the frequency."""
-    for frequency in (landing.carrier, landing.actual_lo):
-        tried = tune(frequency)
+def tuning_advice(landing: Landing, key: str, bench: Bench, tune: Callable[[float, float], Landing]) -> str:
+    """A setting that was tried on the radio, by `tune(frequency, lo_offset)`. `key` names the frequency."""
+    just_past_the_lo = round(landing.actual_lo - landing.carrier + 0.1e6, -5)
+    for frequency, offset in (
+        (landing.carrier, 0),
+        (landing.carrier, just_past_the_lo),
+        (landing.actual_lo, 0),
+    ):
+        tried = tune(frequency, offset)
         if tried.reached and not flaw_of(tried, bench):
             changes = [f'set {key} = "{frequency / 1e9:.10g} GHz"'] if frequency != landing.carrier else []
-            changes += ["leave out lo_offset"] if bench.lo_offset else []
+            if offset != bench.lo_offset:
+                changes += [f'set lo_offset = "{offset / 1e6:g} MHz"' if offset else "leave out lo_offset"]
             return f"To avoid that, {' and '.join(changes)}."
     return f"Try another {key} or lo_offset."

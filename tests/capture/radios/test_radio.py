@@ -67,6 +67,11 @@ def test_a_badly_placed_lo_is_named_with_a_frequency_that_works(
     assert "GHz" not in complaint(base, model=model, frequency=better)[1]
 
 
+def test_an_offset_is_advised_where_it_keeps_the_frequency_and_the_lo_off_the_tones(base):
+    assert complaint(base, frequency=2.409e9)[1].endswith('To avoid that, set lo_offset = "3.6 MHz".')
+    assert not base(frequency=2.409e9, lo_offset=3.6e6, rate=5e6).warnings
+
+
 def test_trying_other_frequencies_leaves_the_radio_on_its_own(base):
     radio = base(frequency=2.457e9)
     board, now = radio.driver.boards[0], radio.driver.now()
