@@ -12,6 +12,7 @@ from .exporting.samples import export_sigmf as export_sigmf
 from .importing.importer import ImportReport as ImportReport
 from .importing.importer import import_recording as import_recording
 from .importing.options import ImportOptions as ImportOptions
+from .results.editing import edit_results as edit_results
 from .results.layout import ReceiverInfo as ReceiverInfo
 from .results.layout import Status as Status
 from .results.reader import Results as Results
