@@ -12,7 +12,7 @@ import numpy as np
 import scipy.fft
 
 from ..air_format import BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, FFT_SIZE, AirFormat
-from ..arrays import Reals, Samples
+from ..arrays import Bools, Ints, Reals, Samples
 from .preambles import CFO_GRID, TINY, power, redundancy, total
 
 _COHERENT_BLOCKS = 256  # phase noise of 0.05 rad a block costs 0.4 dB over this many
@@ -21,6 +21,7 @@ _EDGE_STEP = 4
 _EDGES = np.arange(0, BLOCK_LENGTH, _EDGE_STEP)
 _DELAY_EDGES = 4  # the users' echoes span this many
 _CELL_REACH = 0.11  # of each CFO hypothesis; the cells overlap a little
+_LINE_OVERSAMPLING = 2.5  # lines for each independent one
 _CLEAR_LINE = 8.0  # log odds
 _CHANCE_LINE = 16.0  # the SNR of the strongest line in noise, above the mean
 
@@ -66,20 +67,23 @@ class PilotEvidence:
         mean = np.average(self.expected_snrs, weights=_line_gains(self.expected_snrs, self.blocks))
         return self._log_odds(strength), np.outer(snrs, self.expected_snrs / mean)
 
-    def clear_lines(self) -> tuple[Reals, int]:
-        """Each antenna's summed SNR on the lines of the users who clearly send, and the number of terms."""
+    def clear_lines(self, trusted: Bools) -> tuple[Reals, Ints]:
+        """Each antenna's summed SNR on the lines of the users who clearly send, and the number of terms.
+
+        An antenna that is not trusted has no say in where its lines are, or a spur of its own would pass.
+        """
+        count = len(trusted)
         gains = _line_gains(self.expected_snrs, self.blocks)
-        energy, terms = np.zeros(len(gains)), 0
-        for user, strength in enumerate(self.pairs):
-            cfo, edge = np.unravel_index(strength.argmax(), strength.shape)
-            lines = np.array([each[cfo, :, user, edge] for each in self.by_antenna])
+        says = trusted[:, None] | ~np.eye(count, dtype=bool)
+        energy, terms = np.zeros(count), np.zeros(count, int)
+        for user in range(len(self.pairs)):
+            lines = np.array([each[:, :, user] for each in self.by_antenna]).reshape(count, -1)
+            strength = (says * gains / gains.sum()).astype(lines.dtype) @ lines
             # One antenna may hold it all, and then the others' cost must not count against it.
-            if (
-                max(self._log_odds(strength).max(), lines.max() - 2 * self.segments - _CHANCE_LINE)
-                > _CLEAR_LINE
-            ):
-                energy += lines[:, (gains @ lines).argmax()]
-                terms += 2 * self.segments
+            alone = (says * lines.max(axis=1)).max(axis=1) - 2 * self.segments - _CHANCE_LINE
+            is_clear = np.maximum(self._log_odds(strength.max(axis=1)), alone) > _CLEAR_LINE
+            energy += is_clear * lines[np.arange(count), strength.argmax(axis=1)]
+            terms += is_clear * 2 * self.segments
         return energy, terms
 
     def presence(self) -> float:
@@ -116,9 +120,13 @@ def pilot_evidence(
     tones = AirFormat(users, 16).pilot_tones
     is_lone = (np.abs(tones[:, :, None] - tones.ravel()) != 1).all(axis=2)
 
-    pairs, lones = [], []
+    pairs, lones, tone_lines = [], [], []
     for payload in payloads:
-        lines = _line_snrs(payload[: segments * blocks * BLOCK_LENGTH].reshape(segments, blocks, -1), users)
+        amplitudes = _lines(payload[: segments * blocks * BLOCK_LENGTH].reshape(segments, blocks, -1), users)
+        # Through multipath, an interferer is more alike between antennas at one tone than over the band.
+        tone_lines.append(amplitudes[..., 0].reshape(-1, 2 * users).T.copy())
+        lines = power(amplitudes).sum(axis=0)
+        lines /= lines.mean(axis=(0, 1), keepdims=True).mean(axis=-1, keepdims=True) / segments + TINY
         pairs.append(lines[..., 0, :] + lines[..., 1, :])
         lines *= is_lone[:, :, None]
         lones.append(lines[..., 0, :] + lines[..., 1, :])
@@ -130,19 +138,16 @@ def pilot_evidence(
         segments,
         blocks,
         expected,
-        min(trust, 1 / redundancy(payloads)),
+        min(trust, 1 / redundancy(tone_lines, _LINE_OVERSAMPLING)),
     )
 
 
-def _line_snrs(folded: Samples, users: int) -> Reals:
-    """(segments, blocks, 80) samples to each line's power over the floor, (CFOs, lines, users, 2, edges)."""
+def _lines(folded: Samples, users: int) -> Samples:
+    """(segments, blocks, 80) samples to the lines' amplitudes, (segments, CFOs, lines, users, 2, edges)."""
     bins = scipy.fft.next_fast_len(2 * folded.shape[1])
     spectra = scipy.fft.fft(folded, bins, axis=1, norm="forward")
     bins_per_cfo = bins * BLOCK_LENGTH / FFT_SIZE
     reach = int(np.ceil(_CELL_REACH * bins_per_cfo))
     rows = (np.rint(CFO_GRID * bins_per_cfo).astype(int)[:, None] + np.arange(-reach, reach + 1)) % bins
-    lines: Reals = power(spectra[:, rows] @ _templates(users)).sum(axis=0)
-    lines = lines.reshape(len(CFO_GRID), -1, users, 2, len(_EDGES))
-    floor = lines.mean(axis=(0, 1), keepdims=True).mean(axis=-1, keepdims=True) / len(folded)
-    lines /= floor + TINY
-    return lines
+    lines: Samples = spectra[:, rows] @ _templates(users)
+    return lines.reshape(*lines.shape[:3], users, 2, len(_EDGES))

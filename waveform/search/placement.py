@@ -80,6 +80,11 @@ def weigh_starts(samples: Samples, air_format: AirFormat, first: int, last: int)
     return placement if placement.holds_frame() else None
 
 
+def _is_above_noise(energy: Reals, terms: Ints) -> Bools:
+    """On noise alone, `energy` is the sum of so many exponential values of mean 1."""
+    return np.asarray(energy > scipy.special.gammainccinv(np.maximum(terms, 1), _CHANCE_HEARING))
+
+
 class Placement:
     """The evidence of some antennas, given by their numbers, on the starts from `first` to `last`."""
 
@@ -125,13 +130,16 @@ class Placement:
         log_odds = self._own_log_odds(own_snr).transpose(1, 0, 2).reshape(self.air_format.users, -1)
         (users,) = (log_odds.max(axis=1) > 8).nonzero()
         cfos, arrivals = np.divmod(log_odds[users].argmax(axis=1), ARRIVAL_SPREAD)
-        # On noise, each sum is of `terms` exponential values of mean 1.
-        energy, terms = own_snr[:, cfos, users, arrivals].sum(axis=1), ECHO_TAPS * len(users)
-        if not (terms and (energy > scipy.special.gammainccinv(terms, _CHANCE_HEARING)).all()):
-            line_energy, lines = self.pilots.clear_lines()
-            energy, terms = energy + line_energy, terms + lines
-        hears: Bools = energy > scipy.special.gammainccinv(max(terms, 1), _CHANCE_HEARING)
-        return hears | (energy - terms > (energy[hears].mean() - terms) / 4) if hears.any() else ~hears
+        energy = own_snr[:, cfos, users, arrivals].sum(axis=1)
+        terms = np.full(len(energy), ECHO_TAPS * len(users))
+        hears = _is_above_noise(energy, terms)
+        if hears.all():
+            return hears
+        line_energy, lines = self.pilots.clear_lines(trusted=hears if hears.any() else ~hears)
+        energy, terms = energy + line_energy, terms + lines
+        hears |= _is_above_noise(energy, terms)
+        excess = energy - terms
+        return hears | (excess > excess[hears].mean() / 4) if hears.any() else ~hears
 
     def fit(self) -> float:
         """Log odds for this number of users against noise, comparable with another number's."""

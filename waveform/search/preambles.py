@@ -99,18 +99,22 @@ def total(by_antenna: Iterable[Reals]) -> Reals:
     return reduce(operator.add, by_antenna)
 
 
-def redundancy(antennas: Sequence[Samples]) -> float:
+def redundancy(antennas: Sequence[Samples], oversampling: float = 1.0) -> float:
     """The largest eigenvalue of the antennas' correlation: from 1, for independent ones, to their number.
 
     An interferer reaches them all. Summed log odds, once divided by this, are no likelier to be high by
-    chance than one antenna's.
+    chance than one antenna's. Values run along the last axis, and the result is the largest over any other.
     """
-    if len(antennas) == 1:
+    count = len(antennas)
+    if count == 1:
         return 1.0
-    rows = np.array([row[:: len(row) // _CORRELATED_SAMPLES + 1] for row in antennas], np.complex128)
-    covariance = rows @ rows.conj().T
-    sizes = np.sqrt(covariance.diagonal().real) + TINY
-    return max(1.0, float(np.linalg.eigvalsh(covariance / np.outer(sizes, sizes))[-1]))
+    step = antennas[0].shape[-1] // _CORRELATED_SAMPLES + 1
+    rows = np.stack([each[..., ::step] for each in antennas], axis=-2, dtype=np.complex128)
+    covariance = rows @ rows.conj().swapaxes(-1, -2)
+    sizes = np.sqrt(covariance.diagonal(axis1=-1, axis2=-2).real) + TINY
+    largest = np.linalg.eigvalsh(covariance / (sizes[..., None] * sizes[..., None, :])).max()
+    by_chance = (1 + math.sqrt(count * oversampling / rows.shape[-1])) ** 2  # Marchenko and Pastur's edge
+    return float(np.interp(largest, [min(by_chance, (count + 1) / 2), count], [1, count]))
 
 
 def any_arrival(odds: Reals) -> Reals:

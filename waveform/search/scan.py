@@ -44,6 +44,10 @@ def stream_length(stream: SampleStream) -> int:
     return int(stream.shape[-1]) if isinstance(stream, np.ndarray) else len(stream)
 
 
+def read(stream: SampleStream, span: slice) -> Samples:
+    return stream[..., span] if isinstance(stream, np.ndarray) else stream[span]
+
+
 def idle_margin(air_format: AirFormat) -> int:
     """Samples to keep on each side of a frame: too few to hold a neighbouring frame."""
     return min(_IDLE_SAMPLES, air_format.frame_length // 3)
@@ -51,8 +55,7 @@ def idle_margin(air_format: AirFormat) -> int:
 
 def read_centred(stream: SampleStream, first: int, last: int) -> Samples:
     """stream[first:last] without its DC. Zeros stand in beyond the ends and for NaN or wild values."""
-    span = slice(max(first, 0), max(last, 0))
-    inside = stream[..., span] if isinstance(stream, np.ndarray) else stream[span]
+    inside = read(stream, slice(max(first, 0), max(last, 0)))
     samples = np.zeros((*inside.shape[:-1], last - first), np.complex64)
     if inside.size:
         sound = np.abs(inside) < 1e15

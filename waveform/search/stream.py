@@ -1,14 +1,17 @@
 """Find every frame in a stream of any length, in bounded memory."""
 
 from bisect import bisect, insort
+from collections import Counter
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..air_format import BLOCK_LENGTH, SLOT_LENGTH, AirFormat
+from ..arrays import Samples
 from .pilots import pilot_evidence
-from .placement import weigh_starts
-from .scan import CELL, SampleStream, idle_margin, peaks, read_centred, scan, stream_length
+from .placement import Placement, weigh_starts
+from .scan import CELL, SampleStream, idle_margin, peaks, read, read_centred, scan, stream_length
 
 _START_ERROR = 20  # of a rough start, in samples
 _SEGMENT = 1 << 20
@@ -63,8 +66,35 @@ def holds_pilots(stream: SampleStream, users: int, first: int, last: int) -> boo
     return False
 
 
+@dataclass(frozen=True)
+class _SomeAntennas:
+    stream: SampleStream
+    numbers: list[int]
+
+    def __len__(self) -> int:
+        return stream_length(self.stream)
+
+    def __getitem__(self, span: slice, /) -> Samples:
+        return read(self.stream, span)[self.numbers]
+
+
 def _search(stream: SampleStream, air_format: AirFormat, first: int, last: int, previous: int) -> list[int]:
-    """The starts after `previous`. The clearest frames are taken first, and none may overlap them."""
+    """The starts after `previous`."""
+    starts, heard = _take_frames(stream, air_format, first, last, previous)
+    mostly = sorted(antenna for antenna, frames in heard.items() if 2 * frames > max(heard.values()))
+    if not 0 < len(mostly) < len(np.atleast_2d(read(stream, slice(0, 1)))):
+        return starts
+    # The other antennas' noise may have put a poor guess before a good one, so these get the first choice.
+    better, _ = _take_frames(_SomeAntennas(stream, mostly), air_format, first, last, previous)
+    apart = air_format.frame_length - 2 * _START_ERROR
+    return sorted(better + [start for start in starts if (np.abs(np.subtract(better, start)) >= apart).all()])
+
+
+def _take_frames(
+    stream: SampleStream, air_format: AirFormat, first: int, last: int, previous: int
+) -> tuple[list[int], Counter[int]]:
+    """The starts, and how many each antenna heard. The clearest come first, and none may overlap them."""
+    heard: Counter[int] = Counter()
     length = air_format.frame_length
     apart = length - 2 * _START_ERROR
     reach = min((air_format.users + 2) * SLOT_LENGTH, length // 3)
@@ -79,20 +109,20 @@ def _search(stream: SampleStream, air_format: AirFormat, first: int, last: int, 
         highest = min(guess + reach, taken[after] - apart)
         if highest - lowest < 2 * CELL:
             continue
-        start = _confirm(stream, air_format, lowest, highest)
-        if start is not None:
-            insort(taken, start)
+        if placement := _confirm(stream, air_format, lowest, highest):
+            insort(taken, max(lowest, 0) + placement.best.start)
+            heard.update(placement.numbers)
         elif (failures := failures - 1) == 0:
             break
-    return taken[1:-1]
+    return taken[1:-1], heard
 
 
-def _confirm(stream: SampleStream, air_format: AirFormat, lowest: int, highest: int) -> int | None:
-    """The start of a frame in this range, if there is one."""
+def _confirm(stream: SampleStream, air_format: AirFormat, lowest: int, highest: int) -> Placement | None:
+    """The frame that starts in this range, if there is one. Indices count from `lowest`, or from 0."""
     first = max(lowest, 0)
     last = min(highest + air_format.frame_length + _START_ERROR, stream_length(stream))
     if last - first < air_format.users * SLOT_LENGTH + BLOCK_LENGTH:
         return None
     samples = np.atleast_2d(read_centred(stream, first, last))
     placement = weigh_starts(samples, air_format, lowest - first, max(highest, 0) - first)
-    return first + placement.best.start if placement and placement.has_payload() else None
+    return placement if placement and placement.has_payload() else None

@@ -18,7 +18,7 @@ from .scan import peaks, scan
 _SHORT_RANGE = 2048  # with more room than this, a coarse scan picks the ranges to weigh
 _OVERHANG = 176  # a frame may lack this many samples at either end of the window
 _REACH = 640
-_TRIES = 3
+_TRIES = 3  # for each antenna
 
 
 def locate_frame(samples: Samples, air_format: AirFormat) -> FrameSync | None:
@@ -68,7 +68,12 @@ def _place(centred: Samples, air_format: AirFormat) -> Placement | None:
     if centred.shape[1] < air_format.frame_length:
         return None
     placements = (weigh_starts(centred, air_format, *starts) for starts in _ranges(centred, air_format))
-    return next(filter(None, placements), None)
+    placement = next(filter(None, placements), None)
+    if placement and centred.shape[1] - air_format.frame_length > _SHORT_RANGE:
+        heard = np.isin(np.arange(len(centred)), placement.numbers)
+        if centred[~heard].any():  # their noise may have put a poor range before a good one
+            return _place(centred * heard[:, None], air_format) or placement
+    return placement
 
 
 def _ranges(samples: Samples, air_format: AirFormat) -> Iterator[tuple[int, int]]:
@@ -78,5 +83,5 @@ def _ranges(samples: Samples, air_format: AirFormat) -> Iterator[tuple[int, int]
     if room <= _SHORT_RANGE:
         yield -overhang, room + overhang
         return
-    for start in islice(peaks(scan(samples, air_format, 0, room), -np.inf, _REACH), _TRIES):
+    for start in islice(peaks(scan(samples, air_format, 0, room), -np.inf, _REACH), _TRIES * len(samples)):
         yield max(start - _REACH, -overhang), min(start + _REACH, room + overhang)
