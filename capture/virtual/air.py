@@ -112,10 +112,7 @@ class Air:
         """The bursts that one channel of a radio hears during `count` ticks."""
         if receiver.has("missed_beacon", channel) or receiver.has("dead_antenna", channel):
             return []
-        begin, end = (
-            receiver.instant_of_sample(ticks)
-            for ticks in (first - _BURST_MARGIN, first + count + _BURST_MARGIN)
-        )
+        begin, end = map(receiver.instant_of_sample, (first - _BURST_MARGIN, first + count + _BURST_MARGIN))
         heard, key = [], (receiver, channel, receiver.tick_fraction)
         for burst in self.bursts:
             lag = _filter_delay(burst.sender, receiver) / receiver.rate("rx")

@@ -1,5 +1,6 @@
 """What a virtual radio's analogue parts do to a burst on its way out, and to all that comes in."""
 
+import functools
 import math
 
 import numpy as np
@@ -12,12 +13,13 @@ from ...waveform.channel.model import complex_noise, tone
 from ..bench.virtual_settings import OFF_DB
 from ..radios.streams import FULL_SCALE
 from .board import Board, chain
-from .filters import noise_shape
+from .filters import RateFilter, noise_shape
 
 _NOISE_DBFS = -90.0  # at a gain of 0 dB
-_SPUR_TONES = np.array([10.3, -17.6])
+_SPUR_TONES = np.array([10.3, -17.6])  # whole tenths
 _START_UP_TURN = 8.0  # radians that the LO is pulled through while the amplifier comes up
 _UNWIRED_DB = -80.0
+_RECURRING_NOISE = 1 << 16  # samples
 
 
 def amplitude(decibels: float) -> float:
@@ -58,6 +60,15 @@ def _with_image(samples: Samples, image: float, lo: float, first: int) -> Sample
     return samples + (mirrored * _tone_from(2 * lo, first, len(samples)) if lo else mirrored)
 
 
+@functools.lru_cache(maxsize=16)
+def _spurs(rate_filter: RateFilter) -> Samples:
+    """One period of them, each as strong as the noise in one tone there."""
+    places = _SPUR_TONES / FFT_SIZE
+    waves = np.exp(2j * np.pi * np.arange(10 * FFT_SIZE)[:, None] * places)
+    spurs: Samples = (waves @ np.sqrt(rate_filter.noise_power(places) / FFT_SIZE)).astype(np.complex64)
+    return spurs
+
+
 def _tone_from(frequency: float, first: int, count: int) -> Samples:
     return tone(frequency, count) * np.complex64(np.exp(2j * np.pi * (frequency * first % 1)))
 
@@ -68,6 +79,7 @@ class ReceiveChain:
     def __init__(self, board: Board, channel: int, excess_db: float, rng: np.random.Generator):
         self._board, self._channel, self._excess_db, self._rng = board, channel, excess_db, rng
         self._name = chain("rx", channel)
+        self._recurring: dict[RateFilter, Samples] = {}
         self._dc_turn = complex(np.exp(1j * (1 + (board.user or 0) + 2 * channel)))
 
     def noise_variance(self) -> float:
@@ -82,12 +94,11 @@ class ReceiveChain:
 
     def digitise(self, signals: list[Samples], first: int, count: int) -> Samples:
         """The `signals` over `count` samples from tick `first`, with all that the receiver adds."""
-        board, samples = self._board, self._noise(count)
+        board, samples = self._board, self._noise(count) * np.float32(math.sqrt(self._white_noise()))
         samples += self._dc(first, count)
         if spur := amplitude(board.habits.spur):
-            powers = self._white_noise() * board.rate_filter("rx").noise_power(_SPUR_TONES / FFT_SIZE)
-            for place, power in zip(_SPUR_TONES / FFT_SIZE, powers / FFT_SIZE, strict=True):
-                samples += np.float32(spur * math.sqrt(power)) * _tone_from(place, first, count)
+            period = _spurs(board.rate_filter("rx")) * np.float32(spur * math.sqrt(self._white_noise()))
+            samples += np.resize(np.roll(period, -(first % len(period))), count)
         for signal in signals:
             samples += _with_image(signal, amplitude(board.habits.rx_image), self._lo(first), first)
         return samples * np.float32(1000) if board.has("clipping", self._channel) else samples
@@ -97,11 +108,18 @@ class ReceiveChain:
         return amplitude(_NOISE_DBFS + gain + self._excess_db) ** 2
 
     def _noise(self, count: int) -> Samples:
-        rate_filter, deviation = self._board.rate_filter("rx"), np.float32(math.sqrt(self._white_noise()))
-        if not rate_filter.taps:
-            return complex_noise(count, self._rng) * deviation
-        length = scipy.fft.next_fast_len(max(count, 4 * FFT_SIZE))
-        spectrum = complex_noise(length, self._rng) * (noise_shape(rate_filter, length) * deviation)
+        """Of power 1 before the filter. A user's samples are never stored, so its noise may recur."""
+        if self._board.user is None or count > _RECURRING_NOISE // 2:
+            return self._new_noise(count)
+        if (rate_filter := self._board.rate_filter("rx")) not in self._recurring:
+            self._recurring[rate_filter] = self._new_noise(_RECURRING_NOISE)
+        return self._recurring[rate_filter][self._rng.integers(_RECURRING_NOISE - count) :][:count]
+
+    def _new_noise(self, count: int) -> Samples:
+        if not (rate_filter := self._board.rate_filter("rx")).taps:
+            return complex_noise(count, self._rng)
+        length = scipy.fft.next_fast_len(max(count, 4 * FFT_SIZE), real=True)
+        spectrum = complex_noise(length, self._rng) * noise_shape(rate_filter, length)
         noise: Samples = scipy.fft.ifft(spectrum, norm="ortho", overwrite_x=True)[:count]
         return noise
 
