@@ -79,6 +79,8 @@ def _file_lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "recorded", f"{summary['first_frame_utc']} to {summary['last_frame_utc']}"
     for receiver in summary.get("receivers", ()):
         yield _receiver_line(receiver, _frames(receiver["frames"], summary["planned_frames"]))
+    for name, done in summary.get("abandoned", {}).items():
+        yield "abandoned", f"{name} ({done} frames; an earlier version that never finished)"
     for name in ("content_hash", "capture_path", "capture_hash"):
         if name in summary:
             yield name.replace("_", " "), summary[name]

@@ -1,8 +1,6 @@
 """`sweep`."""
 
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -13,19 +11,6 @@ from .channel_options import with_channel_options
 from .options import FormatSeed, InfoBits, Modulation, Spread, number_list, whole_number_list
 
 app = typer.Typer()
-
-
-@contextmanager
-def _hint_on_interrupt(output: Path) -> Iterator[None]:
-    try:
-        yield
-    except KeyboardInterrupt:
-        print(
-            f"Stopped. The scores so far are in {output}. To resume, run the same command again, without "
-            "--force.",
-            file=sys.stderr,
-        )
-        raise
 
 
 @app.command()
@@ -67,9 +52,9 @@ def sweep(
     from ..process.analysis.comparison import compare_results
     from ..process.reporting.tables import rates_table
     from ..process.running.sweep import run_sweep
-    from .progress import frame_progress
+    from .progress import frame_progress, resume_hint
 
-    with _hint_on_interrupt(output), frame_progress() as show:
+    with resume_hint(force=force), frame_progress() as show:
         run_sweep(
             output,
             number_list(ebn0, "--ebn0"),

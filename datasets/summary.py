@@ -122,6 +122,7 @@ def _result_facts(results: Results) -> dict[str, Any]:
         "receivers": [
             {**vars(info), "frames": results.frames_done[name]} for name, info in results.receivers.items()
         ],
+        "abandoned": results.abandoned,
         "capture_path": results.capture_path,
         "capture_hash": results.capture_hash,
     }

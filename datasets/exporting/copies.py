@@ -1,7 +1,7 @@
 """A capture as another capture: trimmed to the frames that it holds, and compressed if wanted."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +9,15 @@ import h5py
 import numpy as np
 
 from ...waveform.errors import SettingsError
-from ..captures.layout import FRAMES, capture_columns
+from ..captures.layout import FRAMES, capture_columns, header_attributes
 from ..captures.reader import Capture, open_capture
 from ..captures.selection import FrameChoice
-from ..storage.copying import copy_missing, new_hdf5_file
+from ..storage.additions import copy_additions
 from ..storage.folders import HDF5_SUFFIXES
+from ..storage.hdf5_writing import writing_hdf5
 from ..storage.kinds import CAPTURE
 from ..storage.outputs import PathLike, atomic_output
-from ..storage.table_writer import set_attributes, to_json
+from ..storage.table_writer import file_attributes, set_attributes, to_json
 from ..storage.tables import COUNT, COUNT_TYPE, row_blocks, with_checksum
 
 _log = logging.getLogger(__name__)
@@ -42,21 +43,20 @@ def export_capture(
         raise SettingsError(f"A capture is HDF5, so give {output_path} the extension .h5.")
     with open_capture(capture_path) as whole:
         capture = whole.select(frames, ebn0_db)
-        with (
-            atomic_output(output_path, force=force, inputs=[capture_path], kind=CAPTURE) as partial,
-            new_hdf5_file(partial) as (root, check_disk),
-        ):
-            damaged, datasets = 0, _add_table(root, capture, compress)
-            for start, stop in row_blocks(capture_columns(capture.header), 0, len(capture)):
-                for rows, intact in capture.stored_rows(start, stop):
-                    for name, dataset in datasets.items():
-                        dataset[start : start + len(intact)] = rows[name]
-                    start, damaged = start + len(intact), damaged + int((~intact).sum())
-                check_disk()
-            if capture is not whole:
-                set_attributes(root, {"provenance": to_json(capture.header.provenance)})
-            with whole.reading():
-                added = copy_missing(whole.root, root)
+        attributes = {
+            **file_attributes(CAPTURE, whole.format_version),
+            **header_attributes(capture.header),
+            "created_utc": whole.created_utc,
+            "software": to_json(whole.software),
+        }
+        with atomic_output(output_path, force=force, inputs=[capture_path], kind=CAPTURE) as partial:
+            with writing_hdf5(partial, "w") as (root, check_disk):
+                set_attributes(root, attributes)
+                damaged = _copy_frames(capture, _add_table(root, capture, compress), check_disk)
+                names: list[str] = []
+                root.visit(names.append)
+            moves = {f"/{name}": (f"/{name}", ()) for name in names}
+            added = copy_additions(whole.root, partial, {**moves, "/": ("/", attributes)})
     warn_of_damage(damaged)
     if added and capture is not whole:
         _log.warning("What you added is copied whole, not cut to the chosen frames: %s.", ", ".join(added))
@@ -66,6 +66,18 @@ def export_capture(
 def warn_of_damage(frames: int) -> None:
     if frames:
         _log.warning("%d damaged frames are exported as found; `idmalab verify` names them.", frames)
+
+
+def _copy_frames(capture: Capture, datasets: dict[str, h5py.Dataset], check_disk: Callable[[], None]) -> int:
+    """Returns the number of damaged ones."""
+    copied = damaged = 0
+    for block in row_blocks(capture_columns(capture.header), 0, len(capture)):
+        for rows, intact in capture.stored_rows(*block):
+            for name, dataset in datasets.items():
+                dataset[copied : copied + len(intact)] = rows[name]
+            copied, damaged = copied + len(intact), damaged + int((~intact).sum())
+        check_disk()
+    return damaged
 
 
 def _add_table(root: h5py.File, capture: Capture, compress: bool) -> dict[str, h5py.Dataset]:

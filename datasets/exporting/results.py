@@ -16,7 +16,7 @@ from ..captures.missing import missing_among
 from ..captures.records import UNKNOWN, FrameFlag
 from ..captures.selection import FrameChoice, choose_frames
 from ..results.layout import UNSCORED, ReceiverInfo, Status
-from ..results.reader import Results
+from ..results.reader import Results, match_receiver
 from ..results.sweep_folder import StoredSweep, is_sweep
 from ..storage.kinds import OTHER, RESULTS
 from ..storage.outputs import PathLike, atomic_output
@@ -148,9 +148,7 @@ def _sweep_table(
     if not (scores := sweep.all_scores()):
         raise DataError(f"The sweep {sweep.path} has no frames yet. Run `idmalab sweep` to go on with it.")
     known = {info.name: info for info in sweep.receivers}
-    names = list(dict.fromkeys(asked) or known)
-    if unknown := [name for name in names if name not in known]:
-        raise SettingsError(f"{sweep.path} holds no receiver {unknown[0]!r}. Choose from {', '.join(known)}.")
+    names = list(dict.fromkeys(match_receiver(name, known, sweep.path) for name in asked) or known)
     numbers = np.concatenate([each.frames["trigger"] for each in scores])
     levels = np.concatenate([each.frames["ebn0_db"] for each in scores])
     chosen = choose_frames(frames, ebn0_db, levels, str(sweep.path), numbers)

@@ -8,11 +8,11 @@ from pathlib import Path, PurePosixPath
 from ...waveform.arrays import Ints
 from ..captures.layout import FRAMES, header_attributes, header_version
 from ..captures.records import CaptureHeader
+from ..storage.additions import Moves, copy_additions
 from ..storage.outputs import replacing
 from ..storage.table_reader import RESULTS
 from ..storage.table_writer import Attributes, Offsets, TableWriter, file_attributes, lay_out, to_json
 from ..storage.tables import COUNT, Columns, with_checksum
-from .additions import Moves, copy_additions
 from .layout import (
     CAPTURE_GROUP,
     CHOSEN_COLUMNS,

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -21,7 +20,7 @@ from ..storage.kinds import SWEEP, SWEEP_MANIFEST, SWEEP_POINTS
 from ..storage.outputs import PathLike, check_output, replacing
 from ..storage.table_writer import software_version, to_json
 from ..storage.tables import FORMAT_VERSION, Columns, Rows, blank_rows, row_count
-from .layout import ReceiverInfo, frame_columns, receiver_columns, stored_receiver
+from .layout import ReceiverInfo, current_name, frame_columns, receiver_columns, stored_receiver
 
 _FORMAT = "idmalab-sweep"
 _START_OVER = "Choose another output, or pass --force to start afresh."
@@ -176,7 +175,7 @@ class StoredSweep:
         same = [
             place
             for place, known in enumerate(self.receivers)
-            if re.fullmatch(rf"{re.escape(info.name)}(@\d+)?", known.name)
+            if info.name in (known.name, current_name(known.name))
             and (replace(known, name=info.name), self.simulator_of[place]) == (info, simulator)
         ]
         retired = None
@@ -300,9 +299,9 @@ class StoredSweep:
             for request in self.requests
             for point in request.points
             for place in request.receivers
-            if not re.search(r"@\d+$", self.receivers[place].name)  # which nothing could finish
+            if (name := self.receivers[place].name) == current_name(name)  # nothing could finish an older one
         }
-        done = {(each.point, name): rows for each in scores for name, rows in each.receivers.items()}
+        done = {(each.point, key): rows for each in scores for key, rows in each.receivers.items()}
         behind = [
             point
             for (point, place), request in latest.items()

@@ -34,7 +34,7 @@ from .tables import (
 Attributes = Mapping[str, str | int | float]
 Offsets = Mapping[str, int]
 
-HDF5_FORMAT = ("v108", "v108")  # which has checksums on its metadata, and which MATLAB reads
+HDF5_FORMAT = "v108"  # which has checksums on its metadata, and which MATLAB reads
 
 
 @cache
@@ -115,7 +115,7 @@ def lay_out(
     """Make a file of empty tables, sparse where the file system can. Both mappings are keyed by group."""
     check_frame_count(capacity)
     writes = RecordedWrites()
-    with h5py.File(writes, "w", libver=HDF5_FORMAT) as root:
+    with h5py.File(writes, "w", libver=(HDF5_FORMAT, HDF5_FORMAT)) as root:
         offsets = {
             name: _add_table(root.require_group(name), table, capacity) for name, table in tables.items()
         }

@@ -9,7 +9,9 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from ...datasets.results.layout import Status
+import numpy as np
+
+from ...datasets.results.layout import never_worked
 from ...datasets.results.sweep_folder import Request, StoredSweep
 from ...datasets.storage.kinds import SWEEP_MANIFEST
 from ...datasets.storage.outputs import PathLike, writer_lock
@@ -86,9 +88,7 @@ def run_sweep(
             run.finish(ready, progress or (lambda *_: None))
             statuses = {name: seen | run.statuses(name) for name, seen in statuses.items()}
             causes |= run.causes
-    if broken := [
-        name for name in causes if Status.DECODED not in statuses[name] and Status.FAILED in statuses[name]
-    ]:
+    if broken := [name for name in causes if never_worked(np.array(list(statuses[name])))]:
         failures = " ".join(f"{name} failed on every frame: {causes[name].rstrip('.')}." for name in broken)
         raise DataError(f"{failures} Mend that and run the sweep again. The other scores are in {path}.")
     return path

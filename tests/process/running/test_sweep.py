@@ -1,14 +1,20 @@
 import json
+import shutil
 import subprocess
 import sys
 import time
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
+from idmalab.cli.main import app
 from idmalab.datasets.captures.simulation import simulate_capture
+from idmalab.datasets.summary import verify_file
 from idmalab.process.analysis.comparison import compare_results
+from idmalab.process.receivers.interface import Decoded
 from idmalab.process.running.runner import process_capture
 from idmalab.process.running.sweep import run_sweep
 from idmalab.process.running.sweep_folder import SweepFolder
@@ -83,6 +89,68 @@ def test_a_changed_receiver_starts_again_beside_its_past(tmp_path):
     assert past == replace(old, receiver="mine@1")
     assert new.receiver == "mine"
     assert new.fer < old.fer
+
+
+def test_an_undone_edit_takes_up_its_old_scores(tmp_path):
+    sweep(tmp_path / "s", receivers={"mine": "one-shot"}, frames=2)
+    sweep(tmp_path / "s", receivers={"mine": "sage-ecm"}, frames=3)
+    rows = sweep(tmp_path / "s", receivers={"mine": "one-shot"}, frames=2, progress=pytest.fail)
+    assert [(row.receiver, row.frames) for row in rows] == [("mine", 2), ("mine@1", 3)]
+
+
+def done(folder):
+    """For each simulator's frames, how many each receiver has done."""
+    return [
+        {name: len(rows["status"]) for name, rows in source.groups[-1].receivers.items()}
+        for source in SweepFolder.open(folder).as_sources()
+    ]
+
+
+class NeedsWeights:
+    """Raises without its file; with an empty one, on about half of the frames."""
+
+    def decode(self, observation):
+        if not Path("weights").read_text() and observation.samples[0].real > 0:
+            raise ValueError("half trained")
+        return Decoded(np.zeros((2, 160), np.uint8))
+
+
+def test_failed_frames_are_tried_again_and_failing_on_all_is_loud(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    options = {"receivers": [NeedsWeights(), "one-shot"], "frames": 8}
+
+    def statuses():
+        groups = SweepFolder.open("s").as_source().groups
+        return [set(group.receivers["NeedsWeights"]["status"].tolist()) for group in groups]
+
+    for _ in range(2):  # and it does not count as done
+        with pytest.raises(
+            DataError, match=r"NeedsWeights failed on every frame: FileNotFoundError.*weights"
+        ):
+            sweep("s", [10, 20], **options)
+    assert done("s") == [{"NeedsWeights": 8, "one-shot": 8}]
+    Path("weights").touch()
+    sweep("s", [10, 20], **options)
+    assert statuses() == [{0, 2}, {0, 2}]
+    Path("weights").write_text("trained")
+    assert sweep("s", [10, 20], **options) == sweep("fresh", [10, 20], **options)
+    assert statuses() == [{0}, {0}]
+
+
+def test_ctrl_c_says_how_to_resume(tmp_path, monkeypatch):
+    def interrupt(*arguments, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("idmalab.process.running.sweep.run_sweep", interrupt)
+    ended = CliRunner().invoke(app, ["sweep", "-o", str(tmp_path / "s"), "--force"])
+    assert ended.exit_code and "same command" in ended.output and "without --force" in ended.output
+
+
+def test_a_point_from_another_sweep_is_noticed(tmp_path):
+    for seed in (0, 1):
+        sweep(tmp_path / str(seed), frames=1, seed=seed)
+    shutil.copy(next(tmp_path.glob("1/*.npz")), tmp_path / "0")
+    assert "other settings" in verify_file(tmp_path / "0").damaged_files[0]
 
 
 def test_the_command_covers_the_grid(command, tmp_path):

@@ -1,9 +1,6 @@
-"""Carrying what a user has added to a result file over to the file that replaces it."""
+"""Carrying what a user has added to a file over to its copy, or to the file that replaces it."""
 
-import errno
-import os
-import shutil
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,14 +8,17 @@ from typing import Any
 import h5py
 import numpy as np
 
+from .hdf5_writing import writing_hdf5
+
 # By the path of each group and dataset that idmalab wrote: its new path, and the attributes that it owns.
 Moves = Mapping[str, tuple[str, Collection[str]]]
 
-_METADATA_BYTES = 1 << 22
 
+def copy_additions(old: h5py.Group, path: Path, moves: Moves) -> list[str]:
+    """Copy all that `moves` does not name into the file at `path`, and keep links and references true.
 
-def copy_additions(old: h5py.Group, path: Path, moves: Moves) -> None:
-    """Copy all that `moves` does not name into the file at `path`, and keep links and references true."""
+    Returns the old paths of the groups, datasets and links that were found beside idmalab's.
+    """
     ours = {old[name]: place for name, place in moves.items()}
     attributes = [(node, name) for node, (_, own) in ours.items() for name in node.attrs if name not in own]
     members = [
@@ -28,30 +28,18 @@ def copy_additions(old: h5py.Group, path: Path, moves: Moves) -> None:
         for name in node
         if _join(parent, name) not in moves
     ]
-    if not attributes and not members:
-        return
-    # HDF5 does not survive a full disk.
-    if sum(_stored_bytes(members, set(ours))) + _METADATA_BYTES > shutil.disk_usage(path).free:
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-    with path.open("r+b") as file, h5py.File(file, "r+", libver=("v108", "latest")) as new:
-        copier = _Copier(old, new, moves, attributes)
-        for group, name in members:
-            copier.copy_member(group, name)
-        copier.finish()
+    if attributes or members:
+        with writing_hdf5(path, "r+", newest="latest") as (new, check_disk):
+            copier = _Copier(old, new, moves, attributes)
+            for group, name in members:
+                copier.copy_member(group, name)
+                check_disk()
+            copier.finish()
+    return [_join(group.name, name) for group, name in members]
 
 
 def _join(parent: str, name: str | bytes) -> str:
     return f"{parent.rstrip('/')}/{name if isinstance(name, str) else name.decode(errors='surrogateescape')}"
-
-
-def _stored_bytes(members: list[tuple[h5py.Group, str]], seen: set[object]) -> Iterator[int]:
-    for group, name in members:
-        if isinstance(group.get(name, getlink=True), h5py.HardLink) and (node := group[name]) not in seen:
-            seen.add(node)
-            if isinstance(node, h5py.Group):
-                yield from _stored_bytes([(node, child) for child in node], seen)
-            elif isinstance(node, h5py.Dataset):
-                yield node.id.get_storage_size()
 
 
 def _holds_references(identifier: Any) -> bool:

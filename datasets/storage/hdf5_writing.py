@@ -1,11 +1,11 @@
-"""Writing a file through HDF5 itself, which compression needs, and carrying over what users have added."""
+"""Writing a file through HDF5 itself, as compression and copying need, in a way that survives a full disk."""
 
 import io
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import h5py
 
@@ -17,7 +17,7 @@ class _SpillingFile(RecordedWrites):
 
     def __init__(self, file: io.FileIO):
         super().__init__()
-        self._file = file
+        self._file, self.size = file, file.seek(0, os.SEEK_END)
         self._error: OSError | None = None
 
     def write(self, data: Any) -> int:
@@ -45,29 +45,13 @@ class _SpillingFile(RecordedWrites):
 
 
 @contextmanager
-def new_hdf5_file(path: Path) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
+def writing_hdf5(
+    path: Path, mode: Literal["w", "r+"], newest: str = HDF5_FORMAT
+) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
     """Yield the file, and a function to call now and then, which raises if the disk has refused a write."""
-    with path.open("w+b", buffering=0) as file:
+    with io.FileIO(path, "w+" if mode == "w" else mode) as file:
         stream = _SpillingFile(file)
-        with h5py.File(stream, "w", libver=HDF5_FORMAT) as root:
+        with h5py.File(stream, mode, libver=(HDF5_FORMAT, newest)) as root:
             yield root, stream.check
         stream.check()
         file.truncate(stream.size)
-
-
-def copy_missing(source: h5py.HLObject, target: h5py.HLObject) -> list[str]:
-    """Give `target` every attribute and member that only `source` has. Returns the members' paths."""
-    for name in source.attrs:
-        if name not in target.attrs:
-            target.attrs.create(name, source.attrs[name], dtype=source.attrs.get_id(name).dtype)
-    copied = []
-    for name in source if isinstance(source, h5py.Group) else ():
-        link = source.get(name, getlink=True)
-        if name in target:
-            copied += copy_missing(source[name], target[name])
-        elif isinstance(link, h5py.HardLink):
-            source.copy(name, target)
-            copied.append(target[name].name)
-        else:  # a link is kept as one, and never followed
-            target[name] = link
-    return copied
