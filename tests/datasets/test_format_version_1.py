@@ -1,17 +1,21 @@
 """Archives outlive software: these files must open and decode for ever."""
 
+import json
 import re
 import shutil
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
+from idmalab.datasets import export_capture, export_sigmf, import_recording, simulate_capture
 from idmalab.datasets.captures.reader import open_capture
 from idmalab.datasets.results.reader import open_results
-from idmalab.datasets.summary import verify_file
+from idmalab.datasets.summary import describe_file, verify_file
 from idmalab.process import compare_results
 from idmalab.process.running.runner import process_capture
+from idmalab.waveform import AirFormat, ChannelModel
 from idmalab.waveform.sequences import trigger_payloads
 
 DATA = Path(__file__).parents[1] / "data"
@@ -53,8 +57,34 @@ def test_the_docs_example_reads_them_with_plain_h5py(name):
     example, found = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {}
     exec(example.replace('"capture.h5"', repr(str(DATA / name))), found)
     with open_capture(DATA / name) as capture:
-        np.testing.assert_allclose(found["samples"], capture[-1].samples(capture.header.scale), rtol=1e-6)
+        np.testing.assert_allclose(found["samples"], [capture[-1].samples(capture.header.scale)], rtol=1e-6)
         np.testing.assert_equal(found["bits"], capture[-1].bits)
+
+
+def test_the_sigmf_export_imports_and_is_written_as_before(tmp_path):
+    import_recording(DATA / "virtual-v1.sigmf-meta", tmp_path / "c.h5")
+    assert describe_file(tmp_path / "c.h5")["content_hash"] == HASHES["virtual-v1.h5"]
+    export_sigmf(DATA / "virtual-v1.h5", tmp_path / "x.sigmf-meta")
+    old, new = (
+        json.loads(path.read_text()) for path in (DATA / "virtual-v1.sigmf-meta", tmp_path / "x.sigmf-meta")
+    )
+    for key in ("core:description", "core:recorder"):
+        del old["global"][key], new["global"][key]
+    assert old == new
+
+
+def test_bpsk_on_one_antenna_is_still_drawn_and_written_as_it_was(tmp_path):
+    simulate_capture(tmp_path / "c.h5", AirFormat(2, 48), [20, 25], 2, model=ChannelModel(fading=False))
+    with h5py.File(DATA / "capture-v1.h5") as old, h5py.File(tmp_path / "c.h5") as new:
+        assert set(old.attrs) == set(new.attrs)
+        assert all(old.attrs[name] == new.attrs[name] for name in ("format_version", "header_sha256"))
+        np.testing.assert_allclose(new["frames/samples"], old["frames/samples"], atol=1e-5)
+
+
+@pytest.mark.parametrize("name", HASHES)
+def test_a_compressed_copy_keeps_the_hash(tmp_path, name):
+    summary = describe_file(export_capture(DATA / name, tmp_path / "x.h5", compress=True))
+    assert (summary["format_version"], summary["content_hash"]) == (1, HASHES[name])
 
 
 def test_the_sweep_opens():

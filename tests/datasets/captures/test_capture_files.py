@@ -31,7 +31,14 @@ JSON = st.recursive(
 @st.composite
 def captures(draw):
     users, rng = draw(st.integers(1, 6)), np.random.default_rng(draw(st.integers(0, 99)))
-    air_format = AirFormat(users, draw(st.integers(1, 9)) * 4, 4, draw(st.integers(0, 2**63 - 1)))
+    modulation, antennas = (
+        draw(st.sampled_from(["bpsk", "qpsk", "16qam"])),
+        draw(st.sampled_from([1, 1, 2, 8])),
+    )
+    air_format = AirFormat(
+        users, draw(st.integers(1, 9)) * 4, 16, draw(st.integers(0, 2**63 - 1)), modulation
+    )
+    each = (antennas,) if antennas > 1 else ()
     header = CaptureHeader(
         air_format,
         window_length=draw(st.integers(1, 50)),
@@ -42,22 +49,27 @@ def captures(draw):
         centre_frequency=draw(st.floats(0, 1e10)),
         has_truth=draw(st.booleans()),
         provenance=draw(st.dictionaries(st.text(), JSON, max_size=3)),
+        antennas=antennas,
     )
     frames = []
     for _ in range(draw(st.integers(0, 4))):
-        raw = np.frombuffer(rng.bytes(8 * header.window_length), header.sample_type)  # NaNs included
+        raw = np.frombuffer(
+            rng.bytes(8 * header.window_length * antennas), header.sample_type
+        )  # NaNs included
         truth = ChannelState(
             start=draw(INT64),
             cfo=rng.random(users),
-            response=rng.random((users, 64)) * (1 + 2j),
+            response=rng.random((*each, users, 64)) * (1 + 2j),
             phase=rng.random((users, air_format.blocks)),
             clock_drift=rng.random(users),
-            noise_variance=rng.random(),
-            dc_offset=1j * rng.random(),
+            noise_variance=rng.random(each),
+            dc_offset=1j * rng.random(each),
         )
         frames.append(
             Frame(
-                raw if header.sample_type == "complex64" else raw.reshape(-1, 4)[:, :2],
+                raw.reshape(*each, -1)
+                if header.sample_type == "complex64"
+                else raw.reshape(*each, -1, 4)[..., :2],
                 ticks=draw(INT64),
                 utc_ns=draw(INT64),
                 trigger=draw(INT64),
@@ -101,6 +113,7 @@ def test_round_trip(tmp_path_factory, made, capacity):
         assert capture.header == header
         np.testing.assert_equal([fields(frame) for frame in capture], [fields(frame) for frame in frames])
         assert capture.damaged_frames() == []
+        assert capture.format_version == 1 + ((header.antennas, header.air_format.modulation) != (1, "bpsk"))
     assert json.dumps(describe_file(path), allow_nan=False)
     assert [file.name for file in path.parent.iterdir()] == ["c.h5"]
 
