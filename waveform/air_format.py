@@ -111,7 +111,8 @@ class AirFormat:
 
     @property
     def payload_blocks(self) -> int:
-        return self.symbols // len(DATA_TONES)
+        per_block = CHIPS_PER_SYMBOL[self.modulation] * len(DATA_TONES)
+        return CODE_REPETITIONS * self.info_bits * self.spread // per_block
 
     @property
     def blocks(self) -> int:

@@ -72,7 +72,9 @@ class AntennaEvidence:
 
     def own_snr(self, positions: Ints) -> Reals:
         """The echoes over the slot's own power, which needs no noise level. Shape (CFOs, *positions)."""
-        return self.echoes[:, positions] / np.maximum(self.slot_power[positions], 1e-6 * self.payload_power)
+        return self.echoes.take(positions, axis=1) / np.maximum(
+            self.slot_power[positions], 1e-6 * self.payload_power
+        )
 
     def white_edge_scores(self) -> Reals:
         gain, cost = 1 / self.noise - 1 / self.payload_power, math.log(self.payload_power / self.noise)

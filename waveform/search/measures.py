@@ -1,5 +1,6 @@
 """Fine timing, CFOs, channel energies and noise of a frame whose position is known to a few samples."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -69,8 +70,8 @@ def measure_frame(samples: Samples, placement: Placement, dc_offsets: Samples) -
     users, transforms = air_format.users, _transforms(air_format.users)
     origin = placement.best.start - _LOOK_BACK
     slots = _clean_slots(samples, origin, users)
-    scales = _equal_noise_scales(slots, heard, placement.best.cfo, transforms.to_taps)
-    slots = slots * scales
+    equalise = _noise_equaliser(slots, heard, placement.best.cfo, transforms.to_taps)
+    slots = equalise(slots)
     rough_cfo = _with_far_users(placement.best.cfo, slots, transforms.to_taps)
     rough_ramps = _ramps(rough_cfo)
     profiles = _profiles(slots * rough_ramps, transforms.to_taps)
@@ -78,7 +79,7 @@ def measure_frame(samples: Samples, placement: Placement, dc_offsets: Samples) -
     block_start = origin + offset
 
     slots = _clean_slots(samples, block_start, users) * rough_ramps
-    cfo_change = _remaining_cfo(slots * scales, transforms.to_echoes)
+    cfo_change = _remaining_cfo(equalise(slots), transforms.to_echoes)
     slots *= _ramps(cfo_change)
     energies, noises = np.zeros((len(samples), users)), np.zeros(len(samples))
     for antenna, row in enumerate(samples):
@@ -115,15 +116,16 @@ def _clean_slots(samples: Samples, start: int, users: int) -> Samples:
     return slots.reshape(len(samples), users, SLOT_LENGTH)[..., -_CLEAN:]
 
 
-def _equal_noise_scales(slots: Samples, heard: list[int], cfo: Reals, to_taps: Samples) -> Reals:
-    """Factors that give the antennas which hear the frame one noise level, and silence the rest."""
-    scales = np.zeros((len(slots), 1, 1), np.float32)
-    scales[heard] = 1
-    if len(heard) > 1:
-        taps = power((slots[heard] * _ramps(cfo))[..., -2 * FFT_SIZE :] @ to_taps).astype(np.float64)
-        noise = taps[..., _EMPTY_TAPS].mean(axis=(1, 2)) + 1e-6 * taps.mean(axis=(1, 2)) + TINY
-        scales[heard, 0, 0] = noise**-0.5
-    return scales
+def _noise_equaliser(
+    slots: Samples, heard: list[int], cfo: Reals, to_taps: Samples
+) -> Callable[[Samples], Samples]:
+    """What keeps the slots of the antennas that hear the frame, and brings them to one noise level."""
+    if len(heard) == 1:
+        return lambda slots: slots[heard[0], None]
+    taps = power((slots[heard] * _ramps(cfo))[..., -2 * FFT_SIZE :] @ to_taps).astype(np.float64)
+    noise = taps[..., _EMPTY_TAPS].mean(axis=(1, 2)) + 1e-6 * taps.mean(axis=(1, 2)) + TINY
+    scales = (noise**-0.5).astype(np.float32)[:, None, None]
+    return lambda slots: slots[heard] * scales
 
 
 def _ramps(cfo: Reals) -> Samples:
@@ -149,13 +151,19 @@ def _with_far_users(rough_cfo: Reals, slots: Samples, to_taps: Samples) -> Reals
     return cfo
 
 
+@lru_cache(maxsize=1)
+def _visible_snr(diversity: float) -> float:
+    return float(scipy.special.gammainccinv(diversity, _CHANCE_TAP)) / diversity
+
+
 def _visible_taps(profiles: Reals, diversity: float) -> Reals:
     """The weight of each of 33 delays. A weak user's taps weigh as much as a strong one's, once clear."""
     empty = profiles[:, _EMPTY_TAPS]
-    visible_snr = float(scipy.special.gammainccinv(diversity, _CHANCE_TAP)) / diversity
     noise = empty.sum(axis=1, keepdims=True)
     # One user's few empty taps give a poor noise level, but all users' would bury a weak user in sidelobes.
-    visible = np.minimum(1.5 * noise, noise.sum() / len(noise)) * (visible_snr / empty.shape[1]) + TINY
+    visible = (
+        np.minimum(1.5 * noise, noise.sum() / len(noise)) * (_visible_snr(diversity) / empty.shape[1]) + TINY
+    )
     taps = profiles[:, : _TRAINING_PREFIX + 1]
     taps = taps * (taps > np.maximum(visible, _SIDELOBE * taps.max(axis=1, keepdims=True)))
     weights: Reals = (taps / (taps.sum(axis=1, keepdims=True) + 4 * visible)).sum(axis=0)

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 import scipy.special
 
-from ..air_format import BLOCK_LENGTH, SLOT_LENGTH, AirFormat
+from ..air_format import BLOCK_LENGTH, MAX_USERS, SLOT_LENGTH, AirFormat
 from ..arrays import Bools, Ints, Reals, Samples
 from ..channel_state import padded_slice
 from .antenna import HIGHEST_SNR, SPECTRUM_BLOCKS, AntennaEvidence
@@ -45,6 +45,7 @@ _CHANCE_SHAPE = 1.5  # what each further antenna's noise adds to that
 _WEAK_PLACE = 6.0
 _PROBE_BLOCKS = 8
 _ANY_CFO = np.full(len(CFO_GRID), 1 / len(CFO_GRID))
+_ARRIVALS = SLOT_LENGTH * np.arange(MAX_USERS)[:, None] + np.arange(ARRIVAL_SPREAD)
 _CHANCE_HEARING = 1e-4  # of an antenna that holds only noise
 
 
@@ -53,7 +54,7 @@ class Place:
     """start: about 6 samples before the middle of the users' echoes. cfo: (users,), on CFO_GRID.
 
     lead: log odds against the best other place. preambles: log odds against noise of the slots' own power.
-    senders: slots that seem to hold a preamble. preamble_power: the users' summed power per sample.
+    senders: slots that seem to hold a preamble.
     """
 
     start: int
@@ -61,7 +62,6 @@ class Place:
     lead: float
     preambles: float
     senders: int
-    preamble_power: float
 
 
 def weigh_starts(samples: Samples, air_format: AirFormat, first: int, last: int) -> "Placement | None":
@@ -149,12 +149,14 @@ class Placement:
     def has_payload(self) -> bool:
         """Whether a payload follows the preambles at once: not so for a beacon, or a part of a frame."""
         place, blocks = self.best, self.air_format.payload_blocks
-        if self.payload_power < place.preamble_power / 2 or self.is_idle(0):
+        echoes = (each.echoes[:, self._arrivals(place.start)] for each in self._antennas)
+        preamble_power = self._pooled(float(each.max(axis=(0, 2)).sum()) for each in echoes) / SLOT_LENGTH
+        if self.payload_power < preamble_power / 2 or self.is_idle(0):
             return False
         if place.preambles <= _CLEAR_PREAMBLES:
             placed = place.preambles + place.lead > _WEAK_PLACE and not self.is_idle(blocks)
             return placed and self.pilots.presence() > _FRAME_EVIDENCE
-        loud = self.payload_power - self.noise > place.preamble_power / 4
+        loud = self.payload_power - self.noise > preamble_power / 4
         return loud or blocks < SPECTRUM_BLOCKS[0] or self.pilots.presence() > _FRAME_EVIDENCE
 
     def is_idle(self, block: int) -> bool:
@@ -214,8 +216,7 @@ class Placement:
 
     def _arrivals(self, start: int) -> Ints:
         """The positions at which each user's preamble may begin, shape (users, ARRIVAL_SPREAD)."""
-        slots = start - self.first + SLOT_LENGTH * np.arange(self.air_format.users)
-        return slots[:, None] + np.arange(ARRIVAL_SPREAD)
+        return _ARRIVALS[: self.air_format.users] + (start - self.first)
 
     @cached_property
     def _quick_scores(self) -> Reals:
@@ -265,12 +266,10 @@ class Placement:
         log_odds = self._own_log_odds(each.own_snr(arrivals) for each in self._antennas)
         odds = as_odds(log_odds).sum(axis=2).T / ARRIVAL_SPREAD
         slot_odds = odds @ _ANY_CFO
-        echoes = (float(each.echoes[:, arrivals].max(axis=(0, 2)).sum()) for each in self._antennas)
         return Place(
             start=start,
             cfo=CFO_GRID[(odds * cfo_odds).argmax(axis=1)],
             lead=float(scores[peak] - rival),
             preambles=float(np.log(ABSENCE + slot_odds).sum()),
             senders=int(np.count_nonzero(slot_odds > 10)),
-            preamble_power=self._pooled(echoes) / SLOT_LENGTH,
         )

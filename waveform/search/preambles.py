@@ -14,7 +14,7 @@ from ..modulator import ofdm_modulate, preamble_symbols
 
 CFO_GRID = (np.arange(6) - 2.5) / 6  # the worst mismatch costs 0.6 dB
 BEST_CFO_SHARE = 1 / 4  # turns the odds at the best CFO into about their mean over all
-ECHO_TAPS = 4  # a user's energy is sought in this many adjacent taps
+ECHO_TAPS = 4  # a user's energy is sought in this many adjacent taps, a power of 2
 ARRIVAL_SPREAD = 10  # and the users' first taps within this many samples
 _ARRIVAL_PRIOR = np.full(ARRIVAL_SPREAD, 1 / ARRIVAL_SPREAD)
 ABSENCE = 0.05  # the prior odds that a user does not send
@@ -50,15 +50,6 @@ def mean_power(samples: Samples) -> float:
     return float(np.vdot(samples, samples).real) / max(len(samples), 1)
 
 
-def _moving_sum(values: Reals, width: int) -> Reals:
-    """Sums of `width` neighbours along the last axis, free of a running sum's cancellation."""
-    count = values.shape[-1] - width + 1
-    sums = values[..., :count].copy()
-    for lag in range(1, width):
-        sums += values[..., lag : lag + count]
-    return sums
-
-
 def echo_energy(samples: Samples, users: int) -> Reals:
     """Σ_l |c(n + l)|² over ECHO_TAPS lags of the matched filter c, shape (CFOs, positions n).
 
@@ -67,7 +58,10 @@ def echo_energy(samples: Samples, users: int) -> Reals:
     length = scipy.fft.next_fast_len(len(samples), real=True)
     spectra = _filter_bank(users, length) * scipy.fft.fft(samples, length)
     matched = scipy.fft.ifft(spectra, overwrite_x=True)[:, : len(samples) - SLOT_LENGTH + 1]
-    return _moving_sum(power(matched), ECHO_TAPS)
+    sums, width = power(matched), 1
+    while width < ECHO_TAPS:  # by doubling, which is free of a running sum's cancellation
+        sums, width = sums[:, :-width] + sums[:, width:], 2 * width
+    return sums
 
 
 def slot_power(sample_power: Reals) -> Reals:

@@ -1,5 +1,6 @@
 """Find the frame in a window of samples."""
 
+import cmath
 from collections.abc import Iterator
 from itertools import islice
 
@@ -54,14 +55,16 @@ def _centred(samples: Samples) -> tuple[Samples, Samples]:
             f"antennas. This one has shape {samples.shape}."
         )
     with np.errstate(invalid="ignore", over="ignore"):
-        antennas = np.atleast_2d(samples).astype(np.complex64, order="C", copy=False)
-        dc_offsets = antennas.mean(axis=1) if antennas.size else np.zeros(len(antennas), np.complex64)
-        centred = antennas - dc_offsets[:, None]
-    for row, dc_offset in zip(centred, dc_offsets.tolist(), strict=True):
-        # Rounding is all that is left of a constant window, and NaN fails the comparison too.
-        if not max(1e-11 * abs(dc_offset) ** 2, 1e-30) < mean_power(row) < 1e30:
-            row[:] = 0
-    return centred, np.where(np.isfinite(dc_offsets), dc_offsets, 0).astype(np.complex128)
+        antennas = samples.astype(np.complex64, order="C", copy=False)[None if samples.ndim == 1 else ...]
+        centred, dc_offsets = np.empty_like(antennas), np.zeros(len(antennas), np.complex128)
+        for antenna, row in enumerate(antennas):
+            dc_offset = row.mean() if len(row) else np.complex64(0)
+            np.subtract(row, dc_offset, out=centred[antenna])
+            # Rounding is all that is left of a constant window, and NaN fails the comparison too.
+            if not max(1e-11 * abs(complex(dc_offset)) ** 2, 1e-30) < mean_power(centred[antenna]) < 1e30:
+                centred[antenna] = 0
+            dc_offsets[antenna] = dc_offset if cmath.isfinite(dc_offset) else 0
+    return centred, dc_offsets
 
 
 def _place(centred: Samples, air_format: AirFormat) -> Placement | None:

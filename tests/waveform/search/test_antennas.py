@@ -14,7 +14,6 @@ DEAD = {
     "noise": complex_noise,
     "loud noise": lambda length, rng: 1e4 * complex_noise(length, rng) + 3e4,
     "last bit": lambda length, rng: np.round(0.3 * complex_noise(length, rng)),
-    "spur": lambda length, rng: complex_noise(length, rng) + 10 * tone(9.3 / 64, length),
 }
 
 
@@ -93,6 +92,18 @@ def test_a_dead_antenna_changes_nothing(kind):
     assert list(find_frames(stream, SMALL)) == pytest.approx(starts, abs=20)
     assert is_placed(locate_frame(stream[:, : starts[1] + 4000], SMALL), windows[0][1])
     assert holds_pilots(stream, 3, 0, starts[1])
+
+
+def test_a_spur_on_a_dead_antenna_misplaces_no_frame_and_seldom_passes_for_pilots():
+    rng, windows = np.random.default_rng(0), frames(SMALL, 5, 12)
+    for index, (samples, truth) in enumerate(windows):
+        spur = complex_noise(len(samples), rng) + 10 * tone(rng.uniform(-0.45, 0.45), len(samples))
+        windows[index] = np.array([spur, samples]), truth
+    syncs = [locate_frame(samples, SMALL) for samples, _ in windows]
+    assert all(is_placed(sync, truth) for sync, (_, truth) in zip(syncs, windows, strict=True))
+    assert sum(sync.dead == (0,) for sync in syncs) >= 10
+    stream, starts = joined(windows)
+    assert list(find_frames(stream, SMALL)) == pytest.approx(starts, abs=20)
 
 
 def test_an_antenna_too_weak_to_show_its_preambles_is_live_by_its_pilots():
