@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from ...datasets.captures.reader import Capture, open_capture
 from ...datasets.captures.records import UNKNOWN, CaptureHeader, Frame, FrameFlag
 from ...datasets.storage.outputs import PathLike
@@ -71,10 +69,7 @@ def describe_frame(index: int, frame: Frame, header: CaptureHeader, sync: FrameS
     )
     if sync is None or FrameFlag.DAMAGED in frame.flags:
         return row
-    with np.errstate(divide="ignore", invalid="ignore"):
-        levels = 10 * np.log10(
-            sync.channel_energy * header.air_format.noise_variance(0) / sync.noise_variance
-        )
+    levels = sync.ebn0_db(header.air_format)
     spacing = header.sample_rate / FFT_SIZE
     return replace(
         row,
