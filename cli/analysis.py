@@ -2,7 +2,9 @@
 
 import enum
 import sys
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,16 +12,17 @@ import typer
 
 from ..waveform.errors import SettingsError
 from . import demo, sweeping
-from .options import Force, Json
+from .files import FrameRange, LevelRange
+from .options import Force, Json, number_list
 
 if TYPE_CHECKING:
+    from ..process.analysis.comparison import Comparison
     from ..process.analysis.rates import Metric
+    from ..process.reporting.text_table import Table
 
 app = typer.Typer()
 app.add_typer(demo.app)
 app.add_typer(sweeping.app)
-
-_PAPERS_RECEIVER = "sage-ecm"
 
 
 class TableName(enum.StrEnum):
@@ -27,21 +30,63 @@ class TableName(enum.StrEnum):
     DETAILS = "details"
     PAIRS = "pairs"
     GAINS = "gains"
+    USERS = "users"
+    TOTALS = "totals"
+    OVERVIEW = "overview"
 
 
+def _option(*flags: str, panel: str, **settings: Any) -> Any:
+    return typer.Option(*flags, rich_help_panel=panel, **settings)
+
+
+_DATA, _PLOT = "What to compare", "Plots"
 Results = Annotated[list[Path], typer.Argument(help="Result files, or sweep folders.", readable=False)]
 Targets = Annotated[
     list[str] | None,
     typer.Option(
         "--at",
         metavar="RATE",
-        help="Give gains at this error rate, such as fer=0.02 or ber=1e-5. Repeat it for several.",
+        help="Give gains at this error rate, such as fer=0.02 or ber=1e-3,1e-5. Repeat it for several.",
         show_default="fer=0.1, fer=0.01",
     ),
 ]
-BinDb = Annotated[float, typer.Option(help="Bin width for frames that are grouped by measured Eb/N0.")]
+BinDb = Annotated[float, _option(panel=_DATA, help="Bin width for frames grouped by measured Eb/N0.")]
 Unpaired = Annotated[
-    bool, typer.Option("--unpaired", help="List results of different captures side by side, without pairing.")
+    bool, _option("--unpaired", panel=_DATA, help="List different captures side by side, without pairing.")
+]
+Pool = Annotated[
+    bool, _option("--pool", panel=_DATA, help="Join captures of one format: one row a receiver and level.")
+]
+Chosen = Annotated[
+    list[str] | None,
+    _option(
+        "--receiver", "-r", panel=_DATA, metavar="NAME", help="Only this receiver. Repeat it for several."
+    ),
+]
+Removed = Annotated[
+    list[str] | None, _option("--remove", panel=_DATA, metavar="NAME", help="Leave this receiver out.")
+]
+Renamed = Annotated[
+    list[str] | None,
+    _option(
+        "--rename",
+        panel=_DATA,
+        metavar="OLD=NEW",
+        help="Show a receiver under another name. In plots, $...$ is mathematics.",
+    ),
+]
+Overlay = Annotated[
+    bool | None,
+    _option(
+        "--overlay/--no-overlay",
+        panel=_PLOT,
+        help="Draw different sources in one panel.",
+        show_default="if they differ in modulation or antennas",
+    ),
+]
+Colours = Annotated[
+    list[str] | None,
+    _option("--colour", "--color", panel=_PLOT, metavar="NAME=COLOUR", help="Such as mine=teal."),
 ]
 
 
@@ -50,25 +95,48 @@ def _targets(texts: list[str] | None) -> list[tuple["Metric", float]]:
 
     targets: list[tuple[Metric, float]] = []
     for text in texts or ():
-        metric, _, number = text.lower().replace(" ", "").partition("=")
-        try:
-            if metric not in ("ber", "fer") or not 0 < float(number) < 1:
-                raise ValueError
-        except ValueError:
+        metric, _, numbers = text.lower().replace(" ", "").partition("=")
+        rates = number_list(numbers, "--at") if metric in ("ber", "fer") else ()
+        if not rates or not all(0 < rate < 1 for rate in rates):
             raise SettingsError(
                 f"--at takes a rate between 0 and 1, as in fer=0.02 or ber=1e-5; got {text!r}."
-            ) from None
-        targets.append(("ber" if metric == "ber" else "fer", float(number)))
+            )
+        targets += [("ber" if metric == "ber" else "fer", rate) for rate in rates]
     return targets or list(DEFAULT_TARGETS)
+
+
+def _comparison(results: list[Path], options: dict[str, Any]) -> "Comparison":
+    from ..process.analysis.comparison import compare_results
+
+    return compare_results(
+        results,
+        **{name: options[name] for name in ("bin_db", "unpaired", "pool")},
+        receivers=options["receivers"] or (),
+        remove=options["remove"] or (),
+        rename=options["rename"] or (),
+        ebn0_db=None if options["ebn0"] is None else number_list(options["ebn0"], "--ebn0"),
+    )
+
+
+def _colours(texts: list[str] | None, comparison: "Comparison") -> dict[str, str]:
+    if wrong := [text for text in texts or () if "=" not in text]:
+        raise SettingsError(f"--colour takes NAME=COLOUR, such as joint=teal; got {wrong[0]!r}.")
+    return {
+        comparison.find_receiver(text.rpartition("=")[0]): text.rpartition("=")[2] for text in texts or ()
+    }
 
 
 @app.command()
 def compare(
+    context: typer.Context,
     results: Results,
     table: Annotated[
         TableName | None,
         typer.Option(
-            case_sensitive=False, help="Only this table.", show_default="all; for JSON and CSV, rates"
+            case_sensitive=False,
+            metavar="NAME",
+            help=f"Only this table: {', '.join(TableName)}.",
+            show_default="the first four; for JSON and files, rates",
         ),
     ] = None,
     baseline: Annotated[
@@ -76,19 +144,20 @@ def compare(
         typer.Option(
             metavar="NAME",
             help="The receiver that pairs and gains are taken against, or `all` for every pair.",
-            show_default=f"{_PAPERS_RECEIVER}, or else the first",
+            show_default="sage-ecm, or else the first",
         ),
     ] = None,
     at: Targets = None,
     plot: Annotated[
         list[Path] | None,
-        typer.Option("--plot", "-o", metavar="FILE", help="Draw the curves: .png, .svg or .pdf."),
+        _option("--plot", "-o", panel=_PLOT, metavar="FILE", help="Draw the curves: .png, .svg or .pdf."),
     ] = None,
     curves: Annotated[
         str | None,
-        typer.Option(
+        _option(
+            panel=_PLOT,
             metavar="NAME,...",
-            help="What to draw: ber, fer, codeword_rate, cfo_mse, channel_mse, phase_mse.",
+            help="What to draw: ber, fer, goodput, codeword_rate, cfo_mse, channel_mse, phase_mse.",
             show_default="ber,fer",
         ),
     ] = None,
@@ -97,52 +166,109 @@ def compare(
     unpaired: Unpaired = False,
     as_json: Json = False,
     force: Force = False,
+    mat: Annotated[Path | None, typer.Option(metavar="FILE", help="Save the table as MATLAB's .mat.")] = None,
+    pool: Pool = False,
+    receivers: Chosen = None,
+    remove: Removed = None,
+    rename: Renamed = None,
+    ebn0: LevelRange = None,
+    size: Annotated[
+        str | None,
+        _option(
+            "--size",
+            panel=_PLOT,
+            metavar="SIZE",
+            help="column, page, screen, or inches such as 3.5 or 7x3; also 88mm or 18x6cm.",
+            show_default="column for PDF, else screen",
+        ),
+    ] = None,
+    title: Annotated[str | None, _option(panel=_PLOT, help="Above the plot; $...$ is mathematics.")] = None,
+    overlay: Overlay = None,
+    colour: Colours = None,
 ) -> None:
     """Print each receiver's error rates with 95% intervals, paired tests and gains, and draw the curves."""
-    from ..datasets.storage.outputs import atomic_output, check_output
+    from ..datasets.storage.kinds import OTHER
+    from ..datasets.storage.outputs import check_output
     from ..datasets.storage.table_writer import to_json
-    from ..process.analysis.comparison import compare_results
-    from ..process.reporting import tables
+    from ..process.reporting.findings import usual_baseline
+    from ..process.reporting.table_files import save_table
+    from ..process.reporting.tables import needs_totals
+    from ..process.reporting.text_table import print_tables
 
     targets = _targets(at)
-    if csv:
-        check_output(csv, force=force, inputs=results)
-    comparison = compare_results(results, bin_db=bin_db, unpaired=unpaired)
-    if baseline is None:
-        baseline = (
-            _PAPERS_RECEIVER if _PAPERS_RECEIVER in comparison.receivers else comparison.rows[0].receiver
+    outputs = [path for path in (csv, mat, *(plot or ())) if path]
+    for path in outputs:
+        check_output(path, force=force, inputs=results, kind=OTHER)
+    if len({path.resolve() for path in outputs}) < len(outputs):
+        raise SettingsError("Two outputs have the same name. Give each a file of its own.")
+    if mat and mat.suffix.lower() != ".mat":
+        raise SettingsError(f"MATLAB knows its files by the extension, so let {mat} end in .mat.")
+    plots = [path for path in plot or () if path.suffix.lower() not in (".csv", ".mat")]
+    if not plots and (curves or size or title or colour):
+        print(
+            "--curves, --size, --title and --colour shape a plot; ask for one with --plot.", file=sys.stderr
         )
-    against = None if baseline == "all" else baseline
-    pairs = comparison.pairs(against)
-    needs_gains = table is TableName.GAINS or (table is None and not as_json)
-    gains = [row for rate in targets if needs_gains for row in comparison.gains(*rate, against)]
-    contents: dict[TableName, tuple[Any, tables.Table]] = {
-        TableName.RATES: (comparison.rows, tables.rates_table(comparison.rows)),
-        TableName.DETAILS: (comparison.rows, tables.details_table(comparison.rows)),
-        TableName.PAIRS: (pairs, tables.pairs_table(pairs)),
-        TableName.GAINS: (gains, tables.gains_table(gains)),
-    }
-    records = [asdict(row) for row in contents[table or TableName.RATES][0]]
-    for path in plot or ():
+
+    comparison = _comparison(results, context.params)
+    against = (
+        None
+        if baseline == "all"
+        else comparison.find_receiver(baseline or usual_baseline(comparison.rows), "baseline")
+    )
+    contents = _tables(comparison, targets, against, every_gain=table is TableName.GAINS)
+    rows = contents[table or TableName.RATES]()[0]
+    for path in plots:
         from ..process.reporting.curves import plot_curves
 
-        check_output(path, force=force, inputs=results)
-        metrics = curves.lower().replace("-", "_").split(",") if curves else None
-        plot_curves(comparison.rows, path, metrics=metrics, force=force)
+        metrics = curves.lower().replace("-", "_").replace(" ", "").split(",") if curves else None
+        looks: dict[str, Any] = {"size": size, "title": title, "overlay": overlay}
+        plot_curves(
+            comparison.rows, path, metrics=metrics, force=force, colours=_colours(colour, comparison), **looks
+        )
+    for path in outputs:
+        if path not in plots:
+            save_table(rows, path, force=force)
         print(f"Wrote {path}.", file=sys.stderr)
-    if csv:
-        with atomic_output(csv, force=force, inputs=results) as partial:
-            partial.write_text(tables.to_csv(records), encoding="utf-8")
-    shown = [text for name, (rows, text) in contents.items() if rows and table in (None, name)]
-    print(to_json(records, indent=2) if as_json else "\n\n".join(map(str, shown)))
-    if at and not needs_gains:
+
+    usual = [TableName.RATES, *[TableName.TOTALS] * needs_totals(comparison.rows), *list(TableName)[1:4]]
+    if as_json:
+        print(to_json([asdict(row) for row in rows], indent=2))
+    else:
+        print_tables(
+            text for name in ([table] if table else usual) for own, text in [contents[name]()] if own
+        )
+    if at and table is not TableName.GAINS and (table or as_json):
         print("To see the gains that --at asks for, pass --table gains.", file=sys.stderr)
-    elif not records or (at and not gains):
+    elif not rows or (at and not contents[TableName.GAINS]()[0]):
         print("Pairs need two receivers and known bits. Gains also need two levels.", file=sys.stderr)
+
+
+def _tables(
+    comparison: "Comparison", targets: list[tuple["Metric", float]], against: str | None, *, every_gain: bool
+) -> dict[TableName, Callable[[], tuple[Sequence[Any], "Table"]]]:
+    """Each table's rows and text, worked out only when they are asked for."""
+    from ..process.reporting import tables
+
+    def lazily(rows: Callable[[], Sequence[Any]], text: Callable[[Any], "Table"]) -> Any:
+        return cache(lambda: (found := rows(), text(found)))
+
+    return {
+        TableName.RATES: lazily(lambda: comparison.rows, tables.rates_table),
+        TableName.DETAILS: lazily(lambda: comparison.rows, tables.details_table),
+        TableName.OVERVIEW: lazily(lambda: comparison.rows, tables.overview_table),
+        TableName.TOTALS: lazily(comparison.totals, tables.totals_table),
+        TableName.USERS: lazily(comparison.users, lambda rows: tables.users_table(rows, comparison.rows)),
+        TableName.PAIRS: lazily(lambda: comparison.pairs(against), tables.pairs_table),
+        TableName.GAINS: lazily(
+            lambda: [row for rate in targets for row in comparison.gains(*rate, against)],
+            lambda rows: tables.gains_table(rows, every_row=every_gain),
+        ),
+    }
 
 
 @app.command()
 def report(
+    context: typer.Context,
     results: Results,
     output: Annotated[Path, typer.Option("--output", "-o", help="The page to write.")] = Path("report.html"),
     baseline: Annotated[
@@ -152,15 +278,27 @@ def report(
     bin_db: BinDb = 2.0,
     unpaired: Unpaired = False,
     force: Force = False,
+    pool: Pool = False,
+    receivers: Chosen = None,
+    remove: Removed = None,
+    rename: Renamed = None,
+    ebn0: LevelRange = None,
+    overlay: Overlay = None,
+    colour: Colours = None,
 ) -> None:
-    """Write one self-contained HTML page: curves, paired tests, gains, speed, flags and provenance."""
-    from ..process.analysis.comparison import compare_results
+    """Write one self-contained HTML page: findings, curves, paired tests, gains, users and provenance."""
     from ..process.reporting.report import write_report
 
     targets = _targets(at)
-    comparison = compare_results(results, bin_db=bin_db, unpaired=unpaired)
+    comparison = _comparison(results, context.params)
     write_report(
-        comparison, output, targets=targets, baseline=None if baseline == "all" else baseline, force=force
+        comparison,
+        output,
+        targets=targets,
+        baseline=None if baseline == "all" else baseline,
+        force=force,
+        overlay=overlay,
+        colours=_colours(colour, comparison),
     )
     print(f"Wrote {output}.", file=sys.stderr)
 
@@ -185,15 +323,19 @@ def inspect(
     ] = "joint",
     as_json: Json = False,
     force: Force = False,
+    frames: FrameRange = None,
+    ebn0: LevelRange = None,
 ) -> None:
     """List each frame's start, CFOs and levels, or draw one frame."""
     from ..datasets.storage.table_writer import to_json
     from ..process.analysis.inspection import inspect_capture
-    from ..process.reporting.tables import frames_table
+    from ..process.reporting.tables import antennas_table, frames_table
+    from ..process.reporting.text_table import print_tables
 
     if output and frame is None:
         raise SettingsError("A picture shows one frame. Choose it with --frame, counting from 0.")
-    rows = inspect_capture(capture, frame)
+    levels = None if ebn0 is None else number_list(ebn0, "--ebn0")
+    rows = inspect_capture(capture, frame, frames=frames, ebn0_db=levels)
     if frame is not None and (output or not as_json):
         from ..process.reporting.frame_plot import plot_frame
 
@@ -202,5 +344,7 @@ def inspect(
         print(f"Wrote {output}.", file=sys.stderr)
     if as_json:
         print(to_json([asdict(row) for row in rows], indent=2))
+    elif rows:
+        print_tables(table for table in (frames_table(rows), antennas_table(rows)) if table.rows)
     else:
-        print(frames_table(rows) if rows else f"{capture} holds no frames.")
+        print(f"{capture} holds no frames.")

@@ -1,13 +1,15 @@
 """`demo`, which joins the capture stage and the process stage."""
 
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ..datasets.storage.kinds import CAPTURE, OTHER, RESULTS
 from ..waveform.errors import DataError
-from .options import Force
+from .options import Force, number_list
 
 if TYPE_CHECKING:
     from ..datasets.storage.outputs import PathLike
@@ -16,10 +18,22 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 _LEVELS = (0.5, 1, 1.3, 4, 6, 8, 12, 16)  # the bench does not fade, so the best receivers' curves are steep
-_FILES = ("capture.h5", "results.h5", "curves.png", "frame.png", "report.html")
+_FILES = {
+    "capture.h5": CAPTURE,
+    "results.h5": RESULTS,
+    "curves.png": OTHER,
+    "frame.png": OTHER,
+    "report.html": OTHER,
+}
 
 
-def run_demo(folder: "PathLike" = "idmalab-demo", *, frames: int = 40, force: bool = False) -> "Comparison":
+def run_demo(
+    folder: "PathLike" = "idmalab-demo",
+    *,
+    frames: int = 40,
+    force: bool = False,
+    ebn0_db: Sequence[float] = _LEVELS,
+) -> "Comparison":
     """Capture `frames` a level on the virtual bench, run every receiver, and save plots and a report."""
     from ..capture.recording.loop import record_capture
     from ..datasets.storage.outputs import check_output
@@ -33,14 +47,14 @@ def run_demo(folder: "PathLike" = "idmalab-demo", *, frames: int = 40, force: bo
     if Path(folder).exists() and not Path(folder).is_dir():
         raise DataError(f"{folder} is a file, and the demo writes a folder. Choose another output.")
     capture, results, curves, frame, report = (
-        check_output(Path(folder, name), force=force) for name in _FILES
+        check_output(Path(folder, name), force=force, kind=kind) for name, kind in _FILES.items()
     )
     with frame_progress() as show:
         record_capture(
             "virtual",
             capture,
             frames=frames,
-            ebn0_db=_LEVELS,
+            ebn0_db=ebn0_db,
             force=force,
             on_saved=lambda progress: show(
                 "Capturing on the virtual bench", progress.saved, progress.planned
@@ -51,7 +65,7 @@ def run_demo(folder: "PathLike" = "idmalab-demo", *, frames: int = 40, force: bo
         )
     comparison = compare_results(results)
     plot_curves(comparison.rows, curves, force=force)
-    plot_frame(capture, frames * (len(_LEVELS) - 1), frame, force=force)
+    plot_frame(capture, frames * (len(ebn0_db) - 1), frame, force=force)
     write_report(comparison, report, force=force)
     return comparison
 
@@ -63,9 +77,18 @@ def demo(
     ),
     frames: Annotated[int, typer.Option(help="Frames at each level.")] = 40,
     force: Force = False,
+    ebn0: Annotated[str, typer.Option(metavar="DB,...", help="Eb/N0 levels; 4:2:8 is a range.")] = ",".join(
+        map(str, _LEVELS)
+    ),
 ) -> None:
     """Capture on the virtual bench, run every receiver, print the table and save the plot."""
-    from ..process.reporting.tables import rates_table
+    from ..process.reporting.tables import overview_table
+    from ..process.reporting.text_table import print_tables
 
-    print(rates_table(run_demo(output, frames=frames, force=force).rows))
-    print(f"\nWrote {', '.join(_FILES)} to {output}. No radio was used.", file=sys.stderr)
+    comparison = run_demo(output, frames=frames, force=force, ebn0_db=number_list(ebn0, "--ebn0"))
+    print_tables([overview_table(comparison.rows)])
+    print(
+        f"\nNo radio was used. In {output}:\n  {', '.join(_FILES)}\n"
+        f"For every table, run `idmalab compare {Path(output, 'results.h5')}`.",
+        file=sys.stderr,
+    )

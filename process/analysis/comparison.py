@@ -1,33 +1,41 @@
 """`compare`: error rates, paired tests and gains from result files and sweeps."""
 
+import logging
 import math
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ...datasets.captures.records import FrameFlag
-from ...datasets.results.layout import ReceiverInfo
+from ...datasets.results.editing import split_renames
+from ...datasets.results.layout import ReceiverInfo, current_name
 from ...datasets.storage.outputs import PathLike
-from ...datasets.storage.tables import row_count
+from ...datasets.summary import printable
 from ...waveform.errors import DataError, SettingsError
 from ..running.groups import Group, Point, Source
-from ..running.sweep_folder import SweepFolder
+from .naming import Run, choose_names, find_name, name_receivers, source_names
 from .pairing import GainRow, PairRow, ResampledCurves, paired_counts
-from .rates import Metric, RateRow, summarise
-from .sources import read_result_file
+from .pooling import check_poolable, check_sorted_alike, merged, pooled
+from .rates import Metric, RateRow, UserRow, summarise, summarise_user
+from .sources import read_sources
+
+_log = logging.getLogger(__name__)
+
+Points = dict[Point, list[Group]]  # several groups at a point are pooled captures, or ranges of one
 
 
 class Comparison:
-    """What `compare_results` finds.
+    """What `compare_results` finds; it describes the arguments.
 
     rows: one for each point and receiver. receivers: by name, with their settings.
     paths, provenance: one for each file. spoiled: by source and flag, the frames set apart.
-    raised: by receiver, how often it raised each message.
+    raised: by receiver, how often it raised each message. warnings: what a reader of the rates must know.
 
     >>> from idmalab.process import run_sweep
     >>> sweep = run_sweep("two-levels", [-9, 30], receivers="full-csi", frames=4, info_bits=64, jobs=1)
@@ -35,121 +43,265 @@ class Comparison:
     [('full-csi', -9.0, 1.0), ('full-csi', 30.0, 0.0)]
     """
 
-    def __init__(self, sources: Sequence[Source]) -> None:
-        self.receivers: dict[str, ReceiverInfo] = {}
-        groups: dict[Point, Group] = {}
-        for source, label in zip(sources, _source_names(sources), strict=True):
-            names = {name: self._name(info) for name, info in source.receivers.items()}
-            for group in source.groups:
-                point = replace(group.point, source=label)
-                renamed = {names[name]: rows for name, rows in group.receivers.items()}
-                group = Group(point, group.info_bits, group.frames, renamed)
-                groups[point] = _merged(groups[point], group, source.path) if point in groups else group
-        self._groups = [groups[point] for point in sorted(groups, key=_table_order)]
-        self.rows: list[RateRow] = [
-            summarise(group, name)
-            for group in self._groups
-            for name in self.receivers
-            if name in group.receivers
-        ]
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        *,
+        pool: bool = False,
+        receivers: Sequence[str] = (),
+        remove: Sequence[str] = (),
+        rename: Mapping[str, str] | Sequence[str] = (),
+        ebn0_db: Sequence[float] | None = None,
+    ) -> None:
         self.paths = [source.path for source in sources]
         self.provenance = [source.provenance for source in sources]
-        self.spoiled = _spoiled_frames(self._groups)
-        self.raised = _failure_messages(self._groups)
+        runs, conflicts = name_receivers(sources)
+        if not isinstance(rename, Mapping):
+            rename = split_renames(rename, runs)
+        self._shown_as = choose_names(runs, receivers, remove, rename)
+        every_group = _groups(sources, runs, self._shown_as)
+        groups = _at_levels(every_group, ebn0_db)
+        self.receivers: dict[str, ReceiverInfo] = {
+            new: replace(runs[old][0].info, name=new) for old, new in self._shown_as.items()
+        }
 
-    def _name(self, info: ReceiverInfo) -> str:
-        """The receiver's own name, with a number if another file has other code or settings under it."""
-        name, number = info.name, 0
-        while self.receivers.setdefault(name, info) != info:
-            number += 1
-            name = f"{info.name}@{number}"
-        return name
+        names = sorted({group.point.source for group in groups})
+        together = " + ".join(names) if len(names) < 4 else f"{names[0]} + {len(names) - 1} more"
+        self._points = _by_point((replace(g.point, source=together) if pool else g.point, g) for g in groups)
+        self._is_pooled = (pool and len(names) > 1) or any(len(at) > 1 for at in self._points.values())
+        self._curves: dict[tuple[object, ...], ResampledCurves] = {}
+        in_use = list(dict.fromkeys(run.source for name in self._shown_as for run in runs[name]))
+        self.warnings: list[str] = [
+            *(check_poolable(in_use) if pool else ()),
+            *(text for name, text in conflicts.items() if name in map(current_name, self._shown_as)),
+            *dict.fromkeys(source.unfinished for source in sources if source.unfinished),
+            *(_uneven_pool(groups, self.receivers) if pool else ()),
+        ]
+        self.rows: list[RateRow] = [summarise(group, name) for group, name in self._each(self._points)]
+        self.spoiled = _spoiled_frames(groups)
+        self.raised = _failure_messages(groups)
+        self.warnings += [*self._raising_receivers(), *_missing_frames(every_group)]
+
+    def find_receiver(self, name: str, role: str = "receiver") -> str:
+        """The key of `receivers` that `name` means: it may be the name before renaming, or lack settings."""
+        renamed = None if name in self.receivers else self._shown_as.get(name)
+        return renamed or find_name(name, self.receivers, role)
+
+    def users(self) -> list[UserRow]:
+        """As `rows`, for each user on its own."""
+        return [
+            summarise_user(group, name, user)
+            for group, name in self._each(self._points)
+            for user in range(group.point.users)
+        ]
+
+    def totals(self) -> list[RateRow]:
+        """As `rows`, over all levels together: with the frames that have no level, and the missing ones."""
+        points = _by_point(
+            (replace(point, ebn0_db=None, level="all"), group)
+            for point, groups in self._points.items()
+            for group in groups
+        )
+        # A sweep's levels reuse their channels, so together they are not independent frames.
+        no_limits: dict[str, Any] = {
+            f"{n}_{end}": None for n in ("ber", "fer", "goodput") for end in ("low", "high")
+        }
+        return [
+            replace(summarise(group, name), **({} if "index" in group.frames else no_limits))
+            for group, name in self._each(points)
+        ]
 
     def pairs(self, baseline: str | None = None) -> list[PairRow]:
         """The paired counts at each point: of every two receivers, or of each against `baseline`."""
         return [
             row
-            for receiver, other in self._opponents(baseline)
-            for group in self._groups
-            if {receiver, other} <= group.receivers.keys() and (row := paired_counts(group, receiver, other))
+            for opponents in self._opponents(baseline)
+            for point, groups in self._points.items()
+            if (group := pooled(point, groups, *opponents)) and (row := paired_counts(group, *opponents))
         ]
 
     def gains(self, metric: Metric, target: float, baseline: str | None = None) -> list[GainRow]:
         """The gains in dB at one BER or FER: between every two receivers, or of each over `baseline`."""
         if metric not in ("ber", "fer") or not 0 < target < 1:
             raise SettingsError(f"A gain is taken at a ber or fer between 0 and 1, not at {metric} {target}.")
-        opponents = self._opponents(baseline)
-        series: dict[Point, list[Group]] = {}
-        for group in self._groups:
-            if group.point.ebn0_db is not None:
-                series.setdefault(replace(group.point, ebn0_db=None), []).append(group)
+        every_two = self._opponents(baseline)
+        series: dict[Point, list[Point]] = {}
+        for point in self._points:
+            if point.ebn0_db is not None:
+                series.setdefault(replace(point, ebn0_db=None), []).append(point)
         return [
             row
-            for curves in (ResampledCurves(groups, metric) for groups in series.values() if len(groups) > 1)
-            for receiver, other in opponents
-            if (row := curves.gain(receiver, other, target))
+            for points in series.values()
+            for opponents in every_two
+            if (row := self._resampled(points, metric, opponents).gain(*opponents, target))
         ]
+
+    def _resampled(self, points: list[Point], metric: Metric, opponents: tuple[str, str]) -> ResampledCurves:
+        """Captures differ from day to day, so a pooled gain rests on those that both receivers ran on."""
+        key = (points[0], metric, self._is_pooled and frozenset(opponents))
+        if key not in self._curves:
+            groups = [
+                pooled(at, self._points[at], *opponents) if self._is_pooled else self._points[at][0]
+                for at in points
+            ]
+            self._curves[key] = ResampledCurves(list(filter(None, groups)), metric)
+        return self._curves[key]
+
+    def _each(self, points: Points) -> Iterator[tuple[Group, str]]:
+        for point, groups in points.items():
+            for name in self.receivers:
+                if group := pooled(point, groups, name):
+                    yield group, name
 
     def _opponents(self, baseline: str | None) -> list[tuple[str, str]]:
         if baseline is None:
             return [(later, earlier) for earlier, later in combinations(self.receivers, 2)]
-        if baseline not in self.receivers:
-            raise SettingsError(
-                f"There is no baseline {baseline!r}. Choose from {', '.join(self.receivers)}."
-            )
+        baseline = self.find_receiver(baseline, "baseline")
         return [(name, baseline) for name in self.receivers if name != baseline]
+
+    def _raising_receivers(self) -> Iterator[str]:
+        for name in self.receivers:
+            own = [row for row in self.rows if row.receiver == name]
+            if raised := sum(row.raised for row in own):
+                causes = [
+                    f" Most often: {text}" for text, _ in self.raised.get(name, Counter()).most_common(1)
+                ]
+                yield (
+                    f"{name} raised an error on {raised} of {sum(row.frames for row in own)} frames, so its "
+                    f"rates do not show how well it decodes.{''.join(causes)}"
+                )
 
 
 def compare_results(
-    paths: PathLike | Sequence[PathLike], *, bin_db: float = 2.0, unpaired: bool = False
+    paths: PathLike | Sequence[PathLike],
+    *,
+    bin_db: float = 2.0,
+    unpaired: bool = False,
+    pool: bool = False,
+    receivers: str | Sequence[str] = (),
+    remove: str | Sequence[str] = (),
+    rename: Mapping[str, str] | Sequence[str] = (),
+    ebn0_db: Sequence[float] | None = None,
 ) -> Comparison:
-    """Compare the receivers in result files or sweep folders.
+    """Compare the receivers in result files or sweep folders. Warnings are also logged.
 
     bin_db: frames without a set level are grouped by measured Eb/N0, in bins this wide.
     unpaired: accept results of different captures. Each gets its own rows, and no pair or gain spans two.
+    pool: join captures of one format into one row for each receiver and level, pairing frames within each.
+    receivers: only these, in this order. remove: not these. ebn0_db: only these levels.
+    rename: the names to show, as {old: new} or as texts OLD=NEW. The files are not changed.
     """
     if not 0.01 <= bin_db < math.inf:
         raise SettingsError(f"--bin-db must be at least 0.01, not {bin_db}.")
+    if pool and unpaired:
+        raise SettingsError("--pool joins captures and --unpaired lists them apart. Pass only one of them.")
     files = [Path(paths)] if isinstance(paths, str | os.PathLike) else [Path(path) for path in paths]
     if not files:
         raise SettingsError("Name at least one result file or sweep to compare.")
-    sources = [
-        SweepFolder.open(file).as_source() if file.is_dir() else read_result_file(file, bin_db)
-        for file in files
-    ]
-    strangers = [source for source in sources if source.identity != sources[0].identity]
-    if strangers and not unpaired:
-        raise DataError(
-            f"{sources[0].path} and {strangers[0].path} come from different captures, so their frames cannot "
-            "be paired. Process one capture with all the receivers, or pass --unpaired to list them apart."
-        )
-    return Comparison(sources)
-
-
-def _source_names(sources: Sequence[Source]) -> list[str]:
-    """A name for each source's frames, equal only for equal frames."""
-    labels: dict[str, str] = {}
-    for source in sources:
-        name = source.groups[0].point.source
-        labels.setdefault(
-            source.identity, f"{name} {source.identity[:8]}" if name in labels.values() else name
-        )
-    return [labels[source.identity] for source in sources]
-
-
-def _merged(first: Group, second: Group, path: Path) -> Group:
-    """Of two runs on the same frames, each receiver's longer one."""
-    common = min(row_count(first.frames), row_count(second.frames))
-    for column in {"index", "flags"} & first.frames.keys():
-        if not np.array_equal(first.frames[column][:common], second.frames[column][:common]):
+    by_file = [read_sources(file, bin_db) for file in files]
+    for first, other in combinations(by_file, 2):
+        if not (unpaired or pool or {s.identity for s in first} & {s.identity for s in other}):
             raise DataError(
-                f"{path} sorts the capture's frames otherwise than the files before it: a frame was damaged, "
-                "or measured differently, in one run. Process the capture once, with all the receivers."
+                f"{first[0].path} and {other[0].path} come from different captures, so their frames cannot "
+                "be paired. Pass --pool to join them into one curve, or --unpaired to list them apart."
             )
-    receivers = dict(first.receivers)
-    for name, rows in second.receivers.items():
-        receivers[name] = max(receivers.get(name, rows), rows, key=row_count)
-    return replace(first, frames=max(first.frames, second.frames, key=row_count), receivers=receivers)
+    comparison = Comparison(
+        [source for sources in by_file for source in sources],
+        pool=pool,
+        receivers=_listed(receivers),
+        remove=_listed(remove),
+        rename=rename if isinstance(rename, Mapping) else _listed(rename),
+        ebn0_db=ebn0_db,
+    )
+    for warning in comparison.warnings:
+        _log.warning("Warning: %s", printable(warning))
+    return comparison
+
+
+def _listed(names: str | Sequence[str]) -> Sequence[str]:
+    return [names] if isinstance(names, str) else names
+
+
+def _groups(sources: Sequence[Source], runs: dict[str, list[Run]], shown_as: dict[str, str]) -> list[Group]:
+    """Each capture's frames once, in order, with the receivers under the names to show."""
+    labels = source_names(sources)
+    renamed = []
+    for source in sorted(sources, key=lambda source: str(source.path.resolve())):
+        own = {name: run.info for name in shown_as for run in runs[name] if run.source is source}
+        for group in source.groups:
+            if done := {name: info for name, info in own.items() if info.name in group.receivers}:
+                point = replace(group.point, source=labels[source.identity])
+                receivers = {shown_as[name]: group.receivers[info.name] for name, info in done.items()}
+                infos = {shown_as[name]: replace(info, name=name) for name, info in done.items()}
+                renamed.append(replace(group, point=point, receivers=receivers, infos=infos, missing={}))
+    check_sorted_alike(renamed)
+    groups = [part for at in _by_point((g.point, g) for g in renamed).values() for part in merged(at)]
+
+    # Missing frames have no level. Most were too weak to find, so they count in the lowest row.
+    for name, shown in shown_as.items():
+        for identity, count in _missing_by_capture(runs[name]).items():
+            place = next(
+                n for n, g in enumerate(groups) if g.point.source == labels[identity] and shown in g.receivers
+            )
+            groups[place] = replace(groups[place], missing=groups[place].missing | {shown: count})
+    return groups
+
+
+def _missing_by_capture(runs: Sequence[Run]) -> Counter[str]:
+    """A file that covers a range of a capture knows of those in its range. One within another adds none."""
+    missing, seen = Counter[str](), set[tuple[str, int]]()
+    covered = [
+        (
+            {(run.source.identity, index) for group in run.source.groups for index in group.indices.tolist()},
+            run,
+        )
+        for run in runs
+        if run.source.missing
+    ]
+    for frames, run in sorted(covered, key=lambda each: -len(each[0])):
+        if not frames <= seen:
+            missing[run.source.identity] += run.source.missing
+        seen |= frames
+    return missing
+
+
+def _at_levels(groups: list[Group], wanted: Sequence[float] | None) -> list[Group]:
+    levels = sorted({group.point.ebn0_db for group in groups if group.point.ebn0_db is not None})
+    kept = {level for level in levels if wanted is not None and np.isclose(level, wanted, atol=1e-6).any()}
+    if not groups:
+        raise DataError("These receivers have not done any frame yet. Choose others, or finish the run.")
+    if wanted is not None and not kept:
+        known = ", ".join(f"{level:g}" for level in levels) or "none"
+        raise SettingsError(f"No frame lies at the levels that --ebn0 names. The levels are: {known}.")
+    return [group for group in groups if wanted is None or group.point.ebn0_db in kept]
+
+
+def _by_point(groups: Iterable[tuple[Point, Group]]) -> Points:
+    points: Points = {}
+    for point, group in groups:
+        points.setdefault(point, []).append(group)
+    return {point: points[point] for point in sorted(points, key=_table_order)}
+
+
+def _uneven_pool(groups: Sequence[Group], receivers: Iterable[str]) -> Iterator[str]:
+    for name in receivers:
+        has_run = {group.point.source for group in groups if name in group.receivers}
+        if lacking := sorted({group.point.source for group in groups} - has_run):
+            yield (
+                f"{name} has not run on {', '.join(lacking)}. Its rates, pairs and gains rest on the other "
+                "captures alone."
+            )
+
+
+def _missing_frames(groups: Sequence[Group]) -> Iterator[str]:
+    missing = Counter[str]()
+    for group in groups:
+        missing |= Counter({group.point.source: max(group.missing.values(), default=0)})
+    for source, count in missing.items():
+        yield (
+            f"{source} lacks {count} of the frames that were sent. The plain rates leave them out and are "
+            "too low; those marked 'with missing' count them as lost."
+        )
 
 
 def _spoiled_frames(groups: Sequence[Group]) -> dict[tuple[str, str], list[int]]:
@@ -171,6 +323,7 @@ def _failure_messages(groups: Sequence[Group]) -> dict[str, Counter[str]]:
     return messages
 
 
-def _table_order(point: Point) -> tuple[str, int, float, int, float]:
-    kind = ("set", "measured", "none").index(point.level)
-    return point.source, point.users, point.rho or 0.0, kind, point.ebn0_db or 0.0
+def _table_order(point: Point) -> tuple[int, int, str, int, float, int, float]:
+    modulation = ("bpsk", "qpsk", "16qam").index(point.modulation)
+    kind = ("set", "measured", "none", "all").index(point.level)
+    return modulation, point.antennas, point.source, point.users, point.rho or 0.0, kind, point.ebn0_db or 0.0

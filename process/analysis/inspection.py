@@ -1,12 +1,16 @@
 """`inspect`: what the frame search makes of each window in a capture."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from ...datasets.captures.reader import Capture, open_capture
 from ...datasets.captures.records import UNKNOWN, CaptureHeader, Frame, FrameFlag
 from ...datasets.storage.outputs import PathLike
 from ...waveform.air_format import FFT_SIZE
+from ...waveform.arrays import Reals
 from ...waveform.errors import SettingsError
 from ...waveform.search.frame_sync import FrameSync
 from ...waveform.search.window import locate_frame
@@ -18,7 +22,9 @@ class FrameRow:
 
     start: where the first path arrives; in the source for an imported stream, otherwise in the window.
     window_start: the same, always in the window. cfo: from the preamble, in subcarrier spacings.
-    ebn0_db: the level that was set. noise_variance: per sample, in the capture's scaled units.
+    ebn0_db: the level that was set. noise_variance: per sample, in the capture's scaled units. It and
+    measured_ebn0_db are means over the live antennas. dead_antennas: those that hear no user.
+    antenna_*: a value for each antenna. Its energy is the users' mean |H|², and its Eb/N0 that of this mean.
 
     >>> from idmalab.datasets import simulate_capture
     >>> from idmalab.waveform import AirFormat
@@ -38,12 +44,29 @@ class FrameRow:
     cfo_hz: list[float] | None = None
     measured_ebn0_db: list[float | None] | None = None
     noise_variance: float | None = None
+    antenna_energy: list[float] | None = None
+    antenna_noise_variance: list[float] | None = None
+    antenna_ebn0_db: list[float | None] | None = None
+    dead_antennas: list[int] | None = None
 
 
-def inspect_capture(path: PathLike, frame: int | None = None) -> list[FrameRow]:
-    """Search every window of a capture for its frame, or only the one numbered `frame`."""
+def inspect_capture(
+    path: PathLike,
+    frame: int | None = None,
+    *,
+    frames: str | slice | Sequence[int] | None = None,
+    ebn0_db: Sequence[float] | None = None,
+) -> list[FrameRow]:
+    """Search every window of a capture for its frame, or only the one numbered `frame`.
+
+    frames, ebn0_db: only those that `Capture.select` chooses.
+    """
+    if frame is not None and (frames is not None or ebn0_db is not None):
+        raise SettingsError("--frame names one frame, so leave out --frames and --ebn0.")
     with open_capture(path) as capture:
-        chosen = enumerate(capture) if frame is None else [(frame, read_frame(capture, frame))]
+        view = capture.select(frames, ebn0_db)
+        every = zip(map(int, view.indices), view, strict=True)
+        chosen = every if frame is None else [(frame, read_frame(capture, frame))]
         header = capture.header
         return [
             describe_frame(
@@ -69,7 +92,8 @@ def describe_frame(index: int, frame: Frame, header: CaptureHeader, sync: FrameS
     )
     if sync is None or FrameFlag.DAMAGED in frame.flags:
         return row
-    levels = sync.ebn0_db(header.air_format)
+    energy, noise = np.atleast_2d(sync.channel_energy).mean(axis=1), np.atleast_1d(sync.noise_variance)
+    ratios = np.divide(energy, noise, out=np.zeros(len(noise)), where=noise > 0)
     spacing = header.sample_rate / FFT_SIZE
     return replace(
         row,
@@ -78,9 +102,17 @@ def describe_frame(index: int, frame: Frame, header: CaptureHeader, sync: FrameS
         window_start=int(sync.start),
         cfo=sync.cfo.tolist(),
         cfo_hz=(sync.cfo * spacing).tolist() if math.isfinite(spacing) else None,
-        measured_ebn0_db=[level if math.isfinite(level) else None for level in levels.tolist()],
-        noise_variance=float(sync.noise_variance),
+        measured_ebn0_db=_known(sync.ebn0_db(header.air_format)),
+        noise_variance=float(noise[sync.live].mean()),
+        antenna_energy=energy.tolist(),
+        antenna_noise_variance=noise.tolist(),
+        antenna_ebn0_db=_known(header.air_format.ebn0_db(ratios)),
+        dead_antennas=np.flatnonzero(~sync.live).tolist(),
     )
+
+
+def _known(levels: Reals) -> list[float | None]:
+    return [level if math.isfinite(level) else None for level in levels.tolist()]
 
 
 def _start_in_source(frame: Frame, header: CaptureHeader, start: int) -> int:

@@ -3,15 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ...datasets.results.layout import UNSCORED
+from ...datasets.results.layout import UNSCORED, Status, never_worked
 from ...datasets.storage.tables import row_count
 from ...waveform.arrays import Ints, Reals
 from ..running.groups import Group, LevelKind
-from .rates import LOST_FRAME_RATE, Metric, error_tally
-from .statistics import TAIL, crossing, paired_p_value
+from .rates import LOST_FRAME_RATE, Metric, error_tally, rate_with_limits, with_lost
+from .statistics import TAIL, borne_bracket, crossing, paired_p_value
 
 DEFAULT_TARGETS: tuple[tuple[Metric, float], ...] = (("fer", 0.1), ("fer", 0.01))
 
@@ -41,6 +42,16 @@ class PairRow:
     only_receiver_fails: int
     only_baseline_fails: int
     p_value: float
+    modulation: str = "bpsk"
+    antennas: int = 1
+    origin: str = ""
+    missing: int = 0
+    receiver_raised: int = 0
+    baseline_raised: int = 0
+    receiver_told_truth: bool = False
+    baseline_told_truth: bool = False
+    receiver_antennas_used: tuple[int, ...] | None = None
+    baseline_antennas_used: tuple[int, ...] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +59,8 @@ class GainRow:
     """How much less Eb/N0 `receiver` needs than `baseline` to bring `metric` down to `target`.
 
     A level, and so the gain, is None unless measured points with errors lie on both sides of the target.
-    The measured curve still crosses somewhere `from` one level `to` another, which is None beyond its ends.
+    It then lies `from` a level whose lower limit is above the target `to` one whose upper limit meets it;
+    either is None if there is no such level.
     gain_low_db, gain_high_db: a 95% interval; None where levels or frames are too few for a limit.
 
     >>> from idmalab.process import compare_results, run_sweep
@@ -75,12 +87,47 @@ class GainRow:
     gain_db: float | None
     gain_low_db: float | None
     gain_high_db: float | None
+    modulation: str = "bpsk"
+    antennas: int = 1
+    origin: str = ""
+    missing: int = 0
+    receiver_raised: int = 0
+    baseline_raised: int = 0
+    receiver_told_truth: bool = False
+    baseline_told_truth: bool = False
+    receiver_antennas_used: tuple[int, ...] | None = None
+    baseline_antennas_used: tuple[int, ...] | None = None
 
 
 def clean_errors(group: Group, receiver: str) -> Ints:
-    """Bit errors, (frames, users), with spoiled frames marked as unscored."""
-    errors = group.receivers[receiver]["bit_errors"]
-    return np.where(group.frames["flags"][: len(errors), None] == 0, errors, UNSCORED)
+    """Bit errors, (frames, users). Spoiled frames are unscored, and all are if the receiver only raised."""
+    errors, only_raised = (
+        group.receivers[receiver]["bit_errors"],
+        never_worked(_clean_status(group, receiver)),
+    )
+    return np.where((group.frames["flags"][: len(errors), None] == 0) & (not only_raised), errors, UNSCORED)
+
+
+def _clean_status(group: Group, receiver: str) -> Ints:
+    status: Ints = group.receivers[receiver]["status"]
+    return status[np.flatnonzero(group.frames["flags"][: len(status)] == 0)]
+
+
+def _circumstances(groups: Sequence[Group], receiver: str, baseline: str) -> dict[str, Any]:
+    """The fields that pairs and gains share."""
+    facts = {name: value for name, value in vars(groups[0].point).items() if name != "ebn0_db"}
+    origins = sorted({origin for group in groups for origin in group.origin.split("+")})
+    missing = max(sum(group.missing.get(name, 0) for group in groups) for name in (receiver, baseline))
+    facts |= {"origin": "+".join(origins), "missing": missing}
+    for role, name in {"receiver": receiver, "baseline": baseline}.items():
+        own = [group for group in groups if name in group.receivers]
+        facts |= {
+            role: name,
+            f"{role}_raised": sum(int((_clean_status(group, name) == Status.FAILED).sum()) for group in own),
+            f"{role}_told_truth": own[0].info(name).told_truth,
+            f"{role}_antennas_used": own[0].info(name).antennas,
+        }
+    return facts
 
 
 def paired_counts(group: Group, receiver: str, baseline: str) -> PairRow | None:
@@ -92,9 +139,8 @@ def paired_counts(group: Group, receiver: str, baseline: str) -> PairRow | None:
         return None
     we_fail, they_fail = scored & (ours > 0), scored & (theirs > 0)
     return PairRow(
-        receiver=receiver,
-        baseline=baseline,
-        **{k: v for k, v in vars(group.point).items() if k not in ("modulation", "antennas")},
+        **_circumstances([group], receiver, baseline),
+        ebn0_db=group.point.ebn0_db,
         frames=int(scored.any(axis=1).sum()),
         both_fail=int((we_fail & they_fail).sum()),
         only_receiver_fails=int((we_fail & ~they_fail).sum()),
@@ -108,20 +154,29 @@ class ResampledCurves:
 
     As in `rate_interval`, frames get random weights, and an imagined one is flawless for the lower curve and
     lost for the upper. All receivers and levels share the weight of their n-th frames. That keeps the
-    pairing, and the link between a sweep's levels, which reuse their channels.
+    pairing, and the link between a sweep's levels, which reuse their channels. Missing frames are lost in
+    the upper curve and the upper limit, and left out of the rest.
     """
 
     def __init__(self, groups: Sequence[Group], metric: Metric) -> None:
-        self._point, self._metric = groups[0].point, metric
+        self._groups, self._metric = groups, metric
         tallies = {
-            (name, group.point.ebn0_db): tally
+            (name, group): tally
             for group in groups
             for name in group.receivers
             if (tally := error_tally(clean_errors(group, name), metric, group.info_bits)).any()
         }
-        self._rates: dict[str, dict[float | None, Reals]] = {}
-        for (name, level), rates in zip(tallies, _weighted_rates([*tallies.values()], metric), strict=True):
-            self._rates.setdefault(name, {})[level] = rates
+        self._levels: dict[str, list[float | None]] = {}
+        self._rates: dict[str, list[Reals]] = {}  # measured, its two limits, the lower curves, the upper ones
+        weighted = _weighted_rates([*tallies.values()], metric)
+        for ((name, group), tally), (lower, upper) in zip(tallies.items(), weighted, strict=True):
+            rates = np.array([*rate_with_limits(tally, metric), *lower, *upper])
+            if missing := group.missing.get(name):
+                upper_ones = np.r_[2, 3 + _WEIGHTINGS : len(rates)]
+                counted = int(np.count_nonzero(tally[:, 1]))
+                rates[upper_ones] = [with_lost(rate, counted, missing, metric) for rate in rates[upper_ones]]
+            self._levels.setdefault(name, []).append(group.point.ebn0_db)
+            self._rates.setdefault(name, []).append(rates)
 
     def gain(self, receiver: str, baseline: str, target: float) -> GainRow | None:
         """None if one of the two has no curve."""
@@ -134,15 +189,9 @@ class ResampledCurves:
         low = float(np.sort(their_low - our_high)[outside])
         high = float(np.sort(their_high - our_low)[-1 - outside])
         return GainRow(
-            receiver=receiver,
-            baseline=baseline,
+            **_circumstances(self._groups, receiver, baseline),
             metric=self._metric,
             target=target,
-            **{
-                name: value
-                for name, value in vars(self._point).items()
-                if name not in ("ebn0_db", "modulation", "antennas")
-            },
             receiver_ebn0_db=ours,
             receiver_from_db=_finite(our_from),
             receiver_to_db=_finite(our_to),
@@ -156,17 +205,21 @@ class ResampledCurves:
 
     def _crossing_limits(self, receiver: str, target: float) -> tuple[tuple[float, float], Reals, Reals]:
         """The limits of the crossing: for the measured curve, and under each weighting."""
-        curve = self._rates[receiver]
-        low, high = crossing(np.array(list(curve), float), np.stack(list(curve.values()), axis=1), target)
-        return (float(low[0]), float(high[0])), low[1 : 1 + _WEIGHTINGS], high[1 + _WEIGHTINGS :]
+        levels, rates = np.array(self._levels[receiver], float), np.stack(self._rates[receiver], axis=1)
+        low, high = crossing(levels, rates[3:], target)
+        return (
+            borne_bracket(levels, rates[0], rates[1], rates[2], target),
+            low[:_WEIGHTINGS],
+            high[_WEIGHTINGS:],
+        )
 
 
 def _finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def _weighted_rates(tallies: list[Reals], metric: Metric) -> list[Reals]:
-    """For each tally: the rate as measured, the lower one under every weighting, and then the upper ones."""
+def _weighted_rates(tallies: list[Reals], metric: Metric) -> list[list[Reals]]:
+    """For each tally: the lower rate under every weighting, and the upper one."""
     rng = np.random.default_rng(0)
     imagined = rng.exponential(size=_WEIGHTINGS)
     sums = np.zeros((len(tallies), 2, _WEIGHTINGS))
@@ -179,6 +232,5 @@ def _weighted_rates(tallies: list[Reals], metric: Metric) -> list[Reals]:
     rates = []
     for (errors, chances), tally in zip(sums, tallies, strict=True):
         extra = imagined * tally[:, 1].max()
-        lower, upper = ((errors + rate * extra) / (chances + extra) for rate in (0, LOST_FRAME_RATE[metric]))
-        rates.append(np.concatenate([[tally[:, 0].sum() / tally[:, 1].sum()], lower, upper]))
+        rates.append([(errors + rate * extra) / (chances + extra) for rate in (0, LOST_FRAME_RATE[metric])])
     return rates

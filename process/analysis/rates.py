@@ -1,6 +1,7 @@
 """One receiver's figures at one point."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -19,7 +20,8 @@ LOST_FRAME_RATE = {"ber": 0.5, "fer": 1.0}
 class RateRow:
     """A row of `idmalab compare`; docs/comparing.md defines each figure. None stands for "not known".
 
-    Only `spoiled` and `spoiled_fer` are about spoiled frames. A user-frame is one user's part of one frame.
+    Only `spoiled` and `spoiled_fer` are about spoiled frames, and only `missing` and `*_with_missing` about
+    those that the capture lacks. A user-frame is one user's part of one frame.
 
     >>> from idmalab.process import compare_results, run_sweep
     >>> sweep = run_sweep("clean", [30], receivers="full-csi", frames=10, info_bits=64, jobs=1)
@@ -62,6 +64,58 @@ class RateRow:
     iterations: float | None
     decode_ms: float | None
     search_ms: float | None
+    bits: int = 0
+    missing: int = 0
+    ber_with_missing: float | None = None
+    fer_with_missing: float | None = None
+    goodput: float | None = None
+    goodput_low: float | None = None
+    goodput_high: float | None = None
+    goodput_with_missing: float | None = None
+    goodput_bps: float | None = None
+    modulation: str = "bpsk"
+    antennas: int = 1
+    antennas_used: tuple[int, ...] | None = None
+    told_truth: bool = False
+    origin: str = ""
+    renamed_from: str | None = None
+
+    @property
+    def stored_name(self) -> str:
+        return self.renamed_from or self.receiver
+
+    @property
+    def only_raised(self) -> bool:
+        """Whether the receiver raised on every frame that it found, so that the rates measure nothing."""
+        return self.raised > 0 and self.raised + self.not_found == self.frames
+
+
+@dataclass(frozen=True, kw_only=True)
+class UserRow(RateRow):
+    """A `RateRow` for one user alone. measured_ebn0_db: the level of its mean energy.
+
+    >>> from idmalab.process import compare_results, run_sweep
+    >>> sweep = run_sweep("two", [30], users=[2], receivers="full-csi", frames=3, info_bits=64, jobs=1)
+    >>> [(row.user, row.fer, row.goodput) for row in compare_results(sweep).users()]  # 64 bits in 960 samples
+    [(0, 0.0, 0.066...), (1, 0.0, 0.066...)]
+    """
+
+    user: int
+    measured_ebn0_db: float | None
+
+
+def summarise_user(group: Group, receiver: str, user: int) -> UserRow:
+    def own(rows: Rows) -> Rows:
+        return {name: values[:, [user]] if values.ndim == 2 else values for name, values in rows.items()}
+
+    alone = replace(group, frames=own(group.frames), receivers={receiver: own(group.receivers[receiver])})
+    sent = (alone.frames["flags"] == 0) & (alone.frames["transmitted"][:, 0] != 0)
+    level = float(mean_ebn0_db(alone.frames["measured_ebn0_db"][sent, 0])) if sent.any() else math.nan
+    return UserRow(
+        **vars(summarise(alone, receiver)),
+        user=user,
+        measured_ebn0_db=level if math.isfinite(level) else None,
+    )
 
 
 def summarise(group: Group, receiver: str) -> RateRow:
@@ -74,16 +128,27 @@ def summarise(group: Group, receiver: str) -> RateRow:
     errors, sent = rows["bit_errors"], frames["transmitted"].astype(bool)
     scored = (errors != UNSCORED).sum(axis=1)
     known = bool(scored.any())
-    ber, ber_low, ber_high = _rate(errors, "ber", group.info_bits)
-    fer, fer_low, fer_high = _rate(errors, "fer", group.info_bits)
+    ber, ber_low, ber_high = rate_with_limits(error_tally(errors, "ber", group.info_bits), "ber")
+    fer, fer_low, fer_high = rate_with_limits(error_tally(errors, "fer", group.info_bits), "fer")
+    user_frames, timed_frames = int(scored.sum()), int(np.count_nonzero(scored))
+    missing = group.missing.get(receiver, 0)
+    lost = missing * errors.shape[1]
+
+    def goodput(rate: float | None, more_frames: int = 0) -> float | None:
+        """Info bits in flawless user-frames, per sample of the frames' air time: bit/s/Hz."""
+        samples = (timed_frames + more_frames) * group.air_format.frame_length
+        return None if rate is None else (1 - rate) * user_frames * group.info_bits / samples
+
+    per_second = (goodput(fer) or 0) * group.sample_rate if known else math.nan
+    info = group.info(receiver)
     codeword, absent = _where_it_said(rows, "codeword", 1), _where_it_said(rows, "present", 0)
     estimated = sent & ~np.isnan(rows["cfo_squared_error"])
     return RateRow(
         receiver=receiver,
-        **{k: v for k, v in vars(group.point).items() if k not in ("modulation", "antennas")},
+        **vars(group.point),
         frames=len(errors),
-        scored_frames=int(np.count_nonzero(scored)),
-        user_frames=int(scored.sum()),
+        scored_frames=timed_frames,
+        user_frames=user_frames,
         bit_errors=int(errors.clip(0).sum(dtype=np.int64)) if known else None,
         ber=ber,
         ber_low=ber_low,
@@ -111,7 +176,32 @@ def summarise(group: Group, receiver: str) -> RateRow:
         iterations=_mean(rows["iterations"][rows["iterations"] != UNSCORED]),
         decode_ms=_mean(1e3 * rows["seconds"]),
         search_ms=_mean(1e3 * frames["search_seconds"]),
+        bits=user_frames * group.info_bits,
+        missing=missing,
+        ber_with_missing=with_lost(ber, user_frames, lost, "ber"),
+        fer_with_missing=with_lost(fer, user_frames, lost, "fer"),
+        goodput=goodput(fer),
+        goodput_low=goodput(fer_high),
+        goodput_high=goodput(fer_low),
+        goodput_with_missing=goodput(fer, missing),
+        goodput_bps=per_second if math.isfinite(per_second) else None,
+        antennas_used=info.antennas,
+        told_truth=info.told_truth,
+        origin=group.origin,
+        renamed_from=None if info.name == receiver else info.name,
     )
+
+
+def with_lost(rate: float | None, counted: float, lost: float, metric: Metric) -> float | None:
+    """The rate if `lost` more had been scored beside the `counted` frames or user-frames, and all failed."""
+    return ((rate or 0) * counted + LOST_FRAME_RATE[metric] * lost) / (counted + lost) if lost else rate
+
+
+def mean_ebn0_db(levels_db: Reals) -> Reals:
+    """The level of the mean energy along the last axis. What could not be measured adds 0."""
+    with np.errstate(divide="ignore", over="ignore"):
+        level: Reals = 10 * np.log10(np.nansum(10 ** (levels_db / 10), axis=-1) / levels_db.shape[-1])
+    return level
 
 
 def error_tally(bit_errors: Ints, metric: Metric, info_bits: int) -> Reals:
@@ -122,11 +212,8 @@ def error_tally(bit_errors: Ints, metric: Metric, info_bits: int) -> Reals:
     return np.stack([bit_errors.clip(0).sum(axis=1), scored * info_bits], axis=1).astype(float)
 
 
-def _rate(
-    bit_errors: Ints, metric: Metric, info_bits: int
-) -> tuple[float | None, float | None, float | None]:
+def rate_with_limits(tally: Reals, metric: Metric) -> tuple[float | None, float | None, float | None]:
     """The rate and its 95% interval."""
-    tally = error_tally(bit_errors, metric, info_bits)
     errors, chances = tally[tally[:, 1] > 0].T
     if not len(chances):
         return None, None, None

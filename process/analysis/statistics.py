@@ -78,3 +78,16 @@ def crossing(levels: Reals, rates: Reals, target: float) -> tuple[Reals, Reals]:
     level = np.where(on_a_point, high, level)
     known = on_a_point | ((before > 0) & (after > 0))
     return np.where(known, level, low), np.where(known, level, high)
+
+
+def borne_bracket(levels: Reals, rates: Reals, low: Reals, high: Reals, target: float) -> tuple[float, float]:
+    """`crossing` for one curve. Where it can only bracket the level, each end must hold at its 95% limit.
+
+    So a level with no error meets the target only if its upper limit `high` does, and a level misses the
+    target only if its lower limit `low` does.
+    """
+    first, last = map(float, crossing(levels, rates, target))
+    if first == last:
+        return first, last
+    misses, meets = levels[(levels <= first) & (low > target)], levels[(levels >= last) & (high <= target)]
+    return float(misses.max(initial=-np.inf)), float(meets.min(initial=np.inf))

@@ -1,11 +1,15 @@
 """One frame in pictures, for someone debugging a bench."""
 
 import logging
+import math
+from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
 from matplotlib.ticker import MaxNLocator
 
 from ...datasets.captures.reader import open_capture
@@ -15,18 +19,22 @@ from ...datasets.storage.outputs import PathLike
 from ...waveform.air_format import BLOCK_LENGTH, DATA_TONES, FFT_SIZE, SLOT_LENGTH, AirFormat
 from ...waveform.arrays import Reals, Samples
 from ...waveform.channel_state import ChannelState, cut_blocks
+from ...waveform.constellations import map_chips
 from ...waveform.modulator import encode, resource_grid
 from ..analysis.inspection import FrameRow, describe_frame, read_frame
 from ..receivers.interface import Decoded, Observation
 from ..registry.lookup import ReceiverChoice, ReceiverSpec, choose_receivers
-from ..running.scoring import score_frames
+from ..running.scoring import decode_frame, score_frames
 from ..running.tasks import ready_receivers
 from .figures import check_figure_path, label_text, save_figure
+from .wording import antennas_used, made_up, with_remarks
 
 _log = logging.getLogger(__name__)
 
 _USER_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#555555")
 _USER_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
+_ANTENNA_COLOURS = ("0.2", "#EE3377", "#56B4E9", "#999933", "#332288", "#44AA99", "#8C510A", "#AA33CC")
+_ANTENNAS_ACROSS = 4
 _SMOOTHING = 16  # samples, in the close view of the preambles
 _SPECTRUM_BINS = 512
 _CONSTELLATION_POINTS = 4000
@@ -46,29 +54,43 @@ def plot_frame(
         check_figure_path(output, force=force, inputs=[capture])
     with open_capture(capture) as opened:
         header, stored, name = opened.header, read_frame(opened, frame), opened.path.name
-    (spec,) = choose_receivers([receiver], has_truth=header.has_truth)
     air_format = header.air_format
+    (spec,) = choose_receivers(
+        [receiver], has_truth=header.has_truth, antennas=header.antennas, modulation=air_format.modulation
+    )
     observation = Observation(stored.samples(header.scale), air_format)
     row = describe_frame(frame, stored, header, observation.sync)
     decoded = _decode(spec, observation, stored, header.scale) if row.found else None
     estimate = decoded.estimate if decoded else None
     if decoded and estimate is None:
         _log.warning("%s gives no estimate of the channel, so only the samples are drawn.", spec.name)
+    used = spec.info.antennas or tuple(range(header.antennas))
 
-    figure = Figure(figsize=(13, 3.8 if estimate is None else 12), layout="constrained")
-    figure.suptitle(label_text(_title(name, row, spec.name, decoded, stored), limit=150))
-    bands = figure.add_gridspec(1) if estimate is None else figure.add_gridspec(3, height_ratios=(1, 1, 1.7))
+    antenna_lines = math.ceil(header.antennas / _ANTENNAS_ACROSS) * (header.antennas > 1)
+    heights = [3.8] if estimate is None else [3.2, 3.2, *[2.8 * antenna_lines] * bool(antenna_lines), 5.6]
+    figure = Figure(figsize=(13, sum(heights)), layout="constrained")
+    remarks = ("told the truth" * spec.informed, antennas_used(spec.info.antennas))
+    capture_name = with_remarks(name, made_up([header.source]))
+    figure.suptitle(
+        label_text(_title(capture_name, row, with_remarks(spec.name, *remarks), decoded, stored), 140)
+    )
+    bands = figure.add_gridspec(len(heights), height_ratios=heights)
     whole, close, spectrum = bands[0].subgridspec(1, 3).subplots(squeeze=False)[0]
-    samples = np.nan_to_num(observation.samples.astype(np.complex128), posinf=0, neginf=0)
+    samples = np.nan_to_num(np.atleast_2d(observation.samples).astype(np.complex128), posinf=0, neginf=0)
     _draw_power(whole, close, samples, air_format, row.window_start)
-    _draw_spectrum(spectrum, samples)
+    _draw_spectrum(spectrum, samples, row.dead_antennas or ())
     if decoded is not None and estimate is not None:
         channel, phase, convergence = bands[1].subgridspec(1, 3).subplots(squeeze=False)[0]
-        _draw_channels(channel, estimate, air_format)
+        if header.antennas == 1:
+            _draw_channels(channel, estimate, "Channels")
+        else:
+            _draw_antenna_levels(channel, row)
+            _draw_each_antenna(bands[2], estimate, used, row)
         _draw_phases(phase, estimate, air_format)
         _draw_convergence(convergence, decoded.convergence, air_format.users)
-        panels = bands[2].subgridspec(2, air_format.users).subplots(squeeze=False, sharex=True, sharey=True)
-        _draw_constellations(panels, equalised_chips(observation, decoded, estimate), decoded)
+        panels = bands[-1].subgridspec(2, air_format.users).subplots(squeeze=False, sharex=True, sharey=True)
+        symbols = equalised_symbols(observation.select(used), decoded, estimate)
+        _draw_constellations(panels, symbols, decoded, air_format)
     if output is not None:
         save_figure(figure, output, force=force)
     return figure
@@ -84,12 +106,7 @@ def _decode(spec: ReceiverSpec, observation: Observation, frame: Frame, scale: f
         )
     if verdict["status"][0] != Status.DECODED:
         return None
-    receiver = receivers[spec.name]
-    decoded: Decoded = (
-        receiver.decode_with_truth(observation, frame.truth)
-        if spec.informed
-        else receiver.decode(observation)
-    )
+    decoded: Decoded = decode_frame(receivers[spec.name], observation, frame.truth)
     return decoded
 
 
@@ -118,19 +135,25 @@ def _decibels(power: Reals) -> Reals:
     return levels
 
 
+def _draw_antennas(axes: Axes, along: Reals, power: Reals) -> None:
+    """power: (antennas, points)."""
+    for antenna, levels in enumerate(_decibels(power)):
+        colour = _ANTENNA_COLOURS[antenna]
+        axes.plot(along, levels, color=colour, linewidth=0.8)
+
+
 def _draw_power(whole: Axes, close: Axes, samples: Samples, air_format: AirFormat, start: int | None) -> None:
-    power = np.abs(samples) ** 2
-    firsts = np.arange(0, len(power), max(min(BLOCK_LENGTH, len(power) // 100), len(power) // 2000, 1))
-    means = np.add.reduceat(power, firsts) / np.diff(firsts, append=len(power))
-    whole.plot(firsts, _decibels(means), color="0.2", linewidth=0.8)
+    power, length = np.abs(samples) ** 2, samples.shape[1]
+    firsts = np.arange(0, length, max(min(BLOCK_LENGTH, length // 100), length // 2000, 1))
+    _draw_antennas(
+        whole, firsts * 1.0, np.add.reduceat(power, firsts, axis=1) / np.diff(firsts, append=length)
+    )
 
     first = max(0, (start or 0) - 2 * SLOT_LENGTH)
-    piece = power[first : first + (air_format.users + 4) * SLOT_LENGTH]
-    window = np.ones(min(_SMOOTHING, len(piece)))
-    smooth = np.convolve(piece, window / len(window), "valid")
-    close.plot(
-        first + len(window) / 2 + np.arange(len(smooth)), _decibels(smooth), color="0.2", linewidth=0.8
-    )
+    pieces = power[:, first : first + (air_format.users + 4) * SLOT_LENGTH]
+    window = np.ones(min(_SMOOTHING, pieces.shape[1]))
+    smooth = np.array([np.convolve(piece, window / len(window), "valid") for piece in pieces])
+    _draw_antennas(close, first + len(window) / 2 + np.arange(smooth.shape[1]), smooth)
     if start is not None:
         whole.axvspan(start, start + air_format.frame_length, color="0.9")
         for user in range(air_format.users):
@@ -146,22 +169,66 @@ def _draw_power(whole: Axes, close: Axes, samples: Samples, air_format: AirForma
         axes.xaxis.set_major_locator(MaxNLocator(5))
 
 
-def _draw_spectrum(axes: Axes, samples: Samples) -> None:
-    size = min(_SPECTRUM_BINS, len(samples))
-    segments = samples[: len(samples) // size * size].reshape(-1, size)
+def _draw_spectrum(axes: Axes, samples: Samples, dead: Sequence[int]) -> None:
+    antennas, length = samples.shape
+    size = min(_SPECTRUM_BINS, length)
+    segments = samples[:, : length // size * size].reshape(antennas, -1, size)
     taper = np.hanning(size + 2)[1:-1]
-    power = np.mean(np.abs(np.fft.fft(segments * taper)) ** 2, axis=0) / np.sum(taper**2)
+    power = np.mean(np.abs(np.fft.fft(segments * taper)) ** 2, axis=1) / np.sum(taper**2)
     tones = np.fft.fftshift(np.fft.fftfreq(size, 1 / FFT_SIZE))
-    axes.plot(tones, _decibels(np.fft.fftshift(power)), color="0.2", linewidth=0.8)
+    _draw_antennas(axes, tones, np.fft.fftshift(power, axes=1))
     axes.set(title="Spectrum", xlabel="Subcarrier", ylabel="Power (dB)")
+    if antennas > 1:
+        labels = [f"{antenna}{': dead' * (antenna in dead)}" for antenna in range(antennas)]
+        axes.legend(labels, title="Antenna", fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def _draw_channels(axes: Axes, estimate: ChannelState, air_format: AirFormat) -> None:
-    gains = _decibels(np.abs(estimate.response[:, DATA_TONES]) ** 2)
-    for user in range(air_format.users):
-        axes.plot(DATA_TONES, gains[user], label=f"user {user}", **_user_style(user))
-    axes.set(title="Channels", xlabel="Subcarrier", ylabel="|H|² (dB)")
-    axes.legend(fontsize="small", ncols=1 + air_format.users // 4)
+def _draw_channels(axes: Axes, estimate: ChannelState, title: str, *, legend: bool = True) -> None:
+    """Of one antenna."""
+    for user, gains in enumerate(_decibels(np.abs(estimate.response[:, DATA_TONES]) ** 2)):
+        axes.plot(DATA_TONES, gains, label=f"user {user}", **_user_style(user))
+    if estimate.noise_variance > 0:
+        axes.axhline(10 * np.log10(estimate.noise_variance), color="0.6", linewidth=1, label="noise")
+    axes.set(title=title, xlabel="Subcarrier", ylabel="$|H|^2$ (dB)")
+    if legend:
+        axes.legend(fontsize="small", ncols=1 + len(estimate.cfo) // 3)
+
+
+def _draw_antenna_levels(axes: Axes, row: FrameRow) -> None:
+    levels = np.array([row.antenna_energy, row.antenna_noise_variance], float)
+    signal, noise = 10 * np.log10(np.where(levels > 0, levels, np.nan))
+    antennas = np.arange(len(signal))
+    axes.vlines(antennas, noise, signal, color="0.7")
+    axes.plot(antennas, signal, "o", color="0.1", label="gain: the users' mean $|H|^2$")
+    axes.plot(antennas, noise, "_", color="0.4", markersize=14, markeredgewidth=2, label="noise")
+    axes.set_xticks(antennas, [f"{n}\ndead" if n in (row.dead_antennas or ()) else str(n) for n in antennas])
+    axes.set(
+        title="Antennas, from the preambles", xlabel="Antenna", ylabel="dB", xlim=(-0.5, len(signal) - 0.5)
+    )
+    axes.margins(y=0.3)
+    axes.legend(fontsize="small", ncols=2, loc="upper center")
+
+
+def _draw_each_antenna(band: SubplotSpec, estimate: ChannelState, used: Sequence[int], row: FrameRow) -> None:
+    levels, dead = row.antenna_ebn0_db or [], row.dead_antennas or []
+    lines = math.ceil(len(levels) / _ANTENNAS_ACROSS)
+    panels = (
+        band.subgridspec(lines, math.ceil(len(levels) / lines)).subplots(squeeze=False, sharey=True).ravel()
+    )
+    drawn = [antenna for antenna in used if antenna not in dead]
+    for antenna, axes in enumerate(panels):
+        if antenna >= len(levels):
+            axes.remove()
+            continue
+        title = f"Antenna {antenna}" + (
+            "" if levels[antenna] is None else f": $E_b/N_0$ {levels[antenna]:.1f} dB"
+        )
+        if antenna in drawn:
+            _draw_channels(axes, estimate.select([used.index(antenna)]), title, legend=antenna == drawn[0])
+        else:
+            why = "dead: it hears no user" if antenna in dead else "not used by this receiver"
+            axes.text(0.5, 0.5, why, ha="center", transform=axes.transAxes)
+            axes.set(title=title, xticks=[])
 
 
 def _draw_phases(axes: Axes, estimate: ChannelState, air_format: AirFormat) -> None:
@@ -186,13 +253,14 @@ def _draw_convergence(axes: Axes, convergence: Reals | None, users: int) -> None
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
-def equalised_chips(observation: Observation, decoded: Decoded, estimate: ChannelState) -> Samples:
-    """R / (exp(jθ)·H) on the data tones, before and after the other users' decoded frames are cancelled.
+def equalised_symbols(observation: Observation, decoded: Decoded, estimate: ChannelState) -> Samples:
+    """The data tones, before and after the other users' decoded frames are cancelled: (2, users, symbols).
 
-    Shape (2, users, chips).
+    Maximum-ratio combining over the antennas a, with G = exp(jθ)·H:  Σ G*·R/σ² / Σ |G|²/σ².
     """
     air_format, users = observation.air_format, range(observation.air_format.users)
-    received = cut_blocks(observation.samples - estimate.dc_offset, estimate.start, air_format.blocks)
+    centred = np.atleast_2d(observation.samples) - np.reshape(estimate.dc_offset, (-1, 1))
+    received = cut_blocks(np.nan_to_num(centred), estimate.start, air_format.blocks)
     rebuilt = [
         estimate.user_blocks(
             user, resource_grid(air_format, user, encode(air_format, user, decoded.bits[user]))
@@ -201,20 +269,29 @@ def equalised_chips(observation: Observation, decoded: Decoded, estimate: Channe
         for user in users
     ]
     residual = received - np.sum(rebuilt, axis=0)
-    chips = np.empty((2, air_format.users, air_format.chips), np.complex64)
+    noise = np.reshape(estimate.noise_variance, (-1, 1, 1))
+    live = True if observation.sync is None else observation.sync.live[:, None, None]
+    weights = live / np.where(noise > 0, noise, 1)
+    symbols = np.empty((2, air_format.users, air_format.symbols), np.complex64)
     for user in users:
         ramp = np.exp(-2j * np.pi * estimate.cfo[user] * np.arange(FFT_SIZE) / FFT_SIZE)
         spectra = np.fft.fft(np.stack([received, residual + rebuilt[user]]) * ramp, norm="ortho")
+        gains = estimate.block_responses(user)
         with np.errstate(all="ignore"):
-            equalised = spectra / estimate.block_responses(user)
-            chips[:, user] = equalised[:, air_format.preamble_blocks :, DATA_TONES].reshape(2, -1)
-    return chips
+            combined = (weights * gains.conj() * spectra).sum(axis=1) / (weights * np.abs(gains) ** 2).sum(
+                axis=0
+            )
+            symbols[:, user] = combined[:, air_format.preamble_blocks :, DATA_TONES].reshape(2, -1)
+    return symbols
 
 
-def _draw_constellations(panels: Any, chips: Samples, decoded: Decoded) -> None:
-    shown = np.random.default_rng(0).permutation(chips.shape[-1])[:_CONSTELLATION_POINTS]
+def _draw_constellations(panels: Any, symbols: Samples, decoded: Decoded, air_format: AirFormat) -> None:
+    every_group = np.array(list(product((-1.0, 1.0), repeat=air_format.chips_per_symbol)))
+    ideal = map_chips(every_group.ravel(), air_format.chips_per_symbol)
+    across, up = (3.5, 2.5) if air_format.chips_per_symbol == 1 else (1.9, 1.9)
+    shown = np.random.default_rng(0).permutation(symbols.shape[-1])[:_CONSTELLATION_POINTS]
     for (stage, user), axes in np.ndenumerate(panels):
-        points = chips[stage, user, shown]
+        points = symbols[stage, user, shown]
         axes.plot(
             points.real,
             points.imag,
@@ -224,8 +301,8 @@ def _draw_constellations(panels: Any, chips: Samples, decoded: Decoded) -> None:
             alpha=0.35,
             rasterized=True,
         )
-        axes.plot([-1, 1], [0, 0], "k+")
-        axes.set(xlim=(-3.5, 3.5), ylim=(-2.5, 2.5), aspect="equal")
+        axes.plot(ideal.real, ideal.imag, "k+")
+        axes.set(xlim=(-across, across), ylim=(-up, up), aspect="equal")
         if stage == 0:
             axes.set_title(f"User {user}{_verdict(decoded, user)}")
         if user == 0:

@@ -8,17 +8,27 @@ from pathlib import Path
 from string import Template
 from typing import Any
 
-from ...datasets.storage.outputs import PathLike, atomic_output
+from ...datasets.storage.kinds import OTHER
+from ...datasets.storage.outputs import PathLike, atomic_output, check_output
 from ...datasets.storage.table_writer import plain, software_version, to_json
 from ...datasets.summary import printable
 from ..analysis.comparison import Comparison
 from ..analysis.pairing import DEFAULT_TARGETS
 from ..analysis.rates import Metric, RateRow
-from .curves import AXIS_LABELS, default_metrics, plot_curves, split_series
+from . import tables
+from .curves import default_metrics, plot_curves, split_series
 from .figures import render
-from .tables import Table, details_table, gains_table, has_own_estimates, pairs_table, rates_table
+from .findings import findings
+from .text_table import Table
+from .wording import antennas_used, counted, made_up
 
 _LISTED_FRAMES = 40
+_OPEN_ROWS = 12  # a longer table starts folded
+_OPEN_FINDINGS = 6
+_NOT_FROM_RADIOS = {
+    "simulation": "simulated, from a channel model",
+    "virtual": "from the virtual bench, a software model of the radios",
+}
 
 
 def write_report(
@@ -28,26 +38,48 @@ def write_report(
     targets: Sequence[tuple[Metric, float]] = DEFAULT_TARGETS,
     baseline: str | None = None,
     force: bool = False,
+    overlay: bool | None = None,
+    colours: Mapping[str, str] | None = None,
 ) -> Path:
-    """Write the page. targets: the error rates at which to give gains. baseline: by default, all pairs."""
+    """Write the page. targets: the error rates at which to give gains. baseline: by default, all pairs.
+
+    overlay, colours: as for `plot_curves`.
+    """
+    check_output(output, force=force, inputs=comparison.paths, kind=OTHER)
     rows = comparison.rows
     gains = [row for metric, target in targets for row in comparison.gains(metric, target, baseline)]
-    estimated = [row for row in rows if has_own_estimates(row)]
+    totals = comparison.totals() if tables.needs_totals(rows) else []
+
+    def figures(shown: Sequence[RateRow], *metrics: str) -> str:
+        return _figures(shown, metrics or default_metrics(shown), overlay, colours or {})
+
     sections = {
-        "Error rates": _figures(rows) + _table(rates_table(rows)),
-        "Gains": _table(gains_table(gains), "Gains need two receivers with known bits at two levels."),
-        "Paired frames": _table(
-            pairs_table(comparison.pairs(baseline)), "Pairs need two receivers and known bits."
+        "Findings": _findings(findings(comparison, targets, baseline)) + _cautions(comparison.warnings),
+        "Error rates": figures(rows)
+        + _table(tables.overview_table(rows))
+        + _table(tables.rates_table(rows))
+        + _table(tables.totals_table(totals)),
+        "Gains": _table(
+            tables.gains_table(gains, every_row=False),
+            "Gains need two receivers with known bits at two levels.",
         ),
-        "Estimation": _figures(estimated, ("cfo_mse", "channel_mse", "phase_mse"))
-        + _table(details_table(rows)),
-        "Speed": _table(_speed(rows)),
+        "Paired frames": _table(
+            tables.pairs_table(comparison.pairs(baseline)), "Pairs need two receivers and known bits."
+        ),
+        "Users and goodput": figures([row for row in rows if row.goodput is not None], "goodput")
+        + _table(tables.users_table(comparison.users(), rows)),
+        "Estimation": figures(
+            [*filter(tables.has_own_estimates, rows)], "cfo_mse", "channel_mse", "phase_mse"
+        )
+        + _table(tables.details_table(rows)),
+        "Speed": _table(_speed(rows), "No receiver has decoded a frame."),
         "Flagged frames": _table(_spoiled(comparison), "No frame was spoiled.") + _table(_raised(comparison)),
         "Provenance": _table(_receivers(comparison)) + "".join(map(_facts, comparison.provenance)),
     }
     anchors = {title: title.lower().replace(" ", "-") for title in sections}
     page = Template(files(__package__).joinpath("report.html").read_text(encoding="utf-8")).substitute(
         title=_text(", ".join(dict.fromkeys(row.source for row in rows))),
+        notice=_notice(rows),
         links="".join(f'<a href="#{anchor}">{title}</a>' for title, anchor in anchors.items()),
         sections="\n".join(
             f'<h2 id="{anchors[title]}">{title}</h2>\n{body}' for title, body in sections.items()
@@ -63,14 +95,51 @@ def _text(text: str) -> str:
     return escape(printable(text))
 
 
-def _figures(rows: Sequence[RateRow], metrics: Sequence[str] = ()) -> str:
+def _notice(rows: Sequence[RateRow]) -> str:
+    origins = {origin for row in rows for origin in row.origin.split("+")}
+    if not (kinds := [words for origin, words in _NOT_FROM_RADIOS.items() if origin in origins]):
+        return ""
+    if origins <= _NOT_FROM_RADIOS.keys():
+        return f'<p class="notice"><strong>No radio was used.</strong> The data is {", or ".join(kinds)}.</p>'
+    which = _text(", ".join(dict.fromkeys(row.source for row in rows if made_up([row.origin]))))
+    return f'<p class="notice"><strong>Some of the data is {", or ".join(kinds)}:</strong> {which}.</p>'
+
+
+def _findings(found: Mapping[str, list[str]]) -> str:
+    """With several settings, only each one's first sentence is in view."""
+    lines = [
+        (place, f"<li>{f'<strong>{_text(title)}:</strong> ' if title else ''}{_text(sentence)}</li>")
+        for title, sentences in found.items()
+        for place, sentence in enumerate(sentences)
+    ]
+    first = [line for place, line in lines if place == 0 or len(lines) <= _OPEN_FINDINGS][:_OPEN_FINDINGS]
+    rest = [line for _, line in lines if line not in first]
+    folded = f"<details><summary>{len(rest)} more</summary><ul>{''.join(rest)}</ul></details>"
+    return f"<ul>{''.join(first)}</ul>{folded if rest else ''}"
+
+
+def _cautions(warnings: Sequence[str]) -> str:
+    return "".join(f'<p class="notice"><strong>Warning:</strong> {_text(text)}</p>' for text in warnings)
+
+
+def _figures(
+    rows: Sequence[RateRow], metrics: Sequence[str], overlay: bool | None, colours: Mapping[str, str]
+) -> str:
+    """One for each set of curves; but goodput's single panels share a figure while they are few."""
+    sets = list(split_series(rows, overlay).values())
     images = []
-    for title, members in split_series(rows).items():
-        picture = base64.b64encode(render(plot_curves(members, metrics=metrics), "svg")).decode()
-        description = _text(
-            f"{', '.join(AXIS_LABELS[metric] for metric in metrics or default_metrics(members))}: {title}"
+    for members in [list(rows)] if len(metrics) == 1 and 0 < len(sets) <= 6 else sets:
+        sources = dict.fromkeys(row.source for row in members)
+        unplaced = [
+            row for row in rows if row.ebn0_db is None and row.source in sources and row not in members
+        ]
+        own_colours = {row.receiver: colours[row.receiver] for row in members if row.receiver in colours}
+        figure = plot_curves([*members, *unplaced], metrics=metrics, overlay=overlay, colours=own_colours)
+        picture = base64.b64encode(render(figure, "svg")).decode()
+        description = _text(f"{', '.join(metrics)}: {', '.join(sources)}")
+        caption = f"<figcaption>{_text(', '.join(sources))}</figcaption>" * (
+            len({r.source for r in rows}) > 1
         )
-        caption = f"<figcaption>{_text(title)}</figcaption>" * (len({row.source for row in rows}) > 1)
         images.append(
             f'<figure>{caption}<img alt="{description}" src="data:image/svg+xml;base64,{picture}"></figure>'
         )
@@ -78,18 +147,23 @@ def _figures(rows: Sequence[RateRow], metrics: Sequence[str] = ()) -> str:
 
 
 def _table(table: Table, otherwise: str = "") -> str:
+    notes = "".join(f'<p class="note">{_text(note)}</p>' for note in table.notes)
     if not table.rows:
-        return f"<p>{otherwise}</p>" if otherwise else ""
+        said = next((note for note in table.notes if note.startswith("Left out")), otherwise)
+        return f"<p>{_text(said)}</p>" if said else ""
+    classes = [' class="text"' * table.is_text(column) for column in range(len(table.header))]
 
     def line(cells: list[str], tag: str) -> str:
-        opening = [f'<{tag} class="text">' if table.is_text(i) else f"<{tag}>" for i in range(len(cells))]
-        return "".join(f"{start}{_text(cell)}</{tag}>" for start, cell in zip(opening, cells, strict=True))
+        return "".join(
+            f"<{tag}{kind}>{_text(cell)}</{tag}>" for kind, cell in zip(classes, cells, strict=True)
+        )
 
     body = "\n".join(f"<tr>{line(row, 'td')}</tr>" for row in table.rows)
-    notes = "".join(f'<p class="note">{_text(note)}</p>' for note in table.notes)
     return (
-        f'<div class="scroll"><table><caption>{_text(table.title)}</caption>\n'
-        f"<thead><tr>{line(table.header, 'th')}</tr></thead>\n<tbody>{body}</tbody></table></div>{notes}"
+        f"<details{' open' * (len(table.rows) <= _OPEN_ROWS)}><summary>{_text(table.title)} "
+        f'<span class="note">{counted(len(table.rows), "row")}</span></summary><div class="scroll"><table>\n'
+        f"<thead><tr>{line(table.header, 'th')}</tr></thead>\n<tbody>{body}</tbody></table></div>"
+        f"{notes}</details>"
     )
 
 
@@ -99,7 +173,7 @@ def _speed(rows: Sequence[RateRow]) -> Table:
         if timed := [
             (row.frames, row.decode_ms or 0, row.search_ms or 0)
             for row in rows
-            if row.receiver == name and row.frames
+            if row.receiver == name and row.frames and not row.only_raised
         ]:
             total = sum(frames for frames, _, _ in timed)
             decode = [ms for _, ms, _ in timed]
@@ -140,17 +214,22 @@ def _raised(comparison: Comparison) -> Table:
 
 
 def _receivers(comparison: Comparison) -> Table:
-    lines = [
-        [name, ", ".join(f"{key}={value}" for key, value in info.settings.items()), info.version]
-        for name, info in comparison.receivers.items()
-    ]
-    return Table("Receivers", ["receiver", "settings", "version"], lines, [])
+    lines = []
+    for name, info in comparison.receivers.items():
+        own = [row for row in comparison.rows if row.receiver == name]
+        remarks = [
+            "told the true channel" * info.told_truth,
+            *(antennas_used(row.antennas_used) for row in own),
+            *(f"stored as {row.stored_name}" for row in own if row.stored_name != name),
+        ]
+        settings = ", ".join(f"{key}={value}" for key, value in info.settings.items())
+        lines.append([name, "; ".join(filter(None, dict.fromkeys(remarks))), settings, info.version])
+    return Table("Receivers", ["receiver", "remarks", "settings", "version"], lines)
 
 
 def _facts(provenance: Mapping[str, Any]) -> str:
-    return _table(
-        Table("Origin", ["item", "value"], [list(fact) for fact in _flatten(plain(provenance))], [])
-    )
+    facts = [list(fact) for fact in _flatten(plain(provenance))]
+    return _table(Table(f"Origin of {facts[0][1]}", ["item", "value"], facts))
 
 
 def _flatten(facts: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:

@@ -1,42 +1,33 @@
-"""A comparison's tables as people read them, in a terminal or a report, and as CSV."""
+"""A comparison's tables as people read them, in a terminal or a report."""
 
-import csv
-import io
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import TypeVar
 
-from ...datasets.exporting.results import spreadsheet_text
-from ...datasets.summary import printable
+import numpy as np
+
+from ...datasets.results.layout import current_name
 from ..analysis.inspection import FrameRow
 from ..analysis.pairing import GainRow, PairRow
-from ..analysis.rates import RateRow
+from ..analysis.rates import RateRow, UserRow, mean_ebn0_db
+from .table_files import to_csv as to_csv
+from .text_table import Table
+from .wording import AnyRow, made_up, setting, varying, with_remarks
 
-Row = TypeVar("Row", RateRow, PairRow, GainRow, FrameRow)
+Row = TypeVar("Row", bound=AnyRow)
+Columns = Mapping[str, Callable[[Row], str]]
 
 _ROUNDING = 1e-10  # a smaller channel error is that of a receiver which was told the channel
-
-
-@dataclass(frozen=True)
-class Table:
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-    notes: list[str]
-
-    def is_text(self, column: int) -> bool:
-        return any(row[column][:2].isalpha() for row in self.rows)
-
-    def __str__(self) -> str:
-        cells = [self.header, *([printable(cell) for cell in row] for row in self.rows)]
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        cells.insert(1, ["-" * width for width in widths])
-        aligners = [str.ljust if self.is_text(column) else str.rjust for column in range(len(widths))]
-        lines = [
-            "  ".join(align(cell, width) for align, cell, width in zip(aligners, row, widths, strict=True))
-            for row in cells
-        ]
-        return "\n".join([self.title, *map(str.rstrip, lines), *self.notes])
+_MARKS = {
+    "*": "* was told the true channel: a reference, not a receiver that could be built.",
+    "!": "! raised an error on frames here, which count as lost. Where it only raised, it has no rate.",
+    "[": "[0] used only the antennas in the brackets.",
+    "@": "NAME@n: other code, settings or results that were stored under NAME.",
+}
+_WIDE_BER = (
+    "The BER's upper limit is wide because errors come a frame at a time: it allows for a lost frame more, "
+    "with half its bits wrong. It narrows with frames, not with bits."
+)
 
 
 def has_own_estimates(row: RateRow) -> bool:
@@ -44,25 +35,24 @@ def has_own_estimates(row: RateRow) -> bool:
 
 
 def rates_table(rows: Sequence[RateRow]) -> Table:
-    unknown = any(row.scored_frames < row.frames for row in rows)
-    columns: dict[str, Callable[[RateRow], str]] = {
+    unknown, missing = any(row.scored_frames < row.frames for row in rows), any(row.missing for row in rows)
+    columns: Columns[RateRow] = {
         "Eb/N0": _level,
-        "receiver": lambda row: row.receiver,
+        "receiver": _receiver,
         "frames": lambda row: str(row.frames),
         "bits known": lambda row: str(row.scored_frames) if unknown else "",
-        "BER": lambda row: _rate(row.ber),
-        "BER 95%": lambda row: _interval(row.ber_low, row.ber_high),
-        "FER": lambda row: _rate(row.fer),
-        "FER 95%": lambda row: _interval(row.fer_low, row.fer_high),
-        "codeword rate": lambda row: _number(row.codeword_rate, ".3f") if unknown else "",
+        **_fer_columns(),
+        **_ber_columns(),
+        "codeword rate": _measured(lambda row: _number(row.codeword_rate, ".3f") if unknown else ""),
         "not found": lambda row: _count(row.not_found),
         "raised": lambda row: _count(row.raised),
         "spoiled": lambda row: _count(row.spoiled),
+        **_missing_columns(),
     }
+    scored = any(row.scored_frames for row in rows)
     notes = {
-        "FER counts each user's part of a frame. Intervals take whole frames as the independent unit.": any(
-            row.scored_frames for row in rows
-        ),
+        "FER is over all users together: failed counts user-frames, each one user's part of a frame.": scored,
+        _WIDE_BER: scored,
         "Where the bits sent are unknown there is no BER or FER; see the codeword rate.": unknown,
         "~ marks frames that had no set level, grouped by their measured Eb/N0.": any(
             row.level == "measured" for row in rows
@@ -70,14 +60,95 @@ def rates_table(rows: Sequence[RateRow]) -> Table:
         "? marks frames with no set level and none that could be measured. The other rows lack them.": any(
             row.level == "none" for row in rows
         ),
-        "A frame that was not found, or on which the receiver raised, counts as failed.": any(
-            row.not_found or row.raised for row in rows
-        ),
+        "A frame that was not found counts as failed.": any(row.not_found for row in rows),
         "Spoiled frames are left out of all other figures, alike for every receiver.": any(
             row.spoiled for row in rows
         ),
+        "missing: sent, but not in the capture. Having no level, they count in the lowest row.": missing,
     }
-    return _table("Error rates", rows, columns, [note for note, applies in notes.items() if applies])
+    return _table("Error rates", rows, columns, notes)
+
+
+def totals_table(rows: Sequence[RateRow]) -> Table:
+    columns: Columns[RateRow] = {
+        "receiver": _receiver,
+        "frames": lambda row: str(row.frames),
+        **_fer_columns(),
+        **_missing_columns(),
+        **_ber_columns(),
+    }
+    notes = {"With missing: the frames that were sent but are not in the capture count as lost.": True}
+    return _table("Over all levels", rows, columns, notes if any(row.missing for row in rows) else {})
+
+
+def needs_totals(rows: Sequence[RateRow]) -> bool:
+    """Whether the rows by level look better than the capture is."""
+    return any(row.missing or (row.level == "none" and row.scored_frames) for row in rows)
+
+
+def overview_table(rows: Sequence[RateRow]) -> Table:
+    """Levels down and receivers across."""
+    places: dict[tuple[str, ...], dict[str, RateRow]] = {}
+    for row in rows:
+        places.setdefault((*setting(row).values(), _level(row)), {})[row.receiver] = row
+    firsts = {next(iter(own.values())): own for own in places.values()}
+    even = all(len({row.user_frames for row in own.values()}) == 1 for own in places.values())
+
+    def cell(row: RateRow | None) -> str:
+        if row is None or row.only_raised:
+            return "raised" if row else ""
+        if row.fer is None:
+            return _number(row.codeword_rate, ".2f") + " cw" * (row.codeword_rate is not None)
+        rate = f"{row.fer:#.2g}" if row.fer else f"<{row.fer_high:#.2g}"
+        return f"{rate} ({row.frame_errors}{'' if even else f'/{row.user_frames}'}){'!' * bool(row.raised)}"
+
+    def column(name: str) -> Callable[[RateRow], str]:
+        return lambda first: cell(firsts[first].get(name))
+
+    names = {row.receiver: _receiver(row) for row in sorted(rows, key=lambda row: bool(row.raised))}
+    columns: Columns[RateRow] = {
+        "Eb/N0": _level,
+        "sent": lambda row: _count(row.user_frames) if even else "",
+        **{names[row.receiver]: column(row.receiver) for row in rows},
+        "missing": lambda row: _count(row.missing),
+    }
+    notes = {
+        "FER of all users together, with the user-frames that failed of those sent.": True,
+        "<: no error was seen, so this is the 95% upper limit.": any(row.fer == 0 for row in rows),
+        "cw: the bits sent are unknown, so this is the codeword rate.": any(
+            row.fer is None and row.codeword_rate is not None for row in rows
+        ),
+    }
+    table = _table("FER", list(firsts), columns, notes, named=rows)
+    return replace(table, keys=("Eb/N0", "sent"))
+
+
+def users_table(rows: Sequence[UserRow], together: Sequence[RateRow] = ()) -> Table:
+    """`together`: the rows for all users, each to follow those of its users."""
+    sums = {(row.receiver, _level(row), *setting(row).values()): row for row in together if row.users > 1}
+    lines: list[RateRow] = []
+    for row in rows:
+        key = (row.receiver, _level(row), *setting(row).values())
+        lines += [row, sums[key]] if row.user == row.users - 1 and key in sums else [row]
+    columns: Columns[RateRow] = {
+        "Eb/N0": _level,
+        "receiver": _receiver,
+        "user": lambda row: str(getattr(row, "user", "all")),
+        **_fer_columns(),
+        "goodput": _measured(lambda row: _number(row.goodput, ".4f")),
+        "kbit/s": _measured(lambda row: _number(row.goodput_bps and row.goodput_bps / 1e3, ".1f")),
+        **_ber_columns(),
+        "measured": lambda row: _number(getattr(row, "measured_ebn0_db", None), ".1f"),
+        "codeword rate": _measured(lambda row: _number(row.codeword_rate, ".3f") if row.fer is None else ""),
+        **_missing_columns(),
+        "goodput with missing": _if_missing(lambda row: _number(row.goodput_with_missing, ".4f")),
+    }
+    notes = {
+        "goodput: info bits in flawless user-frames, in bit/s/Hz of the frames' air time, with preambles, "
+        "pilots and prefixes. The pauses between frames do not count.": any(r.fer is not None for r in rows),
+        "measured: the user's mean Eb/N0, from its preambles.": True,
+    }
+    return _table("Each user", lines, columns, notes)
 
 
 def details_table(rows: Sequence[RateRow]) -> Table:
@@ -87,20 +158,21 @@ def details_table(rows: Sequence[RateRow]) -> Table:
     def lacks_estimates(row: RateRow) -> bool:
         return has_own_estimates(row) and row.estimates < row.frames * row.users - row.silent
 
-    columns: dict[str, Callable[[RateRow], str]] = {
+    columns: Columns[RateRow] = {
         "Eb/N0": _level,
-        "receiver": lambda row: row.receiver,
+        "receiver": _receiver,
         "codewords": lambda row: _number(row.codewords, "d"),
         "wrong": lambda row: _number(row.wrong_codewords, "d"),
         "silent": lambda row: _count(row.silent),
         "absent": lambda row: _count(row.reported_absent),
         "wrongly": lambda row: _number(row.wrongly_absent, "d") if row.reported_absent else "",
+        "missing": lambda row: _count(row.missing),
+        "ms/frame": _measured(lambda row: _number(row.decode_ms, ".1f")),
+        "spoiled FER": _measured(lambda row: _rate(row.spoiled_fer)),
         "CFO MSE": mse("cfo_mse"),
         "channel MSE": mse("channel_mse"),
         "phase MSE": mse("phase_mse"),
         "estimates": lambda row: str(row.estimates) if lacks_estimates(row) else "",
-        "spoiled FER": lambda row: _rate(row.spoiled_fer),
-        "ms/frame": lambda row: _number(row.decode_ms, ".1f"),
     }
     notes = {
         "codewords: user-frames flagged as decoded. wrong: those of them with bit errors.": True,
@@ -109,43 +181,61 @@ def details_table(rows: Sequence[RateRow]) -> Table:
         ),
         "estimates: the user-frames behind the MSEs, where that is not all.": any(map(lacks_estimates, rows)),
     }
-    return _table("Decoding and estimation", rows, columns, [note for note, shown in notes.items() if shown])
+    return _table("Decoding and estimation", rows, columns, notes)
 
 
 def pairs_table(rows: Sequence[PairRow]) -> Table:
-    columns: dict[str, Callable[[PairRow], str]] = {
-        "receiver": lambda row: row.receiver,
-        "baseline": lambda row: row.baseline,
+    columns: Columns[PairRow] = {
+        "receiver": _receiver,
+        "baseline": _baseline,
         "Eb/N0": _level,
         "frames": lambda row: str(row.frames),
         "both fail": lambda row: str(row.both_fail),
         "only receiver": lambda row: str(row.only_receiver_fails),
         "only baseline": lambda row: str(row.only_baseline_fails),
         "p": lambda row: f"{row.p_value:.2g}" if row.p_value > 1e-9 else "< 1e-09",
+        "missing": lambda row: _count(row.missing),
     }
-    note = "p: two-sided sign-flip test over frames, for each row on its own."
-    return _table("Failed user-frames, on the same frames", rows, columns, [note])
+    notes = {"p: two-sided sign-flip test over frames, for each row on its own.": True}
+    table = _table("Failed user-frames, on the same frames", rows, columns, notes)
+    return replace(table, headings=table.headings | {"receiver": "", "baseline": "against "})
 
 
-def gains_table(rows: Sequence[GainRow]) -> Table:
-    def span(low: float | None, high: float | None, style: str = "z.1f") -> str:
-        first, last = _number(low, style), _number(high, style)
+def says_something(row: GainRow) -> bool:
+    return (row.gain_db, row.gain_low_db, row.gain_high_db) != (None, None, None)
+
+
+def gains_table(rows: Sequence[GainRow], *, every_row: bool = True) -> Table:
+    """Without `every_row`, those are left out that give neither a gain nor a limit for it."""
+
+    def span(low: float | None, high: float | None, mark: str = "", style: str = "z.1f") -> str:
+        first, last = (_number(end, style) and mark + _number(end, style) for end in (low, high))
         if first and last:
             return first if low == high else f"{first} to {last}"
         return f"> {first}" if first else f"< {last}" if last else "?"
 
-    columns: dict[str, Callable[[GainRow], str]] = {
+    columns: Columns[GainRow] = {
         "at": lambda row: f"{row.metric.upper()} {row.target:g}",
-        "receiver": lambda row: row.receiver,
-        "needs": lambda row: _mark(row) + span(row.receiver_from_db, row.receiver_to_db),
-        "baseline": lambda row: row.baseline,
-        "baseline needs": lambda row: _mark(row) + span(row.baseline_from_db, row.baseline_to_db),
+        "receiver": _receiver,
+        "needs": lambda row: span(row.receiver_from_db, row.receiver_to_db, _mark(row)),
+        "baseline": _baseline,
+        "baseline needs": lambda row: span(row.baseline_from_db, row.baseline_to_db, _mark(row)),
         "gain": lambda row: _number(row.gain_db, "+z.1f") or "?",
-        "gain 95%": lambda row: span(row.gain_low_db, row.gain_high_db, "+z.1f"),
+        "gain 95%": lambda row: span(row.gain_low_db, row.gain_high_db, style="+z.1f"),
+        "missing": lambda row: _count(row.missing),
     }
-    note = "?: too few levels or frames to tell. A gain needs levels with errors on both sides of the rate."
-    unknown = any(None in (row.gain_db, row.gain_low_db, row.gain_high_db) for row in rows)
-    return _table("Gain in dB, never extrapolated", rows, columns, [note] * unknown)
+    shown = [row for row in rows if every_row or says_something(row)]
+    notes = {
+        "?: too few levels or frames to tell. A gain needs levels with errors on both sides of the rate, and "
+        "a level without errors meets a rate only if its upper limit does.": any(
+            None in (row.gain_db, row.gain_low_db, row.gain_high_db) for row in shown
+        ),
+        f"Left out: {len(rows) - len(shown)} of {len(rows)} gains, for which levels or frames are too few "
+        "to give even a limit.": len(shown) < len(rows),
+        "Missing frames count as lost in the limits, but not in the gain.": any(r.missing for r in shown),
+    }
+    table = _table("Gain in dB, never extrapolated", shown, columns, notes)
+    return replace(table, headings=table.headings | {"at": "at ", "baseline": "against "})
 
 
 def frames_table(rows: Sequence[FrameRow]) -> Table:
@@ -159,42 +249,136 @@ def frames_table(rows: Sequence[FrameRow]) -> Table:
         "CFO": lambda row: each(row.cfo, "+.3f"),
         "Eb/N0 set": lambda row: _number(row.ebn0_db, "g"),
         "measured": lambda row: each(row.measured_ebn0_db, "5.1f"),
+        "dead antennas": lambda row: " ".join(map(str, row.dead_antennas or ())),
         "flags": lambda row: ", ".join(row.flags),
     }
-    note = "CFO, in subcarrier spacings, and measured Eb/N0, in dB, are per user and from the preambles."
-    return _table("Frames", rows, columns, [note])
+    notes = ["CFO, in subcarrier spacings, and measured Eb/N0, in dB, are per user and from the preambles."]
+    cells = {name: values for name, cell in columns.items() if any(values := [cell(row) for row in rows])}
+    return Table("Frames", list(cells), _transposed(cells.values()), notes, keys=("frame",))
 
 
-def to_csv(records: Sequence[Mapping[str, Any]], digits: int = 17) -> str:
-    """Records with the same keys. An unknown value is left empty, and text stays text in a spreadsheet."""
+def antennas_table(rows: Sequence[FrameRow]) -> Table:
+    """Means over the frames that were found. It has no rows for a single antenna."""
+    found = [row for row in rows if len(row.antenna_energy or ()) > 1]
+    header = ["antenna", "gain", "noise", "Eb/N0", "dead"]
+    if not found:
+        return Table("Antennas", header, [])
+    energy = np.mean([row.antenna_energy or [] for row in found], axis=0)
+    noise = np.mean([row.antenna_noise_variance or [] for row in found], axis=0)
+    levels = mean_ebn0_db(np.array([row.antenna_ebn0_db for row in found], float).T)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        gains, floors = 10 * np.log10([energy / energy.max(), noise / noise[energy.argmax()]])
+    lines = [
+        [
+            str(antenna),
+            *(f"{decibels:z.1f}" if np.isfinite(decibels) else "none" for decibels in figures),
+            _share(sum(antenna in (row.dead_antennas or ()) for row in found), len(found)),
+        ]
+        for antenna, figures in enumerate(zip(gains, floors, levels, strict=True))
+    ]
+    note = (
+        "gain, noise: in dB against the antenna with the most signal; over few frames, gain is mostly "
+        "fading. dead: frames in which it heard no user."
+    )
+    return Table("Antennas", header, lines, [note])
 
-    def field(value: Any) -> Any:
-        if isinstance(value, float):
-            return float(f"{value:.{digits}g}")
-        return spreadsheet_text(value) if isinstance(value, str) else value
 
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerows(record.keys() for record in records[:1])
-    writer.writerows(map(field, record.values()) for record in records)
-    return text.getvalue()
+def _fer_columns() -> Columns[RateRow]:
+    return {
+        "failed": _measured(lambda row: _share(row.frame_errors, row.user_frames)),
+        "FER": lambda row: "raised" if row.only_raised else _rate(row.fer),
+        "FER 95%": _measured(lambda row: _interval(row.fer_low, row.fer_high)),
+    }
+
+
+def _ber_columns() -> Columns[RateRow]:
+    return {
+        "bit errors": _measured(lambda row: _share(row.bit_errors, row.bits)),
+        "BER": lambda row: "raised" if row.only_raised else _rate(row.ber),
+        "BER 95%": _measured(lambda row: _interval(row.ber_low, row.ber_high)),
+    }
+
+
+def _missing_columns() -> Columns[RateRow]:
+    return {
+        "missing": lambda row: _count(row.missing),
+        "FER with missing": _if_missing(lambda row: _rate(row.fer_with_missing)),
+        "BER with missing": _if_missing(lambda row: _rate(row.ber_with_missing)),
+    }
+
+
+_ATTACHED = (
+    *("FER", "FER 95%", "BER", "BER 95%", "FER with missing", "BER with missing", "kbit/s"),
+    *("wrong", "wrongly", "channel MSE", "phase MSE", "gain 95%"),
+)
+
+
+def _measured(cell: Callable[[RateRow], str]) -> Callable[[RateRow], str]:
+    return lambda row: "" if row.only_raised else cell(row)
+
+
+def _if_missing(cell: Callable[[RateRow], str]) -> Callable[[RateRow], str]:
+    return _measured(lambda row: cell(row) if row.missing else "")
 
 
 def _table(
-    title: str, rows: Sequence[Row], columns: dict[str, Callable[[Row], str]], notes: list[str]
+    title: str,
+    rows: Sequence[Row],
+    columns: Columns[Row],
+    notes: Mapping[str, bool],
+    named: Sequence[Row] = (),
 ) -> Table:
-    """Without the columns that are empty, and with those of the point that vary."""
-    places = {name: [str(getattr(row, name, "")) for row in rows] for name in ("source", "users", "rho")}
-    cells = {name: values for name, values in places.items() if len(set(values)) > 1}
+    """Without the empty columns. What all rows share goes in the title, and the rest in the first columns."""
+    differing = varying(rows)
+    cells = {key: [setting(row)[key] for row in rows] for key in differing}
+    origins = [made_up([row.origin]) for row in rows]
+    if len(set(origins)) > 1:
+        cells["data"] = origins
+    headings = dict.fromkeys(cells, "")
     cells |= {name: values for name, cell in columns.items() if any(values := [cell(row) for row in rows])}
-    return Table(title, list(cells), [list(row) for row in zip(*cells.values(), strict=True)], notes)
+    if rows:
+        shared = ", ".join(words for key, words in setting(rows[0]).items() if words and key not in differing)
+        title = with_remarks(title + f": {shared}" * bool(shared), made_up(row.origin for row in rows))
+    marks = {mark for row in named or rows for role in _roles(row) for mark in _marks(row, role)}
+    said = [note for note, applies in notes.items() if applies] + [_MARKS[m] for m in _MARKS if m in marks]
+    keys = ("Eb/N0", "receiver", "user")
+    return Table(title, list(cells), _transposed(cells.values()), said, headings, keys, _ATTACHED)
+
+
+def _transposed(columns: Collection[list[str]]) -> list[list[str]]:
+    return [list(row) for row in zip(*columns, strict=True)]
+
+
+def _roles(row: AnyRow) -> tuple[str, ...]:
+    return ("receiver",) if isinstance(row, RateRow) else ("receiver", "baseline")
+
+
+def _marks(row: AnyRow, role: str) -> dict[str, str]:
+    """By key of `_MARKS`, what follows the name."""
+    name, prefix = getattr(row, role), "" if isinstance(row, RateRow) else f"{role}_"
+    used = getattr(row, f"{prefix}antennas_used")
+    applying = {
+        "@": ("", current_name(name) != name),
+        "[": (f" [{'+'.join(map(str, used or ()))}]", used is not None),
+        "*": (" *", getattr(row, f"{prefix}told_truth")),
+        "!": (" !", getattr(row, f"{prefix}raised")),
+    }
+    return {key: text for key, (text, applies) in applying.items() if applies}
+
+
+def _receiver(row: AnyRow) -> str:
+    return row.receiver + "".join(_marks(row, "receiver").values())
+
+
+def _baseline(row: PairRow | GainRow) -> str:
+    return row.baseline + "".join(_marks(row, "baseline").values())
 
 
 def _level(row: RateRow | PairRow) -> str:
     return "?" if row.ebn0_db is None else f"{_mark(row)}{row.ebn0_db:g}"
 
 
-def _mark(row: RateRow | PairRow | GainRow) -> str:
+def _mark(row: AnyRow) -> str:
     return "~" * (row.level == "measured")
 
 
@@ -204,6 +388,10 @@ def _number(value: float | None, style: str) -> str:
 
 def _count(value: int | None) -> str:
     return str(value or "")
+
+
+def _share(errors: int | None, chances: int) -> str:
+    return "" if errors is None else f"{errors}/{chances}"
 
 
 def _rate(value: float | None) -> str:

@@ -1,22 +1,26 @@
 """Scored frames, sorted into the groups that become the rows of a comparison."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from ...datasets.results.layout import ReceiverInfo
-from ...datasets.storage.tables import Rows
-from ...waveform.air_format import AirFormat
+import numpy as np
 
-LevelKind = Literal["set", "measured", "none"]
+from ...datasets.captures.simulation import NOMINAL_SAMPLE_RATE
+from ...datasets.results.layout import ReceiverInfo
+from ...datasets.storage.tables import Rows, row_count
+from ...waveform.air_format import AirFormat
+from ...waveform.arrays import Ints
+
+LevelKind = Literal["set", "measured", "none", "all"]
 
 
 @dataclass(frozen=True)
 class Point:
     """Where a group of frames lies.
 
-    level: whether `ebn0_db` was set when the frames were made, is the centre of a bin of measured values, or
-    is unknown. rho: the CFO's size in a sweep. source: the name of the capture or sweep.
+    level: whether `ebn0_db` was set when the frames were made, is the centre of a bin of measured values, is
+    unknown, or stands for all levels. rho: the CFO's size in a sweep. source: the capture's or sweep's name.
     """
 
     ebn0_db: float | None
@@ -30,24 +34,40 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """A result file's rows at one point. A receiver may have done only the first of them."""
+    """A result file's rows at one point. A receiver may have done only the first of them.
+
+    origin: as a capture header's `source`. A comparison fills in the last two, by receiver: `infos`, with
+    the names before any renaming, and `missing`, the capture's missing frames that count at this point.
+    """
 
     point: Point
-    air_format: Any
+    air_format: AirFormat
     frames: Rows
     receivers: dict[str, Rows]
+    origin: str = "simulation"
+    sample_rate: float = NOMINAL_SAMPLE_RATE
+    infos: dict[str, ReceiverInfo] = field(default_factory=dict)
+    missing: dict[str, int] = field(default_factory=dict)
 
     @property
     def info_bits(self) -> int:
-        return int(self.air_format.info_bits if isinstance(self.air_format, AirFormat) else self.air_format)
+        return self.air_format.info_bits
+
+    @property
+    def indices(self) -> Ints:
+        """The frames' numbers in their capture, or at their point of a sweep."""
+        return self.frames["index"] if "index" in self.frames else np.arange(row_count(self.frames))
+
+    def info(self, receiver: str) -> ReceiverInfo:
+        return self.infos.get(receiver) or ReceiverInfo(receiver, {}, "")
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A result file or a sweep. Two with the same `identity` were run on the same frames.
+    """A result file or a sweep. Two with the same `identity` were run on the same capture.
 
-    provenance: facts for the report; under "source", where the frames came from, as in a capture's header.
-    unfinished: if work is left, a sentence that says what and how to go on.
+    provenance: facts for the report. unfinished: if work is left, a sentence on what, and how to go on.
+    missing: frames known to have been sent that the capture lacks.
     """
 
     path: Path
@@ -56,6 +76,7 @@ class Source:
     receivers: dict[str, ReceiverInfo]
     groups: list[Group]
     unfinished: str = ""
+    missing: int = 0
 
 
 def take(rows: Rows, which: Any) -> Rows:

@@ -8,7 +8,7 @@ import pytest
 from idmalab.datasets.captures.reader import open_capture
 from idmalab.datasets.captures.records import FrameFlag
 from idmalab.datasets.captures.simulation import simulate_capture
-from idmalab.datasets.captures.writer import CaptureWriter
+from idmalab.datasets.captures.writer import CaptureWriter, write_capture
 from idmalab.datasets.results.reader import open_results
 from idmalab.process.analysis.comparison import compare_results
 from idmalab.process.receivers.interface import Decoded
@@ -80,7 +80,9 @@ def test_spoiled_frames_stand_apart_but_lost_ones_count(small_capture, tmp_path)
             return replace(frame, raw=np.zeros_like(frame.raw))
         return replace(frame, flags=FrameFlag.CLIPPED) if index < 12 or index == 30 else frame
 
-    comparison = compare_results(altered(small_capture, tmp_path, change, ["sage-ecm", Raiser()]))
+    with pytest.raises(DataError, match="Raiser failed on every frame"):
+        altered(small_capture, tmp_path, change, ["sage-ecm", Raiser()])
+    comparison = compare_results(tmp_path / "results.h5")
     counts = [(row.frames, row.spoiled) for row in comparison.rows]
     assert counts == [(0, 12), (0, 12), (12, 0), (12, 0), (11, 1), (11, 1)]
     assert comparison.rows[0].fer is None
@@ -88,7 +90,19 @@ def test_spoiled_frames_stand_apart_but_lost_ones_count(small_capture, tmp_path)
     assert (sage.not_found, sage.frame_errors, sage.spoiled_fer) == (1, 2, 0)
     assert (raiser.raised, raiser.fer, raiser.codeword_rate) == (11, 1, None)
     assert comparison.spoiled == {("copy.h5", "clipped"): [*range(12), 30]}
-    assert [row.frames for row in comparison.pairs()] == [12, 11]
+    assert comparison.pairs() == []
+
+
+def test_gaps_in_an_imported_streams_triggers_are_missing_frames(small_capture, tmp_path, caplog):
+    with open_capture(small_capture) as capture:
+        header = replace(capture.header, source="import", provenance={})
+        frames = [replace(capture[index], ebn0_db=np.nan) for index in (24, 25, 28, 29, 35)]
+    write_capture(tmp_path / "c.h5", header, frames, len(frames))
+    comparison = compare_results(process_capture(tmp_path / "c.h5", tmp_path / "r.h5", "sage-ecm", jobs=1))
+    assert sum(row.missing for row in comparison.rows) == 7
+    (total,) = comparison.totals()
+    assert (total.fer, total.fer_with_missing) == (0, 7 / 12)
+    assert "lacks 7 of the frames" in caplog.text
 
 
 def test_unknown_payloads_give_a_codeword_rate_by_measured_level_and_no_ber(tmp_path):
@@ -158,6 +172,9 @@ def test_the_command_prints_each_table_as_text_json_and_csv(command, small_resul
         (["--at", "fer=nan"], "between 0 and 1"),
         (["--baseline", "sage"], "Choose from full-csi"),
         (["--bin-db", "0"], "at least"),
+        (["--pool", "--unpaired"], "only one of them"),
+        (["--mat", "rates.txt"], "end in .mat"),
+        (["--csv", "a.mat", "--mat", "a.mat"], "same name"),
         (["--plot", "curves.bmp"], ".png, .svg or .pdf"),
         (["--plot", "curves.png", "--curves", "snr"], "Choose from ber"),
     ],

@@ -3,12 +3,21 @@ import pytest
 
 from idmalab.process.analysis.pairing import ResampledCurves, paired_counts
 from idmalab.process.running.groups import Group, Point
+from idmalab.waveform.air_format import AirFormat
 
 
 def group(level, flags=0, **errors):
-    rows = {name: {"bit_errors": np.asarray(values, np.int32)} for name, values in errors.items()}
+    rows = {
+        name: {"bit_errors": np.asarray(values, np.int32), "status": np.zeros(len(values))}
+        for name, values in errors.items()
+    }
     frames, users = max(np.shape(values) for values in errors.values())
-    return Group(Point(level, "set", users, None, "made up"), 100, {"flags": np.full(frames, flags)}, rows)
+    return Group(
+        Point(level, "set", users, None, "made up"),
+        AirFormat(users, 100, 4),
+        {"flags": np.full(frames, flags)},
+        rows,
+    )
 
 
 def failing(count, frames=1000):
@@ -48,6 +57,24 @@ def test_a_baseline_that_never_reaches_the_rate_gives_only_a_lower_limit():
 def test_a_few_flawless_frames_prove_no_gain_at_a_low_rate():
     groups = [group(level, a=failing(0, 30), b=failing(15, 30)) for level in (0, 4)]
     assert ResampledCurves(groups, "fer").gain("a", "b", 0.01).gain_low_db is None
+
+
+@pytest.mark.parametrize(
+    ("counts", "frames", "metric", "target", "bracket"),
+    [
+        ((0, 0, 0), 10, "ber", 1e-9, (None, None)),
+        ((5, 0, 0), 10, "ber", 1e-9, (0, None)),
+        ((5, 0, 0), 10, "fer", 0.1, (0, None)),  # ten flawless frames bear only 0.31
+        ((20, 0, 0), 40, "fer", 0.1, (0, 4)),
+        ((2, 0, 0), 40, "fer", 0.1, (None, 4)),  # 2 of 40 lies below the target, but its limit does not
+        ((20, 20, 5), 40, "fer", 0.1, (4, None)),  # and 5 of 40 may have met it
+    ],
+)
+def test_a_bracket_ends_only_at_levels_whose_limits_bear_it(counts, frames, metric, target, bracket):
+    groups = [group(4 * place, a=failing(n, frames), b=failing(n, frames)) for place, n in enumerate(counts)]
+    row = ResampledCurves(groups, metric).gain("a", "b", target)
+    assert (row.receiver_from_db, row.receiver_to_db) == (row.baseline_from_db, row.baseline_to_db) == bracket
+    assert row.gain_db is None
 
 
 @pytest.mark.parametrize("same_channels", [False, True])

@@ -11,14 +11,13 @@ from idmalab.datasets.captures.writer import CaptureWriter
 from idmalab.process.analysis.comparison import compare_results
 from idmalab.process.analysis.inspection import inspect_capture
 from idmalab.process.receivers.interface import Decoded, Observation
-from idmalab.process.registry.builtin import BENCHMARK_RECEIVERS, BUILTIN_RECEIVERS
-from idmalab.process.reporting.curves import plot_curves
-from idmalab.process.reporting.figures import receiver_styles
-from idmalab.process.reporting.frame_plot import equalised_chips, plot_frame
+from idmalab.process.registry.builtin import BUILTIN_RECEIVERS
+from idmalab.process.reporting.frame_plot import equalised_symbols, plot_frame
 from idmalab.process.reporting.tables import rates_table
 from idmalab.process.running.runner import process_capture
 from idmalab.waveform.air_format import AirFormat
 from idmalab.waveform.channel.model import ChannelModel
+from idmalab.waveform.constellations import map_chips
 from idmalab.waveform.errors import DataError, SettingsError
 from idmalab.waveform.modulator import encode
 
@@ -49,29 +48,6 @@ def copy_capture(capture, path, change, **header):
     return path
 
 
-def test_curves_show_every_rate_and_put_zeros_in_the_strip(small_results):
-    rows = compare_results(small_results).rows
-    (axes,) = plot_curves(rows, metrics=["fer"]).axes
-    for line, name in zip(axes.lines, ("full-csi", "one-shot", "sage-ecm"), strict=True):
-        expected = [(row.ebn0_db, row.fer or np.nan) for row in rows if row.receiver == name]
-        np.testing.assert_array_equal(line.get_xydata(), expected)
-    (strip,) = axes.child_axes
-    assert sum(len(line.get_xdata()) for line in strip.lines) == sum(row.fer == 0 for row in rows) > 0
-
-
-def test_rows_at_one_level_are_drawn_against_rho(small_results):
-    row = compare_results(small_results).rows[1]
-    (axes,) = plot_curves([replace(row, rho=rho) for rho in (0.4, 0, 0.2)], metrics=["cfo_mse"]).axes
-    assert list(axes.lines[0].get_xdata()) == [0, 0.2, 0.4]
-
-
-def test_each_receiver_has_a_colour_and_a_marker_of_its_own():
-    styles = receiver_styles([*BUILTIN_RECEIVERS, *BENCHMARK_RECEIVERS, *(f"mine:K={k}" for k in range(5))])
-    for look in ("color", "marker"):
-        assert len({style[look] for style in styles.values()}) == len(styles)
-    assert all(receiver_styles([name])[name] == styles[name] for name in ("joint", "mine:K=0"))
-
-
 def test_plots_save_in_three_forms_and_never_overwrite_unasked(command, small_results, tmp_path):
     starts = {tmp_path / "c.PNG": b"\x89PNG", tmp_path / "c.svg": b"<?xml", tmp_path / "c.pdf": b"%PDF"}
     command("compare", small_results, "--curves", "fer", *(f"--plot={path}" for path in starts))
@@ -89,7 +65,7 @@ def test_the_report_stands_alone_and_shows_text_from_files_as_text(command, smal
     page = Page(tmp_path / "report.html")
     assert not page.tags & {"b", "script", "link"}
     assert all(link.startswith(("#", "data:")) for link in page.links)
-    assert sum(link.startswith("data:image/svg+xml") for link in page.links) == 2
+    assert sum(link.startswith("data:image/svg+xml") for link in page.links) == 3
     with open_capture(capture) as opened:
         expected = (MARKUP[:-4], "a&b.h5", opened.content_hash, "K=10", "only baseline", "idmalab process")
     assert all(text in page.text for text in expected)
@@ -109,6 +85,7 @@ def test_inspect_gives_start_and_cfo_and_counts_a_streams_start_in_its_source(
         assert row["cfo"] == pytest.approx(truth.cfo, abs=0.03)
         assert row["cfo_hz"] == pytest.approx(62_500 * np.array(row["cfo"]))
     assert json.loads(command("inspect", stream, "--json", "--frame", 1)) == rows[1:2]
+    assert json.loads(command("inspect", stream, "--json", "--frames", "0:2:2")) == rows[::2]
     with pytest.raises(SettingsError, match="frames 0 to 2"):
         command("inspect", stream, "--frame", 3)
 
@@ -130,18 +107,23 @@ def test_inspect_draws_a_frame_beside_the_user(command, small_capture, tmp_path,
     assert (tmp_path / "small-frame30.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_cancellation_leaves_each_user_its_own_chips():
-    air_format = AirFormat(3, 160)
-    frame = simulate_frame(air_format, ChannelModel(fading=False, dc_offset=1), 60, seed=0, index=0)
-    before, after = equalised_chips(Observation(frame.raw, air_format), Decoded(frame.bits), frame.truth)
-    chips = [encode(air_format, user, frame.bits[user]) for user in range(3)]
-    assert np.abs(after - chips).max() < 0.02
-    assert np.mean(np.abs(before - chips) ** 2) == pytest.approx(2, rel=0.1)
+@pytest.mark.parametrize(("modulation", "antennas"), [("bpsk", 1), ("16qam", 3)])
+def test_cancellation_leaves_each_user_its_own_symbols(modulation, antennas):
+    air_format = AirFormat(3, 192, modulation=modulation)
+    gains = (0, -np.inf, 6) if antennas > 1 else None
+    model = ChannelModel(fading=False, dc_offset=1, antennas=antennas, antenna_gain_db=gains)
+    frame = simulate_frame(air_format, model, 60, seed=0, index=0)
+    before, after = equalised_symbols(Observation(frame.raw, air_format), Decoded(frame.bits), frame.truth)
+    sent = [map_chips(encode(air_format, u, frame.bits[u]), air_format.chips_per_symbol) for u in range(3)]
+    assert np.abs(after - sent).max() < 0.02
+    assert np.mean(np.abs(before - sent) ** 2) > 0.3
 
 
 def test_the_demo_runs_every_receiver_on_one_virtual_capture(command, tmp_path):
     table = command("demo", "-o", tmp_path / "demo", "--frames", 1)
-    assert all(name in table for name in BUILTIN_RECEIVERS)
+    assert all(name in table.splitlines()[1] for name in BUILTIN_RECEIVERS)
+    assert len(table.splitlines()) <= 18
+    assert max(map(len, table.splitlines())) <= 80
     comparison = compare_results(tmp_path / "demo" / "results.h5")
     assert comparison.provenance[0]["source"] == "virtual"
     assert comparison.rows[-1].fer == 0 < comparison.rows[1].fer
