@@ -5,6 +5,7 @@ from .analysis.inspection import inspect_capture as inspect_capture
 from .analysis.pairing import GainRow as GainRow
 from .analysis.pairing import PairRow as PairRow
 from .analysis.rates import RateRow as RateRow
+from .analysis.rates import UserRow as UserRow
 from .receivers.decoding import decode_chips as decode_chips
 from .receivers.interface import Decoded as Decoded
 from .receivers.interface import Observation as Observation
@@ -17,6 +18,7 @@ from .receivers.paper.sage import SageMinSum as SageMinSum
 from .reporting.curves import plot_curves as plot_curves
 from .reporting.frame_plot import plot_frame as plot_frame
 from .reporting.report import write_report as write_report
+from .reporting.table_files import save_table as save_table
 from .running.archive import ArchiveReport as ArchiveReport
 from .running.archive import process_archive as process_archive
 from .running.runner import process_capture as process_capture

@@ -16,7 +16,7 @@ from pathlib import Path
 
 from idmalab.process import Comparison, RateRow, compare_results, plot_curves
 from idmalab.process.analysis.rates import summarise
-from idmalab.process.reporting.tables import to_csv
+from idmalab.process.reporting.table_files import to_csv
 from idmalab.process.running.groups import take
 from idmalab.process.running.sweep_folder import SweepFolder
 
