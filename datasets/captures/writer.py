@@ -65,7 +65,9 @@ class CaptureWriter:
 
     def append(self, frame: Frame) -> None:
         if self._count == self.capacity:
-            raise DataError(f"{self.path} already holds the {self.capacity} frames it was made for.")
+            raise DataError(
+                f"{self.path} already holds the {self.capacity} frames it has room for. Record to a new file."
+            )
         row = frame_to_row(frame, self.header, self._columns)
         with write_errors(self.path):
             self._table.write(FRAMES, self._count, row)

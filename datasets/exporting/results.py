@@ -27,6 +27,11 @@ _log = logging.getLogger(__name__)
 
 Record = dict[str, Any]
 
+_OTHER_WAYS = {
+    ".mat": " For error rates in MATLAB, use `idmalab compare --mat`.",
+    ".h5": " To rename or remove a result file's receivers, use `idmalab edit`.",
+}
+
 
 def export_results(
     path: PathLike,
@@ -47,7 +52,7 @@ def export_results(
     if (suffix := output.suffix.lower()) not in (".npy", ".csv", ".json"):
         raise SettingsError(
             f"Results export to .npy, .csv or .json, so give {output} one of these extensions."
-            + (" For error rates in MATLAB, use `idmalab compare --mat`." if suffix == ".mat" else "")
+            + _OTHER_WAYS.get(suffix, "")
         )
     if is_sweep(path):
         if suffix == ".npy":
@@ -153,6 +158,18 @@ def _sweep_table(
     levels = np.concatenate([each.frames["ebn0_db"] for each in scores])
     chosen = choose_frames(frames, ebn0_db, levels, str(sweep.path), numbers)
     chosen_numbers, chosen_levels = np.unique(numbers[chosen]), set(levels[chosen].tolist())
+    tables = [
+        (name, each, rows)
+        for name in names
+        for each in scores
+        if each.point.ebn0_db in chosen_levels
+        and (rows := each.receivers.get(name))
+        and row_count(rows) > chosen_numbers[0]
+    ]
+    if not tables:
+        raise SettingsError(
+            f"{', '.join(names)} has done none of those frames. See `idmalab info {sweep.path}`."
+        )
     if notice := sweep.unfinished_notice(scores):
         _log.warning("%s", notice)
     about = {
@@ -167,9 +184,7 @@ def _sweep_table(
         record
         | {"source": "simulation", "modulation": sweep.modulation}
         | {"users": each.point.users, "rho": each.point.rho, "simulator": each.simulator}
-        for name in names
-        for each in scores
-        if (rows := each.receivers.get(name)) and each.point.ebn0_db in chosen_levels
+        for name, each, rows in tables
         for row in chosen_numbers[chosen_numbers < row_count(rows)].tolist()
         for record in _user_records(
             known[name],

@@ -18,11 +18,7 @@ _REMEDIES = {
     errno.EDQUOT: "Free some space, or write to another disk.",
     errno.EFBIG: "Write fewer frames to one file, or use a file system that allows larger ones.",
 }
-_PROTECTED = {
-    CAPTURE: ("a capture", "another capture"),
-    RESULTS: ("a result file", "another result file"),
-    SWEEP: ("a file of a sweep", "that of another sweep"),
-}
+_NOUNS = {CAPTURE: "capture", RESULTS: "result file", SWEEP: "sweep's file"}
 _BY_HAND = "Choose another output, or delete the file yourself."
 
 
@@ -44,7 +40,7 @@ def check_output(
         raise DataError(f"{path} is also an input, and an input is never overwritten. Choose another output.")
     found = _check_kind(path, kind)
     if not force:
-        unsure = "" if kind or found == OTHER else f" with {_PROTECTED[found][1]}"
+        unsure = "" if kind or found == OTHER else f" with another {_NOUNS[found]}"
         raise DataError(
             f"{path} already exists. Choose another name, or pass --force to overwrite it{unsure}."
         )
@@ -64,10 +60,9 @@ def _check_kind(path: Path, kind: str | None) -> str:
     if found == UNRECOGNISABLE:
         raise DataError(f"{path} is a damaged HDF5 file, which might be a capture. {_BY_HAND}")
     if found != OTHER and kind not in (None, found):
-        what, replacement = _PROTECTED[found]
         raise DataError(
-            f"{path} is {what}, and idmalab never overwrites one but with {replacement}, even with --force. "
-            "Choose another output."
+            f"{path} is a {_NOUNS[found]}, which idmalab never overwrites with another kind of file, even with "
+            "--force. Choose another output."
         )
     return found
 
