@@ -8,8 +8,11 @@ from typing import Annotated, Any
 
 import typer
 
-from ..waveform.channel.settings import ChannelModel
+from ..waveform.channel.settings import ChannelModel, FileSetting
 from .options import number_list
+
+_NUMBERS = tuple[float, ...] | None
+_WRITTEN_AS_TEXT: dict[object, str] = {_NUMBERS: "X,X,...", FileSetting: "FILE"}
 
 
 def with_channel_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -29,20 +32,15 @@ def with_channel_options(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def _is_list(field: Field[Any]) -> bool:
-    return bool(field.type == tuple[float, ...] | None)
-
-
 def _parameter(field: Field[Any]) -> inspect.Parameter:
-    option = typer.Option(
-        help=field.metadata["help"], metavar="X,X,..." if _is_list(field) else None, rich_help_panel="Channel"
-    )
-    annotation = Annotated[str | None if _is_list(field) else field.type, option]  # type: ignore[valid-type]
+    metavar = _WRITTEN_AS_TEXT.get(field.type)
+    option = typer.Option(help=field.metadata["help"], metavar=metavar, rich_help_panel="Channel")
+    annotation = Annotated[str | None if metavar else field.type, option]  # type: ignore[valid-type]
     return inspect.Parameter(
         field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=annotation
     )
 
 
 def _value(field: Field[Any], given: Any) -> Any:
-    is_text = _is_list(field) and given is not None
-    return number_list(given, f"--{field.name.replace('_', '-')}") if is_text else given
+    is_list = field.type == _NUMBERS and given is not None
+    return number_list(given, f"--{field.name.replace('_', '-')}") if is_list else given

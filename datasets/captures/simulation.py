@@ -6,16 +6,16 @@ from pathlib import Path
 import numpy as np
 
 from ...waveform.air_format import AirFormat
-from ...waveform.channel.model import IDLE_SAMPLES, simulate_window
+from ...waveform.channel.model import IDLE_SAMPLES, check_model, simulate_window
 from ...waveform.channel.settings import ChannelModel, check_levels
 from ...waveform.errors import SettingsError
 from ...waveform.modulator import modulate
 from ...waveform.sequences import trigger_payloads, user_payload
-from ..storage.outputs import PathLike, atomic_output
+from ..storage.outputs import PathLike, atomic_output, check_output
 from .records import CaptureHeader, Frame
 from .writer import write_capture
 
-NOMINAL_SAMPLE_RATE = 4e6  # the paper's; the model itself counts only in samples
+NOMINAL_SAMPLE_RATE = ChannelModel.air_rate  # the paper's
 
 
 def simulate_frame(
@@ -49,6 +49,8 @@ def simulate_capture(
     if frames < 1 or not levels:
         raise SettingsError(f"Simulate at least 1 frame at 1 level, not {frames} at {len(levels)}.")
     check_levels(levels)
+    check_model(channel, air_format)
+    check_output(path, force=force, inputs=[file.path for file in channel.files.values()])
     total = frames * len(levels)
 
     def generate() -> Iterator[Frame]:
@@ -62,7 +64,7 @@ def simulate_capture(
         window_length=air_format.frame_length + IDLE_SAMPLES,
         sample_type="complex64",
         source="simulation",
-        sample_rate=NOMINAL_SAMPLE_RATE,
+        sample_rate=channel.air_rate,
         has_truth=True,
         antennas=channel.antennas,
         provenance={

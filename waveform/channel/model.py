@@ -9,14 +9,15 @@ from ..arrays import Bits, Reals, Samples
 from ..channel_state import ChannelState
 from ..modulator import modulate
 from .delay import delay_signal
+from .measured import MeasuredChannels, PhaseTracks, measured_channels, phase_tracks
 from .settings import ChannelModel as ChannelModel
 from .settings import check_levels
 
 IDLE_SAMPLES = 512  # in a simulated window, around the frame
 _LEAD_RANGE = (128, 384)
 _USER_POWER = 50 / FFT_SIZE  # 48 data tones and 2 pilots
-_DRIFT_PER_CFO = 4e6 / FFT_SIZE / 2.462e9  # one crystal makes the paper's carrier and its sample clock
-_NOISE, _TAPS, _IMAGE = range(3)  # purposes of random draws
+_CARRIER = 2.462e9  # the paper's; one crystal makes it and the sample clock
+_NOISE, _TAPS, _IMAGE, _MEASURED_TAPS, _MEASURED_PHASE = range(5)  # purposes of random draws
 
 
 def draw_taps(model: ChannelModel, rng: np.random.Generator) -> Samples:
@@ -41,6 +42,25 @@ def droop_filter(droop_db: float) -> Reals:
     return normalised
 
 
+def check_model(model: ChannelModel, air_format: AirFormat) -> None:
+    """Raise unless the model, with its measured files, can carry frames of this format."""
+    model.check_users(air_format.users)
+    if channels := _measured_channels(model):
+        channels.check(air_format.users, model.antennas)
+    if tracks := _phase_tracks(model):
+        tracks.check(air_format.users, (air_format.frame_length + IDLE_SAMPLES) / model.air_rate)
+
+
+def _measured_channels(model: ChannelModel) -> MeasuredChannels | None:
+    file = model.files.get("measured_channels")
+    return measured_channels(file, model.air_rate) if file else None
+
+
+def _phase_tracks(model: ChannelModel) -> PhaseTracks | None:
+    file = model.files.get("phase_tracks")
+    return phase_tracks(file) if file else None
+
+
 def simulate_window(
     air_format: AirFormat, bits: Bits, ebn0_db: float, model: ChannelModel, rng: np.random.Generator
 ) -> tuple[Samples, ChannelState]:
@@ -50,7 +70,7 @@ def simulate_window(
     and the truth. For one state of `rng` the taps, delays, CFO signs and noise are the same whatever the
     level, the impairments and the number of further antennas, so that comparisons between them are paired.
     """
-    model.check_users(air_format.users)
+    check_model(model, air_format)
     check_levels([ebn0_db])
     length = air_format.frame_length + IDLE_SAMPLES
     start = int(rng.integers(*_LEAD_RANGE))
@@ -64,7 +84,7 @@ def simulate_window(
     window = np.array(noises) * np.sqrt(noise_variance).astype(np.float32)[:, None]
     window += dc_offset.astype(np.complex64)[:, None]
 
-    links = [_Link(air_format, user, model, seed) for user, seed in enumerate(seeds)]
+    links = _links(air_format, model, seeds)
     for user, link in enumerate(links):
         window += link.carry(modulate(air_format, user, bits[user]), start, length)
     if model.iq_image_db is not None:
@@ -96,27 +116,45 @@ def _amplitudes(decibels: tuple[float, ...] | None, model: ChannelModel) -> Real
     return np.ones(model.antennas) if decibels is None else 10 ** (np.array(decibels) / 20)
 
 
+def _links(air_format: AirFormat, model: ChannelModel, seeds: list[int]) -> list["_Link"]:
+    users, length = air_format.users, air_format.frame_length + IDLE_SAMPLES
+    channels, tracks = _measured_channels(model), _phase_tracks(model)
+    taps = channels.draw(users, model.antennas, _generator(seeds[0], _MEASURED_TAPS)) if channels else None
+    links = [
+        _Link(air_format, user, model, seed, taps[user] if taps else None) for user, seed in enumerate(seeds)
+    ]
+    if tracks:
+        phases = tracks.draw(users, length, model.air_rate, _generator(seeds[0], _MEASURED_PHASE))
+        for link, phase in zip(links, phases, strict=True):
+            link.wander = phase if link.wander is None else link.wander + phase
+    return links
+
+
 class _Link:
     """One user's paths to the base station's antennas during one frame."""
 
-    def __init__(self, air_format: AirFormat, user: int, model: ChannelModel, seed: int):
+    def __init__(
+        self, air_format: AirFormat, user: int, model: ChannelModel, seed: int, taps: Samples | None
+    ):
         rng = _generator(seed)
         sign_draw, delay_draw, fraction = rng.random(3)
         self.blocks = air_format.blocks
         self.cfo = model.cfo[user] if model.cfo else math.copysign(model.rho, sign_draw - 0.5)
         self.delay = int(delay_draw * (model.max_delay + 1)) * (user > 0) + fraction * model.fractional_delay
         self.clock_drift = math.copysign(model.clock_drift_ppm * 1e-6, self.cfo) or (
-            self.cfo * _DRIFT_PER_CFO * model.clock_drift
+            self.cfo * (model.air_rate / FFT_SIZE / _CARRIER) * model.clock_drift
         )
         self.taps = np.array(
             [draw_taps(model, each) for each in (rng, *_further_antennas(model, seed, _TAPS))]
         )
+        if taps is not None:  # drawn all the same, so that the phase noise below stays paired
+            self.taps = taps
         if model.power_db:
             self.taps *= 10 ** (model.power_db[user] / 20)
         if model.antenna_gain_db:
             self.taps *= _amplitudes(model.antenna_gain_db, model)[:, None]
         if model.droop_db:
-            self.taps = np.array([np.convolve(taps, droop_filter(model.droop_db)) for taps in self.taps])
+            self.taps = np.array([np.convolve(each, droop_filter(model.droop_db)) for each in self.taps])
             self.delay -= 1
         self.wander: Reals | None = None
         if model.phase_noise:

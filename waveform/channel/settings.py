@@ -3,14 +3,17 @@
 `--help` reads them, so this file does without NumPy.
 """
 
+import os
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from numbers import Integral
 from typing import Any
 
 from ..errors import SettingsError
+from .measured_file import MeasuredFile
 
 MAX_ANTENNAS = 8
+FileSetting = str | os.PathLike[str] | MeasuredFile | None
 _ALWAYS_STATED = 12  # the fields that format version 1 knows
 
 
@@ -44,6 +47,9 @@ class ChannelModel:
         None, "Each antenna's noise in dB above the level's."
     )
     iq_image_db: float | None = _option(None, "The receiver's IQ image, such as -26.", (-100, -6))
+    measured_channels: FileSetting = _option(None, "Draw channels from measured responses.")  # noqa: RUF009
+    phase_tracks: FileSetting = _option(None, "Draw oscillator phase from measured tracks.")  # noqa: RUF009
+    air_rate: float = _option(4e6, "Samples a second, for the measured files and --clock-drift.", (1e3, 1e9))
 
     def __post_init__(self) -> None:
         for each in fields(self):
@@ -52,6 +58,8 @@ class ChannelModel:
                 raise SettingsError(
                     f"The channel's {each.name} must be from {limits[0]} to {limits[1]}, not {value}."
                 )
+            if each.type == FileSetting and isinstance(value, str | os.PathLike):
+                object.__setattr__(self, each.name, MeasuredFile.read(value))
             if each.name == "antennas" and not isinstance(value, Integral):
                 raise SettingsError(f"The channel's {each.name} must be a whole number, not {value!r}.")
         if self.cfo is not None and not all(abs(cfo) <= 0.5 for cfo in self.cfo):
@@ -62,6 +70,13 @@ class ChannelModel:
                     f"Each of the channel's {name} must be a number up to 100 dB, not {values}."
                 )
         self._check_counts(("antenna_gain_db", "antenna_noise_db"), self.antennas, "an antenna")
+        if self.measured_channels and (self.taps, self.fading) != (ChannelModel.taps, ChannelModel.fading):
+            raise SettingsError("--measured-channels replaces --taps and --no-fading. Leave them out.")
+
+    @property
+    def files(self) -> dict[str, MeasuredFile]:
+        """The measured files in use, by their fields' names."""
+        return {name: value for name, value in vars(self).items() if isinstance(value, MeasuredFile)}
 
     def check_users(self, users: int) -> None:
         self._check_counts(("cfo", "power_db"), users, "a user")
@@ -75,10 +90,14 @@ class ChannelModel:
 
     def identity(self) -> dict[str, Any]:
         """The fields as files record them. Later ones appear only when set, so that older sweeps resume."""
-        unset = {
-            each.name for each in fields(self)[_ALWAYS_STATED:] if getattr(self, each.name) == each.default
+        stated = {
+            each.name: getattr(self, each.name)
+            for place, each in enumerate(fields(self))
+            if place < _ALWAYS_STATED or getattr(self, each.name) != each.default
         }
-        return {name: value for name, value in asdict(self).items() if name not in unset}
+        for name, file in self.files.items():
+            stated |= {name: file.path.name, f"{name}_sha256": file.sha256}
+        return stated
 
 
 def check_levels(levels: Iterable[float]) -> None:
