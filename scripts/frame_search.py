@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 import timeit
 
 import numpy as np
@@ -25,31 +26,59 @@ CASES = {
 }
 
 
+def qam(users, spread, modulation):
+    return AirFormat(users, 2560, spread, modulation=modulation)
+
+
+def one_live(antennas, noise_db=0):
+    rest = antennas - 1
+    return ChannelModel(
+        antennas=antennas, antenna_gain_db=(0, *[-math.inf] * rest), antenna_noise_db=(0, *[noise_db] * rest)
+    )
+
+
+CASES |= {
+    "U = 3, QPSK": (AirFormat(3, modulation="qpsk"), 4, ChannelModel()),
+    "U = 2, spread 1, QPSK": (qam(2, 1, "qpsk"), 4, ChannelModel()),
+    "U = 1, 16-QAM": (qam(1, 1, "16qam"), 6, ChannelModel()),
+    "U = 2, 16-QAM": (qam(2, 2, "16qam"), 4, ChannelModel()),
+    "U = 3, 2 antennas": (AirFormat(3), 0, ChannelModel(antennas=2)),
+    "U = 4, spread 1, QPSK, 2 antennas": (qam(4, 1, "qpsk"), 0, ChannelModel(antennas=2)),
+    "U = 3, spread 1, 16-QAM, 2 antennas": (qam(3, 1, "16qam"), 3, ChannelModel(antennas=2)),
+    "U = 6, spread 1, QPSK, 4 antennas": (qam(6, 1, "qpsk"), -4, ChannelModel(antennas=4)),
+    "U = 6, spread 1, 16-QAM, 4 antennas": (qam(6, 1, "16qam"), 0, ChannelModel(antennas=4)),
+    "U = 3, 8 antennas": (AirFormat(3), -6, ChannelModel(antennas=8)),
+    "U = 3, 2 antennas, one dead and 30 dB louder": (AirFormat(3), 2, one_live(2, 30)),
+    "U = 3, 4 antennas, three dead": (AirFormat(3), 2, one_live(4)),
+}
+
+
 def table_row(name, air_format, ebn0_db, model, frames, seed):
     decodable = lost = lost_decodable = 0
     measured, true = [], []
     for index in range(frames):
         frame = simulate_frame(air_format, model, ebn0_db, seed, index)
         sync, truth = locate_frame(frame.raw, air_format), frame.truth
-        energy = np.mean(np.abs(truth.response[:, DATA_TONES]) ** 2, axis=1)
-        is_decodable = ebn0_db + 10 * np.log10(energy.max()) > DECODABLE_DB - 1e-3
+        snr = np.mean(np.abs(truth.response[..., DATA_TONES]) ** 2, axis=-1).reshape(-1, air_format.users)
+        snr /= np.reshape(truth.noise_variance, (-1, 1))
+        is_decodable = air_format.ebn0_db(snr.sum(axis=0).max()) > DECODABLE_DB - 1e-3
         decodable += is_decodable
         if sync is None or not -16 <= sync.block_start - truth.start <= 12:
             lost += 1
             lost_decodable += is_decodable
         else:
-            measured.append(sync.channel_energy.sum() / sync.noise_variance)
-            true.append(energy.sum() / truth.noise_variance)
+            measured.append(np.nansum(10 ** (sync.ebn0_db(air_format) / 10)))
+            true.append(snr[snr.any(axis=1)].mean(axis=0).sum() * air_format.noise_variance(0))
     bias_db = 10 * np.log10(sum(measured) / sum(true))
     return f"| {name} | {ebn0_db} | {lost} of {frames} | {lost_decodable} of {decodable} | {bias_db:+.2f} |"
 
 
-def frame_ffts(ebn0_db, seed):
+def frame_ffts(ebn0_db, antennas, seed):
     """The mean over 20 frames of the least time of several runs, in FFTs over a frame's blocks."""
     air_format, ratios = AirFormat(3), []
     for index in range(20):
-        samples = simulate_frame(air_format, ChannelModel(), ebn0_db, seed, index).raw
-        blocks = samples[: air_format.blocks * 64].reshape(-1, 64)
+        samples = simulate_frame(air_format, ChannelModel(antennas=antennas), ebn0_db, seed, index).raw
+        blocks = samples.ravel()[: air_format.blocks * 64].reshape(-1, 64)
         search = min(timeit.repeat(lambda: locate_frame(samples, air_format), number=1, repeat=15))  # noqa: B023
         ratios.append(search / min(timeit.repeat(lambda: scipy.fft.fft(blocks), number=1, repeat=60)))  # noqa: B023
     return np.mean(ratios)
@@ -59,13 +88,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--frames", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=7)
+    parser.add_argument("--only", default="", help="run only the cases whose names match this pattern")
     arguments = parser.parse_args()
     print("| case | Eb/N0, dB | lost or misplaced | of those with a user above 2 dB | Eb/N0 bias, dB |")
     print("|---|---|---|---|---|")
     for name, case in CASES.items():
-        print(table_row(name, *case, arguments.frames, arguments.seed), flush=True)
-    for ebn0_db in (12, 6, 2):
-        print(f"U = 3 at {ebn0_db} dB: {frame_ffts(ebn0_db, arguments.seed):.1f} frame-FFTs")
+        if re.search(arguments.only, name):
+            print(table_row(name, *case, arguments.frames, arguments.seed), flush=True)
+    for ebn0_db, antennas in ((12, 1), (6, 1), (2, 1), (12, 2), (12, 8)):
+        if re.search(arguments.only, name := f"time for U = 3 at {ebn0_db} dB, A = {antennas}"):
+            print(f"{name}: {frame_ffts(ebn0_db, antennas, arguments.seed):.1f} frame-FFTs")
 
 
 if __name__ == "__main__":

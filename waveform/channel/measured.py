@@ -21,7 +21,7 @@ _TONE_WEIGHTS = np.where(np.abs(_TONES) <= 26, 1, 0.1)  # the outer pilots would
 _BAND = 53  # tones; the bands that users get lie this far apart
 _SHIFTS = 8  # places of the row of bands within the measured width
 _TAP_COUNTS = (8, 12, 16)
-_CLOSE_FIT, _WORST_FIT = 0.003, 0.1  # of a response's energy
+_CLOSE_FIT, _WORST_FIT = 0.001, 0.1  # of a response's energy
 _CHANNEL_LAYOUT = "H of shape (packets, tones[, antennas[, streams]]) and subcarrier of shape (tones,)"
 _TRACK_LAYOUT = "dt, the seconds between values, and one or more rows of phases in radians"
 
