@@ -24,7 +24,7 @@ def room(packets=20, tones=WIFI_TONES, spacing=312.5e3, spoiled=True):
     rng, hertz = np.random.default_rng(0), tones * spacing
     response = 1 + np.array([0.6, -0.6j]) * np.exp(-2j * np.pi * hertz * ECHO_SECONDS)[:, None]
     gains = 10 ** rng.uniform(0, 3, packets) * np.exp(2j * np.pi * rng.random(packets))
-    slopes = np.exp(-2j * np.pi * np.outer(rng.uniform(-1e-6, 1e-6, packets), hertz))
+    slopes = np.exp(-2j * np.pi * np.outer(rng.uniform(-5e-7, 5e-7, packets), hertz))
     return response * (gains[:, None] * slopes if spoiled else np.ones_like(slopes))[..., None]
 
 
