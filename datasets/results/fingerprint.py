@@ -4,11 +4,13 @@ Files alone would not do. A module may have been edited since it was imported, a
 from outside, and a notebook has no file. So functions are followed through the names that they use.
 """
 
+import copyreg
 import dataclasses
 import dis
 import hashlib
 import importlib
 import importlib.util
+import inspect
 import logging
 import random
 import sys
@@ -18,7 +20,15 @@ from enum import Enum
 from functools import cache, cached_property
 from importlib import metadata
 from pathlib import Path
-from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
+from types import (
+    CodeType,
+    FunctionType,
+    GetSetDescriptorType,
+    MappingProxyType,
+    MemberDescriptorType,
+    MethodType,
+    ModuleType,
+)
 from typing import Any
 
 import numpy as np
@@ -27,6 +37,9 @@ _SCALARS = (type(None), type(...), bool, int, float, complex, str, bytes, range)
 _MACHINERY = ("numpy", "scipy", "numba", "llvmlite")  # an upgrade of these is no new receiver
 _STATELESS = (logging.Logger, np.random.Generator, np.random.RandomState, random.Random)
 _BOOKKEEPING = ("_abc_impl", "_is_protocol", "_is_runtime_protocol", "_rehearse")
+_SLOTS = (GetSetDescriptorType, MemberDescriptorType)
+_MISSING = type(dataclasses.MISSING)
+_IMMUTABLE = 1 << 8  # Py_TPFLAGS_IMMUTABLETYPE
 _IMPORT = dis.opmap["IMPORT_NAME"]
 
 _sources: dict[str, tuple[object, bytes, frozenset[CodeType]]] = {}  # by module, with the spec of its import
@@ -66,10 +79,11 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
 def _source(name: str) -> tuple[bytes, frozenset[CodeType]]:
     """The hash of a module's file when it was first seen, and the code that this file compiles to."""
     module = sys.modules.get(name)
-    spec, file = getattr(module, "__spec__", None), file_of(module)
-    if spec is None or file is None or name in ("__main__", "__mp_main__"):
+    if (spec := getattr(module, "__spec__", None)) is None or name in ("__main__", "__mp_main__"):
         return b"", frozenset()
     if name not in _sources or _sources[name][0] is not spec:
+        if (file := file_of(module)) is None:
+            return b"", frozenset()
         text, codes = b"", frozenset[CodeType]()
         with suppress(OSError, SyntaxError, ValueError):
             text = file.read_bytes().replace(b"\r\n", b"\n")
@@ -134,14 +148,17 @@ class _Walk:
         state = getattr(value, "__dict__", {})
         if wrapped := state.get("py_func") or state.get("__wrapped__"):  # compiled, cached or decorated
             return wrapped, None if self._library(type(value).__module__) else state
-        if any(base.__module__.startswith(("numba.core.types", "llvmlite")) for base in type(value).__mro__):
+        if any(
+            str(base.__module__).startswith(("numba.core.types", "llvmlite")) for base in type(value).__mro__
+        ):
             return str(value)  # their state holds serial numbers
         if type(value).__module__ == "typing":
             return None
         if isinstance(value, _STATELESS if home else logging.Logger):
             return None
         try:
-            recipe = value.__reduce_ex__(4)
+            reducer = copyreg.dispatch_table.get(type(value))
+            recipe = reducer(value) if reducer else value.__reduce_ex__(4)
         except Exception as error:
             if home or value is sys.stdout or value is sys.stderr:
                 return None
@@ -189,8 +206,6 @@ class _Walk:
     def _function(self, function: FunctionType) -> Iterator[bytes | str]:
         code, scope = function.__code__, function.__globals__
         module = scope.get("__name__") or ""
-        if code.co_qualname.startswith("__create_fn__"):  # a dataclass's, and known from its fields
-            return
         cells = []
         for cell in function.__closure__ or ():
             with suppress(ValueError):
@@ -223,6 +238,9 @@ class _Walk:
 
     def _class(self, kind: type) -> Iterator[bytes | str]:
         yield kind.__name__
+        if kind.__flags__ & _IMMUTABLE:  # written in C, and so with nothing to follow
+            self._note_source(str(kind.__module__), "")
+            return
         # What `exec` makes in an empty namespace claims to be built in.
         is_stray = kind.__module__ == "builtins" and FunctionType in map(type, vars(kind).values())
         if not is_stray and (library := self._library(kind.__module__)):
@@ -233,20 +251,26 @@ class _Walk:
         yield self.digest(kind.__bases__, home)
         if dataclasses.is_dataclass(kind):
             for field in dataclasses.fields(kind):
+                # By type, since a class that was sent to a worker has a copy of MISSING.
                 given = [
-                    part for part in (field.default, field.default_factory) if part is not dataclasses.MISSING
+                    part for part in (field.default, field.default_factory) if type(part) is not _MISSING
                 ]
                 yield self.digest((field.name, given), home)
         for name, member in sorted(vars(kind).items()):
-            is_special = name.startswith("_") and name.endswith("_")
-            if is_special:
-                wanted = isinstance(member, FunctionType) and member.__code__.co_qualname.endswith(
-                    f"{kind.__name__}.{name}"
-                )
+            if name.startswith("_") and name.endswith("_"):  # most are Python's own, and vary with it
+                wanted = self._is_handwritten(member)
             else:
-                wanted = name not in _BOOKKEEPING and not isinstance(member, type(FunctionType.__globals__))
+                wanted = name not in _BOOKKEEPING and not isinstance(member, _SLOTS)
             if wanted:
                 yield from (name, self.digest(member, home))
+
+    def _is_handwritten(self, member: Any) -> bool:
+        function = inspect.unwrap(member) if isinstance(member, FunctionType | staticmethod) else None
+        if not isinstance(function, FunctionType) or function.__code__.co_qualname.startswith(
+            "__create_fn__"
+        ):
+            return False  # a dataclass's methods follow from its fields
+        return not self._library(function.__globals__.get("__name__") or "")
 
 
 @cache

@@ -1,7 +1,8 @@
 """Running tasks in processes on this computer.
 
 Each worker has a pipe of its own, so that either side sees at once when the other dies. The standard pools
-and loky share one, and hang for ever on a worker that is killed while it answers.
+and loky share one: they can hang for ever on a worker that is killed while it answers, and their workers
+outlive a killed parent. Unless it forks, loky also has each worker import numba and load the kernels anew.
 """
 
 import itertools

@@ -25,6 +25,7 @@ Result = TypeVar("Result")
 
 MAX_JOBS = 256
 _MAX_WINDOWS_JOBS = 60  # it waits on at most 63 handles at once
+_DIED_AT_START = "a worker ended as it began. In a script, start the work under `if __name__ == '__main__':`."
 _TASKS_AHEAD = 4  # for each worker: enough to keep it busy behind a slow task, few enough to bound memory
 
 
@@ -54,10 +55,9 @@ class Workers:
             try:
                 if self.count > 1 and pool.pack(specs) and not pool.forks:
                     list(self.map(_try_out, [specs] * self.count))
-            except WorkerError:
-                raise
             except Exception as error:
-                _log.warning("Using one core, since a receiver cannot be sent to other processes: %s", error)
+                cause = _DIED_AT_START if isinstance(error, WorkerError) else error
+                _log.warning("Using one core, since the receivers cannot run in other processes: %s", cause)
                 workers = Workers(1)
         with own_changes(roots if workers.count == 1 else ()):
             yield workers

@@ -13,11 +13,14 @@ from idmalab.process.registry.builtin import BUILTIN_RECEIVERS
 from idmalab.process.registry.lookup import choose_receivers
 
 CELL = """
-import functools
+import functools, re
 import numpy as np
 GAIN, TABLE, OPTIONS = 1.0, np.arange(3), {"depth": 1}
 @functools.cache
-def deeper(): return 1
+def deeper(): return PATTERN, exp, RNG
+RNG = np.random.default_rng(1)
+from numpy import exp
+PATTERN = re.compile("a")
 def helper(scale=2): return GAIN * scale * TABLE.sum() * OPTIONS["depth"] * deeper()
 class Mine:
     def decode(self, observation): return [helper() for _ in range(2)]
@@ -81,6 +84,8 @@ def test_a_constant_set_from_outside_is_a_new_version(monkeypatch):
         "OPTIONS['depth'] = 2",
         "def deeper(): return 2",
         "helper.__defaults__ = (3,)",
+        "PATTERN = re.compile('b')",
+        "Mine.__call__ = helper",
         "Mine.extra = 1",
     ],
 )

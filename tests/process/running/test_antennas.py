@@ -1,4 +1,5 @@
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -91,3 +92,13 @@ def test_the_setting_picks_antennas_and_a_subclass_with_its_own_decode_gets_one(
     assert [spec.info.antennas for spec in specs] == [None, (1,), (0, 2), None, None, (0,)]
     with pytest.raises(SettingsError, match="only antenna 0"):
         choose_receivers("joint:antennas=1", has_truth=False)
+
+
+@pytest.mark.parametrize("gains", [(0,), (0, -np.inf, 0, 0)])
+def test_the_manuals_receiver_for_qpsk_and_antennas_decodes(lab, gains):
+    manual = (Path(__file__).parents[3] / "docs" / "own-receivers.md").read_text(encoding="utf-8")
+    (lab / "combiner.py").write_text(manual.split("```python")[2].split("```")[0])
+    model = ChannelModel(antennas=len(gains), antenna_gain_db=gains)
+    simulate_capture("qpsk.h5", AirFormat(2, 240, 8, modulation="qpsk"), [25], 4, model=model)
+    with open_results(process_capture("qpsk.h5", "r.h5", "combiner:Combiner", jobs=1)) as results:
+        assert np.median(results.receiver_rows("combiner:Combiner")["bit_errors"]) == 0
