@@ -21,13 +21,6 @@ _ALWAYS_RUN = "idmalab.process.running.scoring"
 _before_running: dict[str, str] = {}  # by the hash that some code had after it ran
 
 
-def modules_version(*names: str) -> str:
-    """idmalab's version, and a hash of all the code that is reached from these modules, as it is loaded."""
-    members = [vars(importlib.import_module(name)) for name in names]
-    roots = [{key: value for key, value in scope.items() if callable(value)} for scope in members]
-    return f"idmalab {software_version()}, code {fingerprint(*roots)}"
-
-
 def shared_code() -> str:
     return fingerprint(importlib.import_module(_ALWAYS_RUN).score_frames)
 
