@@ -4,6 +4,7 @@ import numpy as np
 
 from idmalab.datasets.captures.simulation import simulate_frame
 from idmalab.process import Observation
+from idmalab.process.kernels.tiles import complex_from_tiles, real_from_tiles
 from idmalab.process.running.estimation_errors import estimation_errors
 from idmalab.waveform import AirFormat, ChannelModel
 
@@ -46,3 +47,13 @@ def mean_squared_errors(receiver, count, ebn0_db):
         for frame, observation in frames(count, ebn0_db)
     ]
     return np.mean(errors, axis=(0, 2))
+
+
+def by_antenna(grid, blocks):
+    """A complex grid with an antenna axis, as (antennas, blocks, 64)."""
+    return np.array([complex_from_tiles(antenna, blocks) for antenna in grid])
+
+
+def symbol_means(user):
+    unpack = real_from_tiles if user.symbols.ndim == 3 else complex_from_tiles
+    return unpack(user.symbols, user.mixture.air_format.blocks)

@@ -1,18 +1,24 @@
-"""Between subcarriers and code bits: chip evidence (half LLRs), despreading and soft symbols."""
+"""Between symbols and code bits: demapping to chip evidence (half LLRs), despreading, and soft symbols.
+
+A symbol has one rail (BPSK) or two, each an odd multiple x of the constellation's `unit`. Combining leaves
+its log-likelihood as matched·x - gain·x². With x = ±1, `matched` is already the chip's evidence. A rail of
+16-QAM is x = sign·(2 - inner), of two chips. Grids of chips have the shape (tiles, 64, chips a symbol, 8).
+"""
 
 import enum
 
 import numpy as np
 
 from ...waveform.air_format import DATA_TONES, FFT_SIZE
-from ...waveform.arrays import Samples
-from .compiling import kernel
+from .compiling import inline, kernel
 from .decoder import Positions
-from .lane_math import tanh
-from .lanes import broadcast, conj, copysign, gather, load, real, store, where_greater
+from .lane_math import clip, log_cosh_ratio, tanh
+from .lanes import Lanes, broadcast, copysign, gather, load, store, where_greater
 from .tiles import Floats
 
 DATA_BINS = (DATA_TONES % FFT_SIZE).astype(np.uint32)
+IS_DATA = np.isin(np.arange(FFT_SIZE), DATA_BINS).astype(np.float32)
+_MAX_PRIOR = 30.0  # min-sum's messages grow until they would swallow a float32 sample
 
 
 class Symbols(enum.IntEnum):
@@ -26,21 +32,22 @@ class Symbols(enum.IntEnum):
 _HARD, _EXTRINSIC = int(Symbols.HARD), int(Symbols.EXTRINSIC)
 
 
+@inline
+def _inner_evidence(matched: Lanes, gain: Lanes, sign_prior: Lanes) -> Lanes:
+    return 4.0 * gain + 0.5 * log_cosh_ratio(matched + sign_prior, 3.0 * matched + sign_prior)
+
+
 @kernel
-def weigh_chips(
-    spectrum: Floats,
-    response: Samples,
-    phasors: Floats,
-    noise: Floats,
-    interference: Floats,
-    evidence: Floats,
-) -> None:
-    """evidence[m, k] = 2·Re(conj(e^{jθ_m} H_k) R[m, k]) / (noise[k] + interference[m, k]) on data tones."""
-    for tile in range(len(spectrum)):
-        unturn = conj(load(phasors, tile)) * 2.0
+def demap_16qam(matched: Floats, gains: Floats, priors: Floats, evidence: Floats) -> None:
+    """Each chip's exact evidence, given the decoder's prior on the other chip of its rail."""
+    for tile in range(len(matched)):
         for k in DATA_BINS:
-            matched = real(load(spectrum, tile, k) * unturn * np.conj(response[k]))
-            store(matched / (load(interference, tile, k) + noise[k]), evidence, tile, k)
+            gain = load(gains, tile, k)
+            for rail in range(2):
+                value, threshold = load(matched, tile, k, rail), 4.0 * gain + load(priors, tile, k, rail + 2)
+                sign = 2.0 * value + 0.5 * log_cosh_ratio(value - threshold, value + threshold)
+                store(sign, evidence, tile, k, rail)
+                store(_inner_evidence(value, gain, load(priors, tile, k, rail)), evidence, tile, k, rail + 2)
 
 
 @kernel
@@ -55,15 +62,74 @@ def despread(evidence: Floats, slot_chips: Positions, channel: Floats) -> None:
 
 @kernel
 def respread(
-    posterior: Floats, chip_slots: Positions, evidence: Floats, is_payload: Floats, kind: int, symbols: Floats
+    posterior: Floats,
+    chip_slots: Positions,
+    evidence: Floats,
+    is_payload: Floats,
+    kind: int,
+    unit: np.float32,
+    symbols: Floats,
+    variances: Floats,
 ) -> None:
-    """Write the payload's data symbols. chip_slots: (tiles, 48, 8), positions in `posterior`."""
+    """The data symbols' means and variances, with one chip a rail.
+
+    chip_slots: (tiles, chips a symbol, 48, 8), positions in `posterior`. symbols: (tiles, 64, rails, 8).
+    """
+    for tile in range(len(symbols)):
+        payload = load(is_payload, tile)
+        for rail in range(symbols.shape[2]):
+            for index in range(len(DATA_BINS)):
+                k = DATA_BINS[index]
+                belief = gather(posterior, chip_slots, tile, rail, index)
+                if kind == _EXTRINSIC:
+                    belief -= load(evidence, tile, k, rail)
+                mean = copysign(unit, belief) if kind == _HARD else tanh(belief) * unit
+                store(where_greater(payload, 0.0, mean, load(symbols, tile, k, rail)), symbols, tile, k, rail)
+                variance = payload * (unit * unit) - payload * mean * mean
+                store(variance + load(variances, tile, k) if rail else variance, variances, tile, k)
+
+
+@kernel
+def respread_16qam(
+    posterior: Floats,
+    chip_slots: Positions,
+    evidence: Floats,
+    is_payload: Floats,
+    kind: int,
+    unit: np.float32,
+    symbols: Floats,
+    variances: Floats,
+    matched: Floats,
+    gains: Floats,
+    codeword: bool,
+    priors: Floats,
+) -> None:
+    """As `respread`, and it keeps the priors for the next demapping."""
     for tile in range(len(symbols)):
         payload = load(is_payload, tile)
         for index in range(len(DATA_BINS)):
-            k = DATA_BINS[index]
-            belief = gather(posterior, chip_slots, tile, index)
-            if kind == _EXTRINSIC:
-                belief -= load(evidence, tile, k)
-            mean = copysign(1.0, belief) if kind == _HARD else tanh(belief)
-            store(where_greater(payload, 0.0, mean, load(symbols, tile, k)), symbols, tile, k)
+            k, variance = DATA_BINS[index], broadcast(0.0)
+            for rail in range(2):
+                sign = sign_prior = gather(posterior, chip_slots, tile, rail, index)
+                inner = inner_prior = gather(posterior, chip_slots, tile, rail + 2, index)
+                if not codeword:  # whose posterior holds the evidence only in part
+                    sign_prior -= load(evidence, tile, k, rail)
+                    inner_prior -= load(evidence, tile, k, rail + 2)
+                sign_prior, inner_prior = clip(sign_prior, _MAX_PRIOR), clip(inner_prior, _MAX_PRIOR)
+                store(sign_prior, priors, tile, k, rail)
+                store(inner_prior, priors, tile, k, rail + 2)
+                if kind == _HARD:
+                    near = far = copysign(1.0, sign)
+                    inner = copysign(1.0, inner)
+                elif kind == _EXTRINSIC:
+                    near = far = tanh(sign_prior)
+                    inner = tanh(inner_prior)
+                else:  # the sample ties the two chips together
+                    value = load(matched, tile, k, rail)
+                    near, far = tanh(value + sign_prior), tanh(3.0 * value + sign_prior)
+                    inner = tanh(inner_prior + _inner_evidence(value, load(gains, tile, k), sign_prior))
+                mean = 0.5 * ((1.0 + inner) * near + 3.0 * (1.0 - inner) * far)
+                variance += 5.0 - 4.0 * inner - mean * mean
+                known = load(symbols, tile, k, rail)
+                store(where_greater(payload, 0.0, mean * unit, known), symbols, tile, k, rail)
+            store(variance * payload * (unit * unit), variances, tile, k)

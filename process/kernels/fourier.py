@@ -2,7 +2,7 @@
 
 Both directions hide two things from the rest of a receiver. They undo or apply the phase slope that
 sampling-clock drift builds up, counted from the frame's middle. And they treat the first block of the user's
-preamble as if it carried T[k], like the second, so that all symbols are real.
+preamble as if it carried T[k], like the second, so that all known symbols are real.
 """
 
 import cmath
@@ -103,21 +103,28 @@ def _soft_idft(
     _fft(tile, scratch)
 
 
+@inline
+def _others_cancelled(residual: Floats, own: Floats, antenna: int, index: int, n: int) -> ComplexLanes:
+    return load(residual, antenna, index, n) + load(own, antenna, index, n)
+
+
 @kernel
 def demodulate(residual: Floats, own: Floats, user: int, cfo: float, drift: float, spectrum: Floats) -> None:
     """spectrum = F Γ(-cfo) (residual + own): the user's subcarriers with the others cancelled."""
     scratch = scratch_tile()
     ramp = scratch_block()
     _fill_ramp(ramp, -cfo)
-    for index in range(len(spectrum)):
-        tile = spectrum[index]
-        for n in range(FFT_SIZE):
-            store((load(residual, index, n) + load(own, index, n)) * ramp[n], tile, n)
-        _fft(tile, scratch)
-        if drift != 0:
-            _apply_drift(tile, index, len(spectrum), -drift, scratch)
-        if index == 2 * user // LANES:
-            _turn_first_preamble(tile, 2 * user % LANES, 1j)
+    antennas, tiles = spectrum.shape[:2]
+    for antenna in range(antennas):
+        for index in range(tiles):
+            tile = spectrum[antenna, index]
+            for n in range(FFT_SIZE):
+                store(_others_cancelled(residual, own, antenna, index, n) * ramp[n], tile, n)
+            _fft(tile, scratch)
+            if drift != 0:
+                _apply_drift(tile, index, tiles, -drift, scratch)
+            if index == 2 * user // LANES:
+                _turn_first_preamble(tile, 2 * user % LANES, 1j)
 
 
 @kernel
@@ -136,13 +143,15 @@ def cancel(
     scratch = scratch_tile()
     ramp = scratch_block()
     _fill_ramp(ramp, cfo)
-    for index in range(len(own)):
-        _soft_idft(symbols, response, index, user, drift, tile, scratch)
-        phasor = load(phasors, index)
-        for n in range(FFT_SIZE):
-            rebuilt = load(tile, -n & (FFT_SIZE - 1)) * phasor * ramp[n]
-            store(load(residual, index, n) + (load(own, index, n) - rebuilt), residual, index, n)
-            store(rebuilt, own, index, n)
+    for antenna in range(len(own)):
+        for index in range(len(symbols)):
+            _soft_idft(symbols, response[antenna], index, user, drift, tile, scratch)
+            phasor = load(phasors, index)
+            for n in range(FFT_SIZE):
+                rebuilt = load(tile, -n & (FFT_SIZE - 1)) * phasor * ramp[n]
+                change = load(own, antenna, index, n) - rebuilt
+                store(load(residual, antenna, index, n) + change, residual, antenna, index, n)
+                store(rebuilt, own, antenna, index, n)
 
 
 @kernel
@@ -155,32 +164,34 @@ def correlate_samples(
     residual: Floats,
     out: Samples,
 ) -> None:
-    """out[n] = Σ_m conj(r[m, n]) · e^{jθ_m} · (F^H D(m) H)[n], with r = residual + own."""
+    """out[a, n] = Σ_m conj(r[a, m, n]) · e^{jθ_m} · (F^H D(m) H[a])[n], with r = residual + own."""
     tile = scratch_tile()
     scratch = scratch_tile()
     sums = scratch_tile()
-    clear(sums)
-    for index in range(len(own)):
-        _soft_idft(symbols, response, index, user, 0.0, tile, scratch)
-        phasor = load(phasors, index)
+    for antenna in range(len(own)):
+        clear(sums)
+        for index in range(len(symbols)):
+            _soft_idft(symbols, response[antenna], index, user, 0.0, tile, scratch)
+            phasor = load(phasors, index)
+            for n in range(FFT_SIZE):
+                received = _others_cancelled(residual, own, antenna, index, n)
+                store(load(sums, n) + conj(received) * (load(tile, -n & (FFT_SIZE - 1)) * phasor), sums, n)
         for n in range(FFT_SIZE):
-            received = load(residual, index, n) + load(own, index, n)
-            store(load(sums, n) + conj(received) * (load(tile, -n & (FFT_SIZE - 1)) * phasor), sums, n)
-    for n in range(FFT_SIZE):
-        out[n] = complex_total(load(sums, n)) * _UNITARY
+            out[antenna, n] = complex_total(load(sums, n)) * _UNITARY
 
 
 @kernel
 def single_tones(residual: Floats, own: Floats, frequencies: Reals, out: Samples) -> None:
-    """out[i, m] = block m's unitary DFT at frequencies[i], in subcarrier spacings, for whole tiles."""
+    """out[i, a, m] = block m's unitary DFT at frequencies[i], in subcarrier spacings, for whole tiles."""
     ramp, result = scratch_block(), scratch_tile()
     for row in range(len(frequencies)):
         _fill_ramp(ramp, -frequencies[row])
-        for index in range(out.shape[1] // LANES):
-            even = odd = pair(0.0, 0.0)
-            for n in range(0, FFT_SIZE, 2):
-                even += (load(residual, index, n) + load(own, index, n)) * ramp[n]
-                odd += (load(residual, index, n + 1) + load(own, index, n + 1)) * ramp[n + 1]
-            store(even + odd, result, 0)
-            for lane in range(LANES):
-                out[row, index * LANES + lane] = complex(result[0, 0, lane], result[0, 1, lane])
+        for antenna in range(len(own)):
+            for index in range(out.shape[2] // LANES):
+                even = odd = pair(0.0, 0.0)
+                for n in range(0, FFT_SIZE, 2):
+                    even += _others_cancelled(residual, own, antenna, index, n) * ramp[n]
+                    odd += _others_cancelled(residual, own, antenna, index, n + 1) * ramp[n + 1]
+                store(even + odd, result, 0)
+                for lane in range(LANES):
+                    out[row, antenna, index * LANES + lane] = complex(result[0, 0, lane], result[0, 1, lane])

@@ -6,7 +6,9 @@ from .compiling import inline
 from .lanes import (
     ComplexLanes,
     Lanes,
+    absolute,
     binary_exponent,
+    conj,
     imag,
     maximum,
     minimum,
@@ -29,7 +31,12 @@ def clip(value: Lanes, limit: float) -> Lanes:
 
 @inline
 def power(value: ComplexLanes) -> Lanes:
-    return real(value) * real(value) + imag(value) * imag(value)
+    return real(value * conj(value))
+
+
+@inline
+def scalar_power(value: complex) -> float:
+    return value.real * value.real + value.imag * value.imag
 
 
 @inline
@@ -61,3 +68,10 @@ def log(value: Lanes) -> Lanes:
 @inline
 def atanh(value: Lanes) -> Lanes:
     return log((1.0 + value) / (1.0 - value)) * 0.5
+
+
+@inline
+def log_cosh_ratio(a: Lanes, b: Lanes) -> Lanes:
+    """log(cosh(a) / cosh(b)), for arguments of any size."""
+    a, b = absolute(a), absolute(b)
+    return a - b + log((1.0 + tanh(b)) / (1.0 + tanh(a)))

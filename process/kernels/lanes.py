@@ -2,7 +2,8 @@
 
 Written with these, a kernel is vectorised by construction on any processor, whatever the optimiser thinks of
 its loops. In memory a real vector is an array's last axis, (..., 8), and a complex one its last two,
-(..., 2, 8). Scalars broadcast. Nothing here checks bounds.
+(..., 2, 8). Scalars broadcast. Nothing here checks bounds. A kernel that is handed
+real symbols (BPSK) compiles to real arithmetic, and the same source serves complex ones.
 """
 
 import operator
@@ -110,7 +111,10 @@ _define_operator((operator.truediv,), _divide)
 
 
 def _function(emit: Callable[..., list[Any]], result: Any = _real) -> Any:
-    """A lane-wise function; `emit` gets the builder and every argument's vectors in a row."""
+    """A lane-wise function; `emit` gets the builder and every argument's vectors in a row.
+
+    With no `result`, it is real or complex as the first argument is.
+    """
 
     def define(typing_context: Any, *arguments: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -118,7 +122,7 @@ def _function(emit: Callable[..., list[Any]], result: Any = _real) -> Any:
             vectors = [part for pair in pairs for part in _parts(context, builder, *pair)]
             return _whole(builder, emit(builder, *vectors))
 
-        return result(types.StarArgTuple.from_types(arguments)), lower
+        return (result or arguments[0])(types.StarArgTuple.from_types(arguments)), lower
 
     return intrinsic(define)
 
@@ -155,9 +159,11 @@ def _sum(builder: Any, vector: Any) -> list[Any]:
 
 broadcast = _function(lambda builder, value: [value])
 pair = _function(lambda builder, re, im: [re, im], _complex)
-real = _function(lambda builder, re, im: [re])
+real = _function(lambda builder, re, *im: [re])
 imag = _function(lambda builder, re, im: [im])
-conj = _function(lambda builder, re, im: [re, builder.fneg(im)], _complex)
+conj = _function(lambda builder, re, *im: [re, *map(builder.fneg, im)], None)
+# (model, complex value): the value, or only its real part if the model is real
+narrowed = _function(lambda builder, *parts: list(parts[-2:][: len(parts) - 2]), None)
 times_minus_j = _function(lambda builder, re, im: [im, builder.fneg(re)], _complex)
 absolute = _function(_llvm("fabs"))
 sqrt = _function(_llvm("sqrt"))

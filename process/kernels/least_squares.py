@@ -1,9 +1,9 @@
-"""The unweighted sums behind the paper's estimators."""
+"""The sums behind the paper's estimators, in which all blocks count alike."""
 
 import numpy as np
 
 from ...waveform.air_format import FFT_SIZE
-from ...waveform.arrays import Samples
+from ...waveform.arrays import Reals, Samples
 from .chips import DATA_BINS
 from .compiling import kernel
 from .lane_math import complex_total, power
@@ -12,35 +12,58 @@ from .tiles import Floats, clear, scratch_tile
 
 
 @kernel
-def block_phasors(spectrum: Floats, symbols: Floats, response: Samples, unit: bool, phasors: Floats) -> None:
-    """Σ_k conj(m H) R for each block, or if `unit` only its e^{jθ_m}. Zero where the user is silent."""
-    for tile in range(len(spectrum)):
+def block_phasors(
+    spectrum: Floats, symbols: Floats, response: Samples, noise: Floats, unit: bool, phasors: Floats
+) -> None:
+    """Σ conj(m H) R over a block, with antennas weighted as 1 / σ², or if `unit` only its e^{jθ_m}.
+
+    Zero where the user is silent.
+    """
+    for tile in range(len(symbols)):
         value = pair(0.0, 0.0)
-        for k in range(FFT_SIZE):
-            value += load(spectrum, tile, k) * np.conj(response[k]) * load(symbols, tile, k)
+        for antenna in range(len(spectrum)):
+            part = pair(0.0, 0.0)
+            for k in range(FFT_SIZE):
+                matched = load(spectrum, antenna, tile, k) * np.conj(response[antenna, k])
+                part += matched * conj(load(symbols, tile, k))
+            value += part * (noise[0, 0] / noise[antenna, 0])
         store(value / sqrt(maximum(power(value), 1e-30)) if unit else value, phasors, tile)
 
 
 @kernel
 def tone_sums(spectrum: Floats, symbols: Floats, phasors: Floats, out: Samples) -> None:
-    """out[k] = Σ_m m[m, k] · R[m, k] · e^{-jθ_m}."""
+    """out[a, k] = Σ_m conj(m[m, k]) · R[a, m, k] · e^{-jθ_m}."""
     sums = scratch_tile()
-    clear(sums)
-    for tile in range(len(spectrum)):
-        unturn = conj(load(phasors, tile))
+    for antenna in range(len(spectrum)):
+        clear(sums)
+        for tile in range(len(symbols)):
+            unturn = conj(load(phasors, tile))
+            for k in range(FFT_SIZE):
+                value = load(spectrum, antenna, tile, k) * unturn * conj(load(symbols, tile, k))
+                store(load(sums, k) + value, sums, k)
         for k in range(FFT_SIZE):
-            store(load(sums, k) + load(spectrum, tile, k) * unturn * load(symbols, tile, k), sums, k)
-    for k in range(FFT_SIZE):
-        out[k] = complex_total(load(sums, k))
+            out[antenna, k] = complex_total(load(sums, k))
 
 
 @kernel
-def data_energy(spectrum: Floats, is_payload: Floats) -> float:
-    """Σ |R|² over the payload's data tones."""
-    energy = 0.0
-    for tile in range(len(spectrum)):
-        value = broadcast(0.0)
-        for k in DATA_BINS:
-            value += power(load(spectrum, tile, k))
-        energy += total(value * load(is_payload, tile))
-    return energy
+def symbol_energy(symbols: Floats, variances: Floats, out: Floats) -> None:
+    """out[k] = Σ_m E|X|²."""
+    sums = scratch_tile()
+    clear(sums)
+    for tile in range(len(symbols)):
+        for k in range(FFT_SIZE):
+            store(load(sums, k, 0) + power(load(symbols, tile, k)) + load(variances, tile, k), sums, k, 0)
+    for k in range(FFT_SIZE):
+        out[k] = total(load(sums, k, 0))
+
+
+@kernel
+def data_energy(spectrum: Floats, is_payload: Floats, out: Reals) -> None:
+    """out[a] = Σ |R|² over the payload's data tones."""
+    for antenna in range(len(spectrum)):
+        out[antenna] = 0
+        for tile in range(len(is_payload)):
+            value = broadcast(0.0)
+            for k in DATA_BINS:
+                value += power(load(spectrum, antenna, tile, k))
+            out[antenna] += total(value * load(is_payload, tile))

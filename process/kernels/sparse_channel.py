@@ -1,17 +1,19 @@
 """A user's frequency response by sparse Bayesian learning over delay taps.
 
 The model is H = F h + e. Tap l has variance tap_powers[l], and e is a ripple, independent from tone to tone,
-which takes up what the taps cannot: filters, and delays between or beyond them.
+which takes up what the taps cannot: filters, and delays between or beyond them. The antennas see the same
+delays, and so share the taps' powers.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from ...waveform.air_format import FFT_SIZE
 from ...waveform.arrays import Reals, Samples
 from .compiling import inline, kernel
-from .lane_math import complex_total, power
+from .lane_math import complex_total, power, scalar_power
 from .lanes import LANES, conj, load, pair, stack_array, store, total
 from .tiles import Floats
 
@@ -34,11 +36,6 @@ _scratch_tones = stack_array(np.float32, _TONE_ROWS, 2, LANES)
 
 
 @inline
-def _square(value: complex) -> float:
-    return value.real * value.real + value.imag * value.imag
-
-
-@inline
 def _to_delays(tones: Floats, basis: Floats, out: Samples) -> None:
     for tap in range(TAPS):
         value = pair(0.0, 0.0)
@@ -58,7 +55,7 @@ def _solve(lags: Samples, tap_powers: Reals, taps: Samples, variances: Reals) ->
             for k in range(j):
                 value -= lower[i, k] * lower[j, k].conjugate()
             lower[i, j] = value * inverse_diagonal[j]
-            remainder -= _square(lower[i, j])
+            remainder -= scalar_power(lower[i, j])
         # The lags are float32 sums, so the matrix is positive definite only to that precision.
         inverse_diagonal[i] = 1 / math.sqrt(max(remainder, 1e-6 * lags[0].real))
     for j in range(TAPS):
@@ -69,7 +66,7 @@ def _solve(lags: Samples, tap_powers: Reals, taps: Samples, variances: Reals) ->
             for k in range(j, i):
                 value -= lower[i, k] * column[k]
             column[i] = value * inverse_diagonal[i]
-            variances[j] += _square(column[i])
+            variances[j] += scalar_power(column[i])
     for i in range(TAPS):
         for k in range(i):
             taps[i] -= lower[i, k] * taps[k]
@@ -80,35 +77,12 @@ def _solve(lags: Samples, tap_powers: Reals, taps: Samples, variances: Reals) ->
         taps[i] *= inverse_diagonal[i]
 
 
-@kernel
-def estimate_response(
-    sums: Samples, weights: Reals, tap_powers: Reals, ripple: float, passes: int, response: Samples
+@inline
+def _finish(
+    taps: Samples, sums: Samples, weights: Reals, ripple: float, freedom: float, response: Samples
 ) -> float:
-    """Weighted LMMSE from observations sums / weights of variance 1 / weights, each of shape (64,).
-
-    Each pass also updates `tap_powers` by MacKay's rule; zero passes leaves them alone. Returns the ripple's
-    new variance.
-    """
-    observed, precision, fitted = _scratch_tones(), _scratch_tones(), _scratch_tones()
-    lags, taps, variances = _scratch_taps(), _scratch_taps(), _scratch_reals()
-    for k in range(FFT_SIZE):
-        row, lane = k // LANES, k % LANES
-        damping = 1 / (1 + ripple * weights[k])
-        observed[row, 0, lane], observed[row, 1, lane] = sums[k].real * damping, sums[k].imag * damping
-        precision[row, 0, lane], precision[row, 1, lane] = weights[k] * damping, 0
-    _to_delays(precision, _LAG_BASIS, lags)
-    faint = 0.1 / (lags[0].real + 1e-12)  # a tap never dies, so that later evidence can revive it
-    freedom = 0.0
-    for _ in range(max(passes, 1)):
-        _to_delays(observed, _TAP_BASIS, taps)
-        _solve(lags, tap_powers, taps, variances)
-        freedom = 0.0
-        for tap in range(TAPS):
-            determined = max(1 - variances[tap] / tap_powers[tap], 1e-6)
-            freedom += determined
-            if passes:
-                tap_powers[tap] = max(_square(taps[tap]) / determined, faint)
-
+    """One antenna's response from its taps. Returns the ripple's new variance."""
+    fitted = _scratch_tones()
     energy = 0.0
     for row in range(_TONE_ROWS):
         value = pair(0.0, 0.0)
@@ -120,11 +94,53 @@ def estimate_response(
     for k in range(FFT_SIZE):
         row, lane = k // LANES, k % LANES
         fit = complex(fitted[row, 0, lane], fitted[row, 1, lane])
-        pull = (sums[k] - fit * weights[k]) * (1 / (1 + ripple * weights[k]))
+        damping = 1 / (1 + ripple * weights[k])
+        pull = (sums[k] - fit * weights[k]) * damping
         response[k] = fit + pull * ripple
-        excess += _square(pull)
-        information += precision[row, 0, lane]
-        tones += precision[row, 0, lane] ** 2
+        excess += scalar_power(pull)
+        precision: Any = np.float32(weights[k] * damping)
+        information += precision
+        tones += precision**2
     # One scoring step on the ripple's likelihood, less the share of the misfit that the taps have absorbed.
     expected = information * max(1 - freedom / 52, 0.1)
     return min(max(ripple + (excess - expected) / (tones + 1e-20), 0.0), 0.1 * energy / FFT_SIZE)
+
+
+@kernel
+def estimate_response(
+    sums: Samples, weights: Reals, tap_powers: Reals, ripples: Reals, passes: int, response: Samples
+) -> None:
+    """Weighted LMMSE from observations sums / weights of variance 1 / weights, each (antennas, 64).
+
+    Each pass also updates `tap_powers` by MacKay's rule; zero passes leaves them alone. The last one updates
+    each antenna's ripple.
+    """
+    observed, precision = _scratch_tones(), _scratch_tones()
+    lags, taps, variances = _scratch_taps(), _scratch_taps(), _scratch_reals()
+    energies, freedoms = _scratch_reals(), _scratch_reals()
+    for passes_left in range(max(passes, 1) - 1, -1, -1):
+        information = 1e-12
+        for tap in range(TAPS):
+            energies[tap] = freedoms[tap] = 0
+        for a in range(len(sums)):
+            for k in range(FFT_SIZE):
+                row, lane = k // LANES, k % LANES
+                damping = 1 / (1 + ripples[a] * weights[a, k])
+                observed[row, 0, lane] = sums[a, k].real * damping
+                observed[row, 1, lane] = sums[a, k].imag * damping
+                precision[row, 0, lane], precision[row, 1, lane] = weights[a, k] * damping, 0
+            _to_delays(precision, _LAG_BASIS, lags)
+            _to_delays(observed, _TAP_BASIS, taps)
+            _solve(lags, tap_powers, taps, variances)
+            information += lags[0].real
+            freedom = 0.0
+            for tap in range(TAPS):
+                determined = max(1 - variances[tap] / tap_powers[tap], 1e-6)
+                freedom += determined
+                freedoms[tap] += determined
+                energies[tap] += scalar_power(taps[tap])
+            if not passes_left:
+                ripples[a] = _finish(taps, sums[a], weights[a], ripples[a], freedom, response[a])
+        if passes:
+            for tap in range(TAPS):  # a tap never dies, so that later evidence can revive it
+                tap_powers[tap] = max(energies[tap] / freedoms[tap], 0.1 / information)

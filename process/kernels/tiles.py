@@ -5,7 +5,7 @@
     per block       (tiles, 2, 8) or (tiles, 8)
 
 Every operation then runs on eight blocks at once, and a tile stays in the first-level cache. Blocks that only
-fill the last tile hold zeros.
+fill the last tile hold zeros. Whatever is received has a leading antenna axis.
 """
 
 import math
@@ -73,11 +73,15 @@ def _load_blocks(
     for block in range(len(out) * LANES):
         tile, lane = block // LANES, block % LANES
         first = start + block * BLOCK_LENGTH + CYCLIC_PREFIX_LENGTH
-        for n in range(FFT_SIZE):
-            inside = block < blocks and 0 <= first + n < len(window)
-            sample = window[np.uint64(first + n)] - offset if inside else np.complex64(0)
-            out[tile, n, 0, lane] = sample.real * gain
-            out[tile, n, 1, lane] = sample.imag * gain
+        begin = min(max(-first, 0), FFT_SIZE)
+        end = max(min(len(window) - first, FFT_SIZE), begin) if block < blocks else begin
+        if end - begin < FFT_SIZE:
+            for n in range(FFT_SIZE):
+                out[tile, n, 0, lane] = out[tile, n, 1, lane] = 0
+        for n in range(begin, end):
+            sample = window[np.uint64(first + n)] - offset
+            out[tile, np.uint64(n), 0, lane] = sample.real * gain
+            out[tile, np.uint64(n), 1, lane] = sample.imag * gain
 
 
 @inline

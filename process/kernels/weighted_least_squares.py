@@ -1,7 +1,7 @@
 """The joint receiver's passes over a frame, in which each subcarrier of each block has its own variance.
 
-With extrinsic symbol means m, R = e^{jθ} H m + error, and the error's variance is
-noise[k] + interference[m, k] + |H|²(1 - m²). Its inverse is the weight w.
+With extrinsic symbol means m, R = e^{jθ} H m + error, and at one antenna the error's variance is
+noise[k] + interference[m, k] + |H|²·variance[m, k]. Its inverse is the weight w.
 """
 
 import math
@@ -10,155 +10,123 @@ import numpy as np
 
 from ...waveform.air_format import BIN_TONES, BLOCK_LENGTH, FFT_SIZE
 from ...waveform.arrays import Reals, Samples
-from .chips import DATA_BINS
+from .chips import DATA_BINS, IS_DATA
 from .compiling import inline, kernel
-from .lane_math import complex_total, power
-from .lanes import LANES, Lanes, broadcast, conj, load, pair, stack_array, store, total
+from .lane_math import complex_total, power, scalar_power
+from .lanes import LANES, broadcast, conj, load, pair, real, stack_array, store, total
 from .tiles import Floats, clear, scratch_tile
 
-_IS_DATA = np.isin(np.arange(FFT_SIZE), DATA_BINS).astype(np.float32)
 _LANE_NUMBERS = np.arange(LANES, dtype=np.float32).reshape(1, LANES)
-_REACH = 2  # neighbours on each side that get their own share of a tone's leakage; the rest is spread evenly
-_scratch_shares = stack_array(np.float32, 2 * _REACH + 1)
 _scratch_tones = stack_array(np.float32, FFT_SIZE)
-_scratch_padded = stack_array(np.float32, FFT_SIZE + 2 * _REACH, LANES)
+_scratch_sums = stack_array(np.float32, FFT_SIZE, LANES)
 
 
 @inline
-def _data_powers(response: Samples, powers: Floats) -> None:
+def _fill_powers(response: Samples, powers: Floats) -> None:
     for k in range(FFT_SIZE):
-        powers[k] = (response[k].real ** 2 + response[k].imag ** 2) * _IS_DATA[k]
-
-
-@inline
-def _doubt(mean: Lanes, payload: Lanes, tone_power: float) -> Lanes:
-    return (payload - payload * mean * mean) * tone_power
-
-
-@kernel
-def add_interference(
-    symbols: Floats, response: Samples, is_payload: Floats, cfo_difference: float, interference: Floats
-) -> None:
-    """Add the variance that another user leaves after cancellation, spread by the ICI kernel sinc²."""
-    shares, powers, doubts = _scratch_shares(), _scratch_tones(), _scratch_padded()
-    _data_powers(response, powers)
-    rest = 1.0
-    for index in range(len(shares)):
-        angle = math.pi * (index - _REACH + cfo_difference)
-        shares[index] = (math.sin(angle) / angle) ** 2 if angle else 1.0
-        rest -= shares[index]
-    for tile in range(len(symbols)):
-        payload, everywhere = load(is_payload, tile), broadcast(0.0)
-        for k in range(FFT_SIZE):
-            doubt = _doubt(load(symbols, tile, k), payload, powers[k])
-            store(doubt, doubts, k + _REACH)
-            everywhere += doubt
-        for k in range(_REACH):
-            store(load(doubts, FFT_SIZE + k), doubts, k)
-            store(load(doubts, _REACH + k), doubts, FFT_SIZE + _REACH + k)
-        everywhere *= max(rest, 0.0) / FFT_SIZE
-        for k in range(FFT_SIZE):
-            value = load(interference, tile, k) + everywhere
-            for index in range(len(shares)):
-                value += load(doubts, k + index) * shares[index]
-            store(value, interference, tile, k)
+        powers[k] = scalar_power(response[k])
 
 
 @kernel
 def phase_evidence(
     spectrum: Floats,
     symbols: Floats,
+    variances: Floats,
     response: Samples,
-    is_payload: Floats,
     noise: Floats,
     interference: Floats,
     weighted_symbols: Floats,
     evidence: Floats,
 ) -> None:
-    """evidence[m] = 2 Σ_k w·m·conj(H)·R, so that log p(θ_m) = Re(evidence · e^{-jθ_m}). Also stores w·m."""
+    """evidence[m] = 2 Σ_a,k w·conj(m·H)·R, so that log p(θ_m) = Re(evidence · e^{-jθ_m}).
+
+    Also stores w·conj(m).
+    """
     powers = _scratch_tones()
-    _data_powers(response, powers)
-    for tile in range(len(spectrum)):
-        payload, value = load(is_payload, tile), pair(0.0, 0.0)
-        for k in range(FFT_SIZE):
-            mean = load(symbols, tile, k)
-            weighted = mean / (load(interference, tile, k) + noise[k] + _doubt(mean, payload, powers[k]))
-            store(weighted, weighted_symbols, tile, k)
-            value += load(spectrum, tile, k) * np.conj(response[k]) * weighted
-        store(value * 2.0, evidence, tile)
+    for antenna in range(len(spectrum)):
+        _fill_powers(response[antenna], powers)
+        for tile in range(len(symbols)):
+            row, value = tile % interference.shape[1], pair(0.0, 0.0)
+            for k in range(FFT_SIZE):
+                variance = load(interference, antenna, row, k) + noise[antenna, k]
+                weighted = conj(load(symbols, tile, k)) / (variance + load(variances, tile, k) * powers[k])
+                store(weighted, weighted_symbols, antenna, tile, k)
+                value += load(spectrum, antenna, tile, k) * np.conj(response[antenna, k]) * weighted
+            store(value * 2.0 + load(evidence, tile) if antenna else value * 2.0, evidence, tile)
 
 
 @kernel
 def tone_evidence(
-    spectrum: Floats,
-    symbols: Floats,
-    weighted_symbols: Floats,
-    phasors: Floats,
-    sums: Samples,
-    weights: Reals,
+    spectrum: Floats, symbols: Floats, weighted_symbols: Floats, phasors: Floats, sums: Samples, totals: Reals
 ) -> None:
-    """sums[p, k] = Σ_m t^p·w·m·R·e^{-jθ} for p = 0, 1, and weights[p, k] = Σ_m t^p·w·m² for p = 0, 1, 2.
+    """sums[p, a, k] = Σ_m t^p·w·conj(m)·R·e^{-jθ} for p < 2, and totals[p, a, k] = Σ_m t^p·w·|m|² for p < 3.
 
     t counts blocks from the frame's middle.
     """
-    plain, timed, low_weights, high_weights = scratch_tile(), scratch_tile(), scratch_tile(), scratch_tile()
-    clear(plain)
-    clear(timed)
-    clear(low_weights)
-    clear(high_weights)
-    for tile in range(len(spectrum)):
-        unturn = conj(load(phasors, tile))
-        time = load(_LANE_NUMBERS, 0) + LANES * (tile - len(spectrum) / 2)
+    plain, timed, low_totals, high_totals = scratch_tile(), scratch_tile(), scratch_tile(), scratch_tile()
+    for antenna in range(len(spectrum)):
+        clear(plain)
+        clear(timed)
+        clear(low_totals)
+        clear(high_totals)
+        for tile in range(len(symbols)):
+            unturn = conj(load(phasors, tile))
+            time = load(_LANE_NUMBERS, 0) + LANES * (tile - len(symbols) / 2)
+            for k in range(FFT_SIZE):
+                weighted = load(weighted_symbols, antenna, tile, k)
+                value = load(spectrum, antenna, tile, k) * unturn * weighted
+                weight = real(weighted * load(symbols, tile, k))
+                store(load(plain, k) + value, plain, k)
+                store(load(timed, k) + value * time, timed, k)
+                store(load(low_totals, k) + pair(weight, weight * time), low_totals, k)
+                store(load(high_totals, k, 0) + weight * (time * time), high_totals, k, 0)
         for k in range(FFT_SIZE):
-            weighted = load(weighted_symbols, tile, k)
-            value, weight = load(spectrum, tile, k) * unturn * weighted, weighted * load(symbols, tile, k)
-            store(load(plain, k) + value, plain, k)
-            store(load(timed, k) + value * time, timed, k)
-            store(load(low_weights, k) + pair(weight, weight * time), low_weights, k)
-            store(load(high_weights, k, 0) + weight * (time * time), high_weights, k, 0)
-    for k in range(FFT_SIZE):
-        sums[0, k], sums[1, k] = complex_total(load(plain, k)), complex_total(load(timed, k))
-        weights[0, k], weights[1, k] = total(load(low_weights, k, 0)), total(load(low_weights, k, 1))
-        weights[2, k] = total(load(high_weights, k, 0))
+            sums[0, antenna, k] = complex_total(load(plain, k))
+            sums[1, antenna, k] = complex_total(load(timed, k))
+            totals[0, antenna, k] = total(load(low_totals, k, 0))
+            totals[1, antenna, k] = total(load(low_totals, k, 1))
+            totals[2, antenna, k] = total(load(high_totals, k, 0))
 
 
 @kernel
 def learn_noise(
     spectrum: Floats,
     symbols: Floats,
+    variances: Floats,
     response: Samples,
     phasors: Floats,
     is_payload: Floats,
     interference: Floats,
-    floor: float,
+    floors: Reals,
     noise: Floats,
 ) -> None:
-    """noise[k] = the mean power in the payload that neither the symbols nor the tracked variances explain."""
-    powers, sums = _scratch_tones(), _scratch_padded()
-    _data_powers(response, powers)
-    for k in range(FFT_SIZE):
-        store(broadcast(0.0), sums, k)
-    blocks = 0.0
-    for tile in range(len(spectrum)):
-        payload, phasor = load(is_payload, tile), load(phasors, tile)
-        blocks += total(payload)
+    """noise[a, k] = the payload's mean power that neither the symbols nor the tracked variances explain."""
+    powers, sums = _scratch_tones(), _scratch_sums()
+    for antenna in range(len(spectrum)):
+        _fill_powers(response[antenna], powers)
         for k in range(FFT_SIZE):
-            mean = load(symbols, tile, k)
-            error = power(load(spectrum, tile, k) - phasor * response[k] * mean) - load(interference, tile, k)
-            store(load(sums, k) + error * payload - _doubt(mean, payload, powers[k]), sums, k)
-    pooled = 0.0
-    for k in range(FFT_SIZE):
-        noise[k] = total(load(sums, k)) / blocks
-        pooled += noise[k] * _IS_DATA[k] / len(DATA_BINS)
-    # A tone's own figure counts in full only in a long frame, and is not believed far below the others'.
-    trust, pooled = blocks / (blocks + 100), max(pooled, floor)
-    for k in range(FFT_SIZE):
-        noise[k] = max(pooled + trust * (noise[k] - pooled), pooled / 2)
+            store(broadcast(0.0), sums, k)
+        blocks = 0.0
+        for tile in range(len(symbols)):
+            payload, phasor, row = load(is_payload, tile), load(phasors, tile), tile % interference.shape[1]
+            blocks += total(payload)
+            for k in range(FFT_SIZE):
+                model = phasor * response[antenna, k] * load(symbols, tile, k)
+                error = power(load(spectrum, antenna, tile, k) - model) - load(interference, antenna, row, k)
+                store(load(sums, k) + error * payload - load(variances, tile, k) * powers[k], sums, k)
+        pooled = 0.0
+        for k in range(FFT_SIZE):
+            noise[antenna, k] = total(load(sums, k)) / blocks
+            pooled += noise[antenna, k] * IS_DATA[k] / len(DATA_BINS)
+        # A tone's own figure counts in full only in a long frame, and is not believed far below the others'.
+        trust, pooled = blocks / (blocks + 100), max(pooled, floors[antenna])
+        for k in range(FFT_SIZE):
+            noise[antenna, k] = max(pooled + trust * (noise[antenna, k] - pooled), pooled / 2)
 
 
 @kernel
 def drift_step(
-    sums: Samples, weights: Reals, response: Samples, drift: float, prior_deviation: float
+    sums: Samples, totals: Reals, response: Samples, drift: float, prior_deviation: float
 ) -> float:
     """A Newton step on the clock drift from `tone_evidence`'s moments, with a zero-mean Gaussian prior.
 
@@ -166,16 +134,17 @@ def drift_step(
     phase track, and the part that is constant in time to the channel, so both are projected out.
     """
     information = first_moment = second_moment = turning = weighted_turning = 0.0
-    for k in range(FFT_SIZE):
-        if weights[0, k] > 0:
-            mean_time = weights[1, k] / weights[0, k]
-            tone_information = 2 * abs(response[k]) ** 2 * (weights[2, k] - weights[1, k] * mean_time)
-            tone_turning = 2 * (np.conj(response[k]) * (sums[1, k] - sums[0, k] * mean_time)).imag
-            information += tone_information
-            first_moment += tone_information * BIN_TONES[k]
-            second_moment += tone_information * BIN_TONES[k] ** 2
-            turning += tone_turning
-            weighted_turning += tone_turning * BIN_TONES[k]
+    for a in range(len(response)):
+        for k in range(FFT_SIZE):
+            if totals[0, a, k] > 0:
+                gain, mean_time = response[a, k], totals[1, a, k] / totals[0, a, k]
+                tone_information = 2 * abs(gain) ** 2 * (totals[2, a, k] - totals[1, a, k] * mean_time)
+                tone_turning = 2 * (np.conj(gain) * (sums[1, a, k] - sums[0, a, k] * mean_time)).imag
+                information += tone_information
+                first_moment += tone_information * BIN_TONES[k]
+                second_moment += tone_information * BIN_TONES[k] ** 2
+                turning += tone_turning
+                weighted_turning += tone_turning * BIN_TONES[k]
     if not information > 0:
         return 0.0
     radians = 2 * math.pi * BLOCK_LENGTH / FFT_SIZE

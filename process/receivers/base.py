@@ -10,10 +10,12 @@ import numpy as np
 
 from ...waveform.air_format import AirFormat
 from ...waveform.channel.model import ChannelModel, simulate_window
+from ...waveform.channel_state import ChannelState
 from ...waveform.errors import SettingsError
 from ...waveform.sequences import trigger_payloads
 from .decoding import Decoder, SumProduct
 from .interface import InformedReceiver, Observation, Receiver
+from .mixture import Mixture
 
 MAX_ITERATIONS = 10_000
 
@@ -26,7 +28,7 @@ class BuiltinReceiver:
     """
 
     multi_antenna = True
-    modulations = ("bpsk",)
+    modulations = ("bpsk", "qpsk", "16qam")
     decoder: ClassVar[type[Decoder]] = SumProduct
 
     def __post_init__(self: Any) -> None:
@@ -57,20 +59,22 @@ class BuiltinReceiver:
         return chosen
 
     def _select(self, observation: Observation) -> Observation:
-        observation = observation.select(self.chosen_antennas(observation.antennas))
-        if observation.antennas > 1 or getattr(observation.air_format, "modulation", "bpsk") != "bpsk":
-            raise SettingsError("The built-in receivers decode only BPSK on one antenna so far.")
-        return observation
+        return observation.select(self.chosen_antennas(observation.antennas))
 
-    def _select_truth(self, observation: Observation, truth: Any) -> Any:
-        chosen = self.chosen_antennas(observation.antennas)
-        return truth.select(chosen) if observation.antennas > 1 else truth
+    def _informed(self, observation: Observation, truth: ChannelState) -> Mixture:
+        if truth.antennas != observation.antennas:
+            raise SettingsError(
+                f"The truth has {truth.antennas} antennas, the samples {observation.antennas}."
+            )
+        if truth.antennas > 1:
+            truth = truth.select(self.chosen_antennas(truth.antennas))
+        return Mixture.from_truth(self._select(observation), truth, self.decoder)
 
     def _rehearse(self, modulation: str = "bpsk") -> None:
         """Decode one small frame, which loads every kernel that the receiver uses."""
-        air_format = AirFormat(users=2, info_bits=64)
+        air_format = AirFormat(users=2, info_bits=64, modulation=modulation)
         bits, rng = trigger_payloads(air_format, 0), np.random.default_rng(0)
-        window, truth = simulate_window(air_format, bits, 25, ChannelModel(fading=False), rng)
+        window, truth = simulate_window(air_format, bits, 25, ChannelModel(fading=False, antennas=2), rng)
         observation = Observation(window, air_format)
         receiver = copy.copy(self)
         object.__setattr__(receiver, "antennas", "all")

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
-from .mixture import Mixture, User
+from .mixture import Mixture
+from .user import User
 
 
 class StopRule:

@@ -13,7 +13,7 @@ from ...kernels import fourier, pilot_lines, tiles
 from ...kernels.chips import DATA_BINS
 from ...kernels.lanes import LANES
 from ...kernels.sparse_channel import DELAYS
-from ..mixture import User
+from ..user import User
 
 CYCLES_PER_BLOCK = BLOCK_LENGTH / FFT_SIZE  # of phase advance, per unit of CFO; so CFOs 0.8 apart look alike
 _CELL = 0.1  # one look at the pilots serves CFOs within half of this
@@ -52,22 +52,29 @@ def acquire(user: User, *, use_data: bool = False, everywhere: bool = False) -> 
     blocks = min(user.mixture.air_format.payload_blocks, _MAX_COHERENT_BLOCKS)
     size = max(256, 1 << (2 * blocks - 1).bit_length())
     spectra = scipy.fft.fft(_pilots(user, cells, blocks), size)
-    data_lines = np.zeros((len(cells), size // 2), np.float32)
+    order = 2 if user.mixture.air_format.chips_per_symbol == 1 else 4
+    data_lines = np.zeros((len(cells), size // order), np.float32)
     if use_data:
         for lines, cell in zip(data_lines, cells.tolist(), strict=True):
-            lines[:] = _squared_data_lines(user, cell, blocks, size // 2)
+            lines[:] = _data_lines(user, cell, blocks, order, size // order)
     return Candidate(*pilot_lines.best_line(spectra, data_lines, cells, _CELL, _HYPOTHESES, preamble))
 
 
-def _squared_data_lines(user: User, cfo: float, blocks: int, size: int) -> Reals:
-    """Squaring strips the BPSK off the data and leaves a line at twice the CFO, even if both pilots fade."""
+def _data_lines(user: User, cfo: float, blocks: int, order: int, size: int) -> Reals:
+    """The square of BPSK, or the fourth power of QAM, has a line at that multiple of the CFO.
+
+    It is there even if both pilots fade.
+    """
     mixture = user.mixture
     fourier.demodulate(mixture.residual, user.own, user.index, cfo, 0.0, user.turn.spectrum)
     first = mixture.air_format.preamble_blocks
-    tones = tiles.complex_from_tiles(user.turn.spectrum[:, DATA_BINS], first + blocks)[first:]
-    periodograms = np.abs(scipy.fft.fft(tones * tones, size, axis=0)) ** 2
-    excess = periodograms @ (1 / (periodograms.mean(axis=0) + 1e-20)) - len(DATA_BINS)
-    lines: Reals = np.maximum(excess, 0) ** 2 / (2 * len(DATA_BINS))
+    data = user.turn.spectrum[:, :, DATA_BINS].swapaxes(0, 1)
+    tones = tiles.complex_from_tiles(data, first + blocks)[first:].reshape(blocks, -1)
+    for _ in range(order // 2):
+        tones = tones * tones
+    periodograms = np.abs(scipy.fft.fft(tones, size, axis=0)) ** 2
+    excess = periodograms @ (1 / (periodograms.mean(axis=0) + 1e-20)) - tones.shape[1]
+    lines: Reals = np.maximum(excess, 0) ** 2 / (2 * tones.shape[1])
     return lines
 
 
@@ -77,33 +84,34 @@ def acquire_drift(user: User, prior_deviation: float) -> float:
     if blocks < _LONG_FRAME:
         return 0.0
     ramp = np.exp(-2j * np.pi * user.cfo * CYCLES_PER_BLOCK * np.arange(blocks))
-    lower, upper = (
-        (_pilots(user, np.array([user.cfo]), blocks)[0] * ramp).reshape(2, -1, _DRIFT_GROUP).sum(axis=2)
-    )
-    beat = upper * lower.conj()
-    size = 8 * len(beat)
+    pilots = _pilots(user, np.array([user.cfo]), blocks)[0] * ramp
+    lower, upper = pilots.reshape(2, user.mixture.antennas, -1, _DRIFT_GROUP).sum(axis=3)
+    beats = upper * lower.conj()
+    size = 8 * beats.shape[1]
     tone_gap = user.resources.pilot_tones[1] - user.resources.pilot_tones[0]
     drifts = np.fft.fftfreq(size) / (_DRIFT_GROUP * CYCLES_PER_BLOCK * tone_gap)
-    scores = np.abs(np.fft.fft(beat, size)) ** 2 / (np.vdot(beat, beat).real + 1e-20)
+    scores = (1 / (np.sum(np.abs(beats) ** 2, axis=1) + 1e-20)) @ np.abs(np.fft.fft(beats, size)) ** 2
     return float(drifts[np.argmax(scores - (drifts / prior_deviation) ** 2 / 2)])
 
 
 def _pilots(user: User, cfos: Reals, blocks: int) -> Samples:
-    """The two pilot tones in the first payload blocks, looked for at each CFO: shape (cfos, 2, blocks)."""
-    first = user.mixture.air_format.preamble_blocks
+    """The two pilot tones in the first payload blocks, as seen at each CFO: (cfos, 2, antennas, blocks)."""
+    first, antennas = user.mixture.air_format.preamble_blocks, user.mixture.antennas
     frequencies = np.add.outer(cfos, user.resources.pilot_tones).ravel()
-    series = np.empty((len(frequencies), -(-(first + blocks) // LANES) * LANES), np.complex64)
+    series = np.empty((len(frequencies), antennas, -(-(first + blocks) // LANES) * LANES), np.complex64)
     fourier.single_tones(user.mixture.residual, user.own, frequencies, series)
-    return series.reshape(len(cfos), 2, -1)[..., first : first + blocks]
+    return series.reshape(len(cfos), 2, antennas, -1)[..., first : first + blocks]
 
 
 def _preamble_scores(user: User) -> Reals:
-    samples = user.preamble().ravel()
-    noise = max(user.mixture.noise_variance, float(np.vdot(samples, samples).real) / _SHARPEST_PREAMBLE)
+    mixture = user.mixture
+    samples = user.preamble().reshape(mixture.antennas, -1)
+    energy = np.square(samples.view(np.float32)).sum(axis=1)
+    noise = np.maximum(mixture.noise_variance, energy * (mixture.antennas / _SHARPEST_PREAMBLE))
+    derotated = (_DEROTATIONS[:, None] * samples).reshape(-1, samples.shape[1])
+    taps = derotated @ _matched_preambles(mixture.air_format)
     scores = np.empty(len(_HYPOTHESES))
-    pilot_lines.score_taps(
-        (_DEROTATIONS * samples) @ _matched_preambles(user.mixture.air_format), noise, scores
-    )
+    pilot_lines.score_taps(taps.reshape(len(scores), mixture.antennas, -1), noise, scores)
     return scores
 
 

@@ -20,6 +20,7 @@ class Ingredients:
     variance_tracking: bool = True  # interference is one figure a tone, not one a chip
     drift_tracking: bool = True  # sample clocks are taken to agree
     retiming: bool = True  # the FFT windows stay where the frame search put them
+    image_removal: bool = True  # the receiver's IQ image counts as noise
 
     @property
     def soft_symbols(self) -> Symbols:

@@ -11,6 +11,7 @@ from ..interface import Decoded, Observation
 from ..mixture import Mixture
 from ..stop_rule import StopRule
 from .ingredients import Ingredients
+from .iq_image import remove_image
 from .supervisor import Supervisor
 from .tracking import Tracker
 
@@ -31,6 +32,8 @@ class _Schedule(BuiltinReceiver):
     early_stop: bool = True
     antennas: str = "all"
 
+    _ingredients = Ingredients()
+
     def _iterate(self, mixture: Mixture, trackers: list[Tracker], supervisor: Supervisor | None) -> None:
         stop = StopRule(mixture)
         fewest_failed, last_progress = np.inf, 0
@@ -47,11 +50,16 @@ class _Schedule(BuiltinReceiver):
                 fewest_failed, last_progress = failed, round_number
             finished = stop.reached or round_number - last_progress >= _PATIENCE
             due = (reviewing or finished) and round_number < self.rounds
-            if due and supervisor and supervisor.review(last_chance=finished):
+            if due and not mixture.all_decoded and self._review(mixture, supervisor, last_chance=finished):
                 stop = StopRule(mixture)
                 fewest_failed = np.inf
             elif finished and self.early_stop:
                 break
+
+    def _review(self, mixture: Mixture, supervisor: Supervisor | None, *, last_chance: bool) -> bool:
+        """Returns whether something changed that deserves more rounds."""
+        cleaned = self._ingredients.image_removal and remove_image(mixture)
+        return (supervisor is not None and supervisor.review(last_chance=last_chance)) or cleaned
 
     def _take_turn(self, tracker: Tracker, supervisor: Supervisor | None) -> None:
         user = tracker.user
@@ -79,8 +87,6 @@ class Joint(_Schedule):
     [0, 1, 0, 1]
     """
 
-    _ingredients = Ingredients()
-
     def decode(self, observation: Observation) -> Decoded:
         observation = self._select(observation)
         if (sync := observation.sync) is None:
@@ -97,7 +103,6 @@ class JointTrueChannel(_Schedule):
     """The same schedule, told the true timing, CFOs, channels and phases: the mark that `Joint` aims at."""
 
     def decode_with_truth(self, observation: Observation, truth: ChannelState) -> Decoded:
-        observation, truth = self._select(observation), self._select_truth(observation, truth)
-        mixture = Mixture.from_truth(observation, truth, self.decoder)
-        self._iterate(mixture, [Tracker(user, Ingredients()) for user in mixture.strongest_first()], None)
+        mixture = self._informed(observation, truth)
+        self._iterate(mixture, [Tracker(user, self._ingredients) for user in mixture.strongest_first()], None)
         return mixture.verdict()

@@ -1,15 +1,14 @@
 """The joint receiver's discrete decisions: which CFO to lock to, who is absent, where the FFT windows go."""
 
-import math
-
 import numpy as np
 
 from ....waveform.air_format import FFT_SIZE
 from ....waveform.search.frame_sync import FrameSync
 from ...kernels.chips import DATA_BINS
 from ...kernels.sparse_channel import DELAYS
-from ..mixture import Mixture, User
+from ..mixture import Mixture
 from ..timing import best_block_shift
+from ..user import User
 from .acquisition import Candidate, acquire
 from .ingredients import Ingredients
 from .tracking import Tracker
@@ -34,7 +33,8 @@ class Supervisor:
         self.trackers = [Tracker(user, ingredients) for user in mixture.strongest_first()]
         # Until its own start, a user counts as flat interference.
         for user in mixture.users:
-            user.response.fill(math.sqrt(self._mixture.energies[user.index]))
+            user.response[:] = np.sqrt(mixture.energies[user.index, :, None])
+            user.has_channel = False
             user.cfo = float(sync.cfo[user.index])
         self._starting: dict[int, float | None] = {user.index: None for user in mixture.users}
 
@@ -47,7 +47,7 @@ class Supervisor:
         if (cfo := self._starting.pop(user.index)) is None:
             cfo = acquire(user).cfo if self._ingredients.pilot_acquisition else user.cfo
         self._tried[user.index].append(cfo)
-        tracker.start(cfo, self._mixture.energies[user.index])
+        tracker.start(cfo)
 
     def review(self, *, last_chance: bool) -> bool:
         """Returns whether something changed that deserves more rounds."""
@@ -67,7 +67,7 @@ class Supervisor:
         if self._mixture.all_decoded:
             return
         # What is far below the strongest user and did not decode is that user's leftovers.
-        energies = [float(np.sum(np.abs(user.response[DATA_BINS]) ** 2)) for user in users]
+        energies = [float(np.sum(np.abs(user.response[:, DATA_BINS]) ** 2)) for user in users]
         for user, energy in zip(users, energies, strict=True):
             user.present &= user.decoded or energy > _CANCELLATION_DEPTH * max(energies)
 
@@ -117,7 +117,7 @@ class Supervisor:
         profile = np.zeros(FFT_SIZE)
         profile[DELAYS] = sum(tracker.tap_powers for tracker in self.trackers if tracker.user.present)
         shift, saved = best_block_shift(profile)
-        if saved < _WORTH_RETIMING * self._mixture.noise_variance:
+        if saved < _WORTH_RETIMING * self._mixture.noise_variance.mean():
             return False
         self._retimings += 1
         self._mixture.retime(shift)

@@ -8,7 +8,8 @@ from ....waveform.air_format import DATA_TONES, FFT_SIZE
 from ....waveform.arrays import Reals, Samples
 from ...kernels import phase_smoother, sparse_channel, tiles, weighted_least_squares
 from ...kernels.tiles import Floats
-from ..mixture import NOISE_FLOOR, User, reused
+from ..mixture import NOISE_FLOOR, reused
+from ..user import User
 from .acquisition import CYCLES_PER_BLOCK, acquire_drift
 from .ingredients import Ingredients
 
@@ -23,12 +24,12 @@ _INDEPENDENT_PHASES = np.full_like(phase_smoother.STEP_VARIANCES, 1e3)
 class _Scratch:
     """What no turn leaves to the next."""
 
-    def __init__(self, blocks: int) -> None:
-        self.weighted_symbols = tiles.zeros(tiles.tile_count(blocks), FFT_SIZE)
+    def __init__(self, blocks: int, antennas: int, symbol_shape: tuple[int, ...]) -> None:
+        self.weighted_symbols = tiles.zeros(antennas, *symbol_shape[:-1])
         self.phase_evidence = tiles.zeros(tiles.tile_count(blocks), 2)
         self.phase_messages = tiles.zeros(blocks, 2)
-        self.sums: Samples = np.empty((2, FFT_SIZE), np.complex128)
-        self.weights: Reals = np.empty((3, FFT_SIZE))
+        self.sums: Samples = np.empty((2, antennas, FFT_SIZE), np.complex128)
+        self.totals: Reals = np.empty((3, antennas, FFT_SIZE))
 
 
 class Tracker:
@@ -39,27 +40,32 @@ class Tracker:
         self.tap_powers: Reals = np.empty(sparse_channel.TAPS)
         self.decoded_turns = 0
         self._blocks = user.mixture.air_format.blocks
-        self._ripple = self._cfo_step = self._drift_step = 0.0
-        self._scratch = reused(_Scratch, self._blocks)
+        self._cfo_step = self._drift_step = 0.0
+        self._ripples = np.zeros(user.mixture.antennas)
+        self._least_noise = np.maximum(user.mixture.noise_variance / 2, NOISE_FLOOR)
+        self._scratch = reused(_Scratch, self._blocks, user.mixture.antennas, user.symbols.shape)
         self._step_variances = phase_smoother.STEP_VARIANCES
         if not ingredients.phase_smoothing:
             self._step_variances = _INDEPENDENT_PHASES
         elif not ingredients.phase_noise_learning:
             self._step_variances = _FIXED_STEP_VARIANCE
 
-    def start(self, cfo: float, energy: float) -> None:
+    def start(self, cfo: float) -> None:
         """In place of `look`: start afresh at this CFO, with the channel from preamble and pilots."""
         user, mixture = self.user, self.mixture
         if user.iterations:
             user.forget_data()
         user.cfo = cfo
         user.drift = acquire_drift(user, _DRIFT_PRIOR) if self.ingredients.drift_tracking else 0.0
-        self.tap_powers.fill(max(energy, 0.05 * mixture.noise_variance) / 8)
-        self._ripple = self._cfo_step = self._drift_step = 0.0
+        energies = np.maximum(mixture.energies[user.index], 0.05 * mixture.noise_variance)
+        self.tap_powers.fill(energies.sum() / (8 * mixture.antennas))
+        self._ripples.fill(0)
+        self._cfo_step = self._drift_step = 0.0
         phase_smoother.fill_ramp(cfo * _RADIANS_PER_BLOCK, self._blocks, user.phasors)
         self.look()
         self._weigh()
         self._update_channel(_FIRST_PASSES)
+        user.has_channel = True
 
     def silence(self) -> None:
         """Take an absent user out of the model."""
@@ -87,25 +93,19 @@ class Tracker:
 
     def look(self) -> None:
         """Fill the turn's spectrum and interference for this user."""
-        user, mixture = self.user, self.mixture
         self.apply_steps()
-        user.demodulate()
-        user.turn.interference.fill(0)
+        self.user.demodulate()
         if self.ingredients.variance_tracking:
-            for other in mixture.users:
-                if other is not user and other.present and not other.decoded:
-                    source = other.symbols, other.response, other.resources.is_payload, other.cfo - user.cfo
-                    weighted_least_squares.add_interference(*source, user.turn.interference)
+            self.user.track_interference()
 
     @property
-    def _model(self) -> tuple[Floats, Floats, Samples]:
-        return self.user.turn.spectrum, self.user.symbols, self.user.response
+    def _model(self) -> tuple[Floats, Floats, Floats, Samples]:
+        return self.user.turn.spectrum, self.user.symbols, self.user.variances, self.user.response
 
     def _weigh(self) -> None:
         user, scratch = self.user, self._scratch
-        variances = user.resources.is_payload, user.noise, user.turn.interference
         weighted_least_squares.phase_evidence(
-            *self._model, *variances, scratch.weighted_symbols, scratch.phase_evidence
+            *self._model, user.noise, user.turn.interference, scratch.weighted_symbols, scratch.phase_evidence
         )
 
     def estimate(self) -> None:
@@ -126,27 +126,27 @@ class Tracker:
 
     def _update_channel(self, passes: int = 1) -> None:
         """Weighted LMMSE over the delay taps, from preamble, pilots and soft data."""
-        user, sums, weights = self.user, self._scratch.sums, self._scratch.weights
+        user, sums, totals = self.user, self._scratch.sums, self._scratch.totals
         weighted_least_squares.tone_evidence(
-            user.turn.spectrum, user.symbols, self._scratch.weighted_symbols, user.phasors, sums, weights
+            user.turn.spectrum, user.symbols, self._scratch.weighted_symbols, user.phasors, sums, totals
         )
         if not self.ingredients.tap_model:
-            user.response[:] = sums[0] / (weights[0] + 1 / self.tap_powers.sum())
+            user.response[:] = sums[0] / (totals[0] + 1 / self.tap_powers.sum())
             return
         passes *= self.ingredients.tap_learning
-        self._ripple = sparse_channel.estimate_response(
-            sums[0], weights[0], self.tap_powers, self._ripple, passes, user.response
+        sparse_channel.estimate_response(
+            sums[0], totals[0], self.tap_powers, self._ripples, passes, user.response
         )
 
     def _update_drift(self) -> None:
         if self.ingredients.drift_tracking:
             self._drift_step = weighted_least_squares.drift_step(
-                self._scratch.sums, self._scratch.weights, self.user.response, self.user.drift, _DRIFT_PRIOR
+                self._scratch.sums, self._scratch.totals, self.user.response, self.user.drift, _DRIFT_PRIOR
             )
 
     def update_noise(self) -> None:
         """Whatever the model misses, errors of estimation included, counts as noise."""
-        user, floor = self.user, max(self.mixture.noise_variance / 2, NOISE_FLOOR)
+        user, floor = self.user, self._least_noise
         weighted_least_squares.learn_noise(
             *self._model, user.phasors, user.resources.is_payload, user.turn.interference, floor, user.noise
         )

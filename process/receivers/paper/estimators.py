@@ -7,8 +7,9 @@ import numpy as np
 from ....waveform.air_format import BLOCK_LENGTH, FFT_SIZE
 from ....waveform.arrays import Samples
 from ...kernels import fourier, least_squares, tiles
-from ...kernels.chips import DATA_BINS
-from ..mixture import User
+from ...kernels.chips import DATA_BINS, IS_DATA
+from ...kernels.tiles import Floats
+from ..user import User
 
 _RADIANS = 2 * np.pi * np.arange(FFT_SIZE) / FFT_SIZE  # per unit of CFO, at each sample of a block
 _MAX_CFO_STEP = 0.1
@@ -21,10 +22,10 @@ def estimate_from_preamble(user: User, cfo: float, pilot_blocks: int = 1) -> Non
     turns = np.exp(-1j * cfo * (_RADIANS + 2 * np.pi * BLOCK_LENGTH / FFT_SIZE * np.arange(2)[:, None]))
     received = np.fft.fft(user.preamble() * turns, norm="ortho")
     user.cfo = float(cfo)
-    user.response[:] = np.mean(received * user.resources.preamble.conj(), axis=0)
+    user.response[:] = np.mean(received * user.resources.preamble.conj(), axis=1)
     user.demodulate()
-    known = user.resources.known_symbols
-    least_squares.block_phasors(user.turn.spectrum, known, user.response, pilot_blocks == 1, user.phasors)
+    known = user.turn.spectrum, user.resources.known_symbols, user.response, user.noise
+    least_squares.block_phasors(*known, pilot_blocks == 1, user.phasors)
     if pilot_blocks > 1:
         _average_pilots(user, pilot_blocks)
 
@@ -42,12 +43,12 @@ def _average_pilots(user: User, width: int) -> None:
 
 
 def update_cfo(user: User) -> float:
-    """One Newton step on -Σ_m ‖r_m - e^{jθ_m} Γ(ε) F^H D(m_m) H‖². Returns the step."""
-    correlation: Samples = np.empty(FFT_SIZE, np.complex64)
+    """Take and return a Newton step on -Σ_m ‖r_m - e^{jθ_m} Γ(ε) F^H D(m_m) H‖² / σ², over all antennas."""
+    correlation: Samples = np.empty_like(user.response)
     fourier.correlate_samples(
         user.symbols, user.response, user.phasors, user.index, user.own, user.mixture.residual, correlation
     )
-    terms = correlation * np.exp(1j * user.cfo * _RADIANS)
+    terms = (user.noise[0, 0] / user.noise[:, 0]) @ correlation * np.exp(1j * user.cfo * _RADIANS)
     slope, curvature = -float(_RADIANS @ terms.imag), float(_RADIANS**2 @ terms.real)
     step = min(max(slope / curvature, -_MAX_CFO_STEP), _MAX_CFO_STEP) if curvature > 0 else 0.0
     user.cfo += step
@@ -55,30 +56,50 @@ def update_cfo(user: User) -> float:
 
 
 def update_phases(user: User) -> None:
-    """θ_m = ∠ (D(m_m) H)^H R_m, each block on its own."""
-    least_squares.block_phasors(user.turn.spectrum, user.symbols, user.response, True, user.phasors)
+    """θ_m = ∠ (D(m_m) H)^H R_m / σ², summed over antennas, each block on its own."""
+    least_squares.block_phasors(
+        user.turn.spectrum, user.symbols, user.response, user.noise, True, user.phasors
+    )
+
+
+def _tone_energy(user: User) -> Floats:
+    """Σ_m E|X|², which depends on the beliefs only if the symbols differ in energy."""
+    if not user.turn.has_levels:
+        return user.resources.tone_energy
+    energy = np.empty(FFT_SIZE, np.float32)
+    least_squares.symbol_energy(user.symbols, user.variances, energy)
+    return energy
 
 
 def update_channel(user: User) -> None:
-    """H[k] = Σ_m m·R·e^{-jθ} / Σ_m E|X|²."""
+    """H[k] = Σ_m conj(m)·R·e^{-jθ} / Σ_m E|X|², at each antenna."""
     least_squares.tone_sums(user.turn.spectrum, user.symbols, user.phasors, user.response)
-    user.response /= np.maximum(user.resources.tone_energy, 1)
+    user.response /= np.maximum(_tone_energy(user), 1)
 
 
 def update_noise(user: User, method: NoiseEstimate) -> None:
-    """σ² of interference and noise on the data tones, never below the noise that the frame search measured.
+    """Each antenna's σ² of interference and noise on the data tones, never below the frame search's noise.
 
     paper: mean(|R|² - |H|²). residual: mean E|R - e^{jθ} H X|² under the current symbols' beliefs.
+    Interference that the turn tracks is left out.
     """
-    mixture, response = user.mixture, user.response[DATA_BINS]
-    chips = mixture.air_format.chips
-    received = least_squares.data_energy(user.turn.spectrum, user.resources.is_payload) / chips
-    signal = float(np.vdot(response, response).real) / len(response)
-    variance = received - signal
-    if method == "residual" and user.decoder.posterior.any():
-        sums: Samples = np.empty(FFT_SIZE, np.complex64)
-        least_squares.tone_sums(
-            user.turn.spectrum, user.symbols, user.phasors * user.resources.is_payload[:, None], sums
+    mixture, turn, payload = user.mixture, user.turn, user.resources.is_payload
+    symbols, energies = mixture.air_format.symbols, np.empty(mixture.antennas)
+    least_squares.data_energy(turn.spectrum, payload, energies)
+    if turn.interferers:
+        energies -= (IS_DATA @ turn.interference).sum(axis=(1, 2))
+    if residual := method == "residual" and user.iterations:
+        sums: Samples = np.empty_like(user.response)
+        least_squares.tone_sums(turn.spectrum, user.symbols, user.phasors * payload[:, None], sums)
+        mean_energy = (
+            _tone_energy(user)[DATA_BINS] - len(user.resources.preamble)
+        ) / mixture.air_format.payload_blocks
+    for antenna, energy in enumerate(energies.tolist()):
+        response = user.response[antenna][DATA_BINS]
+        signal = float(np.vdot(response, response * mean_energy if residual else response).real) / len(
+            response
         )
-        variance = received + signal - 2 * float(np.vdot(response, sums[DATA_BINS]).real) / chips
-    user.noise.fill(max(variance, mixture.noise_variance))
+        variance = energy / symbols - signal
+        if residual:
+            variance += 2 * (signal - float(np.vdot(response, sums[antenna][DATA_BINS]).real) / symbols)
+        user.noise[antenna] = max(variance, mixture.noise_variance[antenna])

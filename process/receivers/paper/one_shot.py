@@ -7,8 +7,9 @@ from ....waveform.channel_state import ChannelState
 from ...kernels.chips import Symbols
 from ..base import BuiltinReceiver
 from ..interface import Decoded, Observation
-from ..mixture import Mixture, User
+from ..mixture import Mixture
 from ..stop_rule import StopRule
+from ..user import User
 from .estimators import NoiseEstimate, estimate_from_preamble, update_noise
 
 
@@ -67,6 +68,8 @@ class OneShot(_SoftCanceller):
 class FullCsi(_SoftCanceller):
     """The same cancellation, told the true timing, CFOs, channels and phases.
 
+    With QAM or several antennas, it combines by LMMSE under the other users' remaining variances.
+
     >>> from idmalab import datasets, waveform
     >>> path = datasets.simulate_capture("c.h5", air_format := waveform.AirFormat(2, 240), [20], frames=1)
     >>> with datasets.open_capture(path) as capture:
@@ -78,6 +81,13 @@ class FullCsi(_SoftCanceller):
     antennas: str = "all"
 
     def decode_with_truth(self, observation: Observation, truth: ChannelState) -> Decoded:
-        observation, truth = self._select(observation), self._select_truth(observation, truth)
-        mixture = Mixture.from_truth(observation, truth, self.decoder)
-        return self._cancel_and_decode(mixture, User.demodulate)
+        mixture = self._informed(observation, truth)
+        # The paper's own case keeps the paper's single variance.
+        tracking = mixture.antennas > 1 or mixture.air_format.chips_per_symbol > 1
+
+        def look(user: User) -> None:
+            user.demodulate()
+            if tracking:
+                user.track_interference()
+
+        return self._cancel_and_decode(mixture, look)

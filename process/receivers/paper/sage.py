@@ -11,8 +11,9 @@ from ...kernels.chips import Symbols
 from ..base import BuiltinReceiver
 from ..decoding import MinSum
 from ..interface import Decoded, Observation
-from ..mixture import Mixture, User
+from ..mixture import Mixture
 from ..stop_rule import StopRule
+from ..user import User
 from . import estimators
 from .estimators import NoiseEstimate
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from plain_numpy import DFT, gamma, smoothed_phase_beliefs
+from plain_numpy import smoothed_phase_beliefs
 
-from idmalab.process.kernels import chips, phase_smoother, sparse_channel, weighted_least_squares
-from idmalab.process.kernels.tiles import complex_from_tiles, real_from_tiles, to_tiles, zeros
+from idmalab.process.kernels import phase_smoother, sparse_channel, weighted_least_squares
+from idmalab.process.kernels.tiles import complex_from_tiles, to_tiles, zeros
 from idmalab.waveform.air_format import DATA_TONES
 from idmalab.waveform.channel.model import complex_noise
 
@@ -16,57 +16,46 @@ def rng():
     return np.random.default_rng(0)
 
 
-def test_weighted_passes_equal_their_formulas(rng):
-    spectrum, response = complex_noise(BLOCKS * 64, rng).reshape(-1, 64), complex_noise(64, rng)
-    means, interference = rng.uniform(-1, 1, (BLOCKS, 64)), rng.uniform(0, 0.5, (BLOCKS, 64))
-    noise, payload = rng.uniform(0.1, 1, 64).astype(np.float32), (np.arange(BLOCKS) >= 4) * 1.0
-    phasors = np.exp(2j * np.pi * rng.random(BLOCKS))
-    doubt = payload[:, None] * IS_DATA * abs(response) ** 2 * (1 - means**2)
-    weights = 1 / (noise + interference + doubt)
-    t_spectrum, t_means, t_interference, t_payload, t_phasors = map(
-        to_tiles, (spectrum, means, interference, payload, phasors)
-    )
+def antenna_tiles(values):
+    return np.array([to_tiles(antenna) for antenna in values])
 
-    weighted_means, evidence = zeros(TILES, 64), zeros(TILES, 2)
-    weighted_least_squares.phase_evidence(
-        t_spectrum, t_means, response, t_payload, noise, t_interference, weighted_means, evidence
-    )
-    expected = 2 * np.sum(weights * means * response.conj() * spectrum, axis=1)
+
+@pytest.mark.parametrize(("antennas", "real"), [(1, True), (3, False)])
+def test_weighted_passes_equal_their_formulas(rng, antennas, real):
+    spectrum = complex_noise(antennas * BLOCKS * 64, rng).reshape(antennas, -1, 64)
+    response = complex_noise(antennas * 64, rng).reshape(antennas, 64)
+    means = complex_noise(BLOCKS * 64, rng).reshape(-1, 64) / 2
+    means, interference = means.real if real else means, rng.uniform(0, 0.5, spectrum.shape)
+    noise, payload = rng.uniform(0.1, 1, response.shape).astype(np.float32), (np.arange(BLOCKS) >= 4) * 1.0
+    phasors = np.exp(2j * np.pi * rng.random(BLOCKS))
+    variances = payload[:, None] * IS_DATA * rng.random(means.shape) / 2
+    doubt = abs(response[:, None]) ** 2 * variances
+    weights = 1 / (noise[:, None] + interference + doubt)
+    t_means, t_variances, t_payload, t_phasors = map(to_tiles, (means, variances, payload, phasors))
+    t_spectrum, t_interference = antenna_tiles(spectrum), antenna_tiles(interference)
+    model = t_spectrum, t_means, t_variances, response
+
+    weighted_means, evidence = zeros(antennas, *t_means.shape[:-1]), zeros(TILES, 2)
+    weighted_least_squares.phase_evidence(*model, noise, t_interference, weighted_means, evidence)
+    expected = 2 * np.sum(weights * (means * response[:, None]).conj() * spectrum, axis=(0, 2))
     np.testing.assert_allclose(complex_from_tiles(evidence, BLOCKS), expected, atol=1e-4)
 
-    sums, totals = np.empty((2, 64), complex), np.empty((3, 64))
+    sums, totals = np.empty((2, antennas, 64), complex), np.empty((3, antennas, 64))
     weighted_least_squares.tone_evidence(t_spectrum, t_means, weighted_means, t_phasors, sums, totals)
     powers = (np.arange(BLOCKS) - 12.0) ** np.arange(3)[:, None]
-    np.testing.assert_allclose(sums, powers[:2] @ (weights * means * spectrum / phasors[:, None]), atol=1e-3)
-    np.testing.assert_allclose(totals, powers @ (weights * means**2), rtol=1e-4, atol=1e-3)
+    expected = powers[:2] @ (weights * means.conj() * spectrum / phasors[:, None])
+    np.testing.assert_allclose(sums.swapaxes(0, 1), expected, atol=1e-3)
+    expected = powers @ (weights * abs(means) ** 2)
+    np.testing.assert_allclose(totals.swapaxes(0, 1), expected, rtol=1e-4, atol=1e-3)
 
-    half_llrs = zeros(TILES, 64)
-    chips.weigh_chips(t_spectrum, response, t_phasors, noise, t_interference, half_llrs)
-    expected = IS_DATA * 2 * (spectrum * (response * phasors[:, None]).conj()).real / (noise + interference)
-    np.testing.assert_allclose(real_from_tiles(half_llrs, BLOCKS), expected, atol=1e-4)
-
-    weighted_least_squares.learn_noise(
-        t_spectrum, t_means, response, t_phasors, t_payload, t_interference, 1e-3, noise
-    )
-    excess = (abs(spectrum - phasors[:, None] * response * means) ** 2 - interference - doubt)[4:].mean(
-        axis=0
-    )
-    pooled = excess[IS_DATA].mean()
+    floors = np.full(antennas, 1e-3)
+    weighted_least_squares.learn_noise(*model, t_phasors, t_payload, t_interference, floors, noise)
+    errors = abs(spectrum - phasors[:, None] * response[:, None] * means) ** 2
+    excess = (errors - interference - doubt)[:, 4:].mean(axis=1)
+    pooled = excess[:, IS_DATA].mean(axis=1, keepdims=True)
     np.testing.assert_allclose(
         noise, np.maximum(pooled + 17 / 117 * (excess - pooled), pooled / 2), rtol=1e-4
     )
-
-
-@pytest.mark.parametrize("difference", [0.0, 0.4, -0.4, 1.0])
-def test_interference_spreads_as_the_exact_ici_matrix_does(rng, difference):
-    response, means = complex_noise(64, rng), rng.uniform(-1, 1, (BLOCKS, 64))
-    interference = zeros(TILES, 64)
-    weighted_least_squares.add_interference(
-        to_tiles(means), response, to_tiles(np.ones(BLOCKS)), difference, interference
-    )
-    leakage = abs(DFT @ np.diag(gamma(difference)) @ DFT.conj()) ** 2
-    exact = (IS_DATA * abs(response) ** 2 * (1 - means**2)) @ leakage.T
-    np.testing.assert_allclose(real_from_tiles(interference, BLOCKS), exact, atol=0.08)
 
 
 def smooth(evidence, advance, variances):
@@ -98,15 +87,22 @@ def test_the_channel_estimate_is_the_lmmse_one(rng):
     basis = np.exp(-2j * np.pi * np.outer(np.arange(64), sparse_channel.DELAYS) / 64)
     prior = (basis * tap_powers) @ basis.conj().T + ripple * np.eye(64)
     response = np.empty(64, np.complex64)
-    sparse_channel.estimate_response(sums, weights, tap_powers, ripple, 0, response)
+    sparse_channel.estimate_response(
+        sums[None], weights[None], tap_powers, np.array([ripple]), 0, response[None]
+    )
     np.testing.assert_allclose(
         response, prior @ np.linalg.solve(weights[:, None] * prior + np.eye(64), sums), atol=2e-3
     )
 
 
-def test_tap_learning_finds_the_taps_in_use(rng):
-    weights, truth = 20.0 * IS_DATA, np.fft.fft([0, 0, 1, 0, 0, 0, 0, 0.5j], 64)
-    sums = weights * truth + weights**0.5 * complex_noise(64, rng)
-    tap_powers = np.full(24, 0.1)
-    sparse_channel.estimate_response(sums, weights, tap_powers, 0.0, 6, np.empty(64, np.complex64))
+@pytest.mark.parametrize(
+    "taps", [[[0, 0, 1, 0, 0, 0, 0, 0.5j]], [[0, 0, 1, 0, 0, 0, 0, 0], [0] * 7 + [0.5j]]]
+)
+def test_tap_learning_finds_the_taps_that_any_antenna_uses(rng, taps):
+    truth = np.fft.fft(taps, 64)
+    weights = np.tile(20.0 * IS_DATA, (len(taps), 1))
+    sums = weights * truth + weights**0.5 * complex_noise(truth.size, rng).reshape(-1, 64)
+    tap_powers, response = np.full(24, 0.1), np.empty(truth.shape, np.complex64)
+    sparse_channel.estimate_response(sums, weights, tap_powers, np.zeros(len(taps)), 6, response)
     assert list(sparse_channel.DELAYS[tap_powers > 0.02]) == [2, 7]
+    np.testing.assert_allclose(response, truth, atol=0.2)

@@ -2,10 +2,10 @@ import numpy as np
 import plain_numpy
 import pytest
 from scipy.stats import binomtest
-from trials import failures, frames, mean_squared_errors, run
+from trials import failures, frames, mean_squared_errors, run, symbol_means
 
 from idmalab.process import FullCsi, Joint, Observation, OneShot, SageEcm, SageMinSum
-from idmalab.process.kernels.tiles import complex_from_tiles, real_from_tiles
+from idmalab.process.kernels.tiles import complex_from_tiles
 from idmalab.process.receivers.paper import estimators
 from idmalab.waveform import DATA_TONES, AirFormat, ChannelModel, SettingsError, trigger_payloads
 
@@ -53,9 +53,9 @@ def test_one_inner_iteration_gives_the_plain_versions_symbols_and_parameters(kin
 
     def update_and_note(user, update=estimators.update_channel):
         update(user)
-        symbols = real_from_tiles(user.symbols, SMALL.blocks)[SMALL.preamble_blocks :, DATA_TONES]
+        symbols = symbol_means(user).copy()[SMALL.preamble_blocks :, DATA_TONES]
         phasors = complex_from_tiles(user.phasors, SMALL.blocks)
-        fast.append((symbols, user.cfo, phasors, user.response / user.mixture.gain))
+        fast.append((symbols, user.cfo, phasors, user.response[0] / user.mixture.gain))
 
     class Unsegmented(kind):
         """The fast decoder's segments hear of each other an iteration later, and so differ at their edges."""

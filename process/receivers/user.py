@@ -1,0 +1,157 @@
+"""One user's estimates, and the steps of a turn that all built-in receivers share."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...waveform.air_format import FFT_SIZE, AirFormat
+from ...waveform.arrays import Samples
+from ...waveform.constellations import map_chips
+from ..kernels import chips, combining, fourier, tiles
+from ..kernels.chips import Symbols
+from ..kernels.lanes import LANES
+from .decoding import Decoder
+from .resource_map import ResourceMap
+
+if TYPE_CHECKING:
+    from .mixture import Mixture
+
+
+class Turn:
+    """What the user whose turn it is sees: its spectrum R, the others' variance, and its chips' evidence.
+
+    kernels/combining.py and kernels/chips.py say what the grids hold.
+    """
+
+    def __init__(self, air_format: AirFormat, antennas: int) -> None:
+        count, per_symbol = tiles.tile_count(air_format.blocks), air_format.chips_per_symbol
+        self.unit = np.float32(map_chips(np.ones(per_symbol), per_symbol)[0].real)
+        self.has_levels = per_symbol > 2  # a rail carries more than a sign
+        self.spectrum = tiles.zeros(antennas, count, FFT_SIZE, 2)
+        self.evidence = tiles.zeros(count, FFT_SIZE, per_symbol)
+        self.matched = self.evidence[:, :, 0] if per_symbol == 1 else self.evidence
+        if self.has_levels:
+            self.matched = tiles.zeros(count, FFT_SIZE, 2)
+        self.gains = tiles.zeros(count * self.has_levels, FFT_SIZE)
+
+        self._some = tiles.zeros(antennas, count, FFT_SIZE)
+        self.interference = self._none = tiles.zeros(antennas, 1, FFT_SIZE)
+        sources = air_format.users - 1 if antennas > 1 else 0
+        self._powers = tiles.zeros(sources, count, FFT_SIZE)
+        self._directions = np.zeros((sources, FFT_SIZE, antennas, antennas), np.complex64)
+        self.interferers = 0
+        self._directed = 0  # the first sources, which the antennas can be steered away from
+
+    def set_interferers(self, others: Sequence["User"], cfo: float = 0.0) -> None:
+        """Count what these users leave after cancellation, as it is seen at this CFO."""
+        self.interferers, self._directed = len(others), 0
+        self.interference = self._some if others else self._none
+        if len(self.spectrum) == 1:  # no directions to keep apart
+            for count, other in enumerate(others):
+                combining.spread_variances(
+                    other.variances, other.response, other.cfo - cfo, count > 0, self._some[0]
+                )
+        elif others:
+            for source, other in enumerate(sorted(others, key=lambda user: not user.has_channel)):
+                offset = other.cfo - cfo
+                combining.spread_variances(
+                    other.variances, other.response, offset, False, self._powers[source]
+                )
+                combining.find_directions(other.response, offset, self._directions[source])
+                self._directed += other.has_channel
+            combining.sum_diagonals(self._powers[: len(others)], self._directions, self._some)
+
+    def combine(self, user: "User") -> None:
+        """By LMMSE, which is maximum-ratio combining unless an interferer has a direction."""
+        model = self.spectrum, user.response, user.phasors, user.noise, self.interference, self.unit
+        if sources := self._directed:
+            combining.lmmse(
+                *model, self.matched, self.gains, self._powers[:sources], self._directions[:sources]
+            )
+        else:
+            combining.maximum_ratio(*model, self.matched, self.gains)
+
+
+class User:
+    """One user's estimates, in units where each antenna receives a power of about 1.
+
+    response: H, (antennas, 64); until `has_channel`, only its power means anything. own: its rebuilt samples.
+    phasors: e^{jθ} per block. symbols and variances: of X; the means are real for BPSK.
+    noise: (antennas, 64), the variance of noise and of whatever else is not modelled.
+    """
+
+    def __init__(self, mixture: "Mixture", index: int, decoder: Decoder) -> None:
+        self.mixture, self.turn, self.index, self.decoder = mixture, mixture.turn, index, decoder
+        self.resources = ResourceMap(mixture.air_format, index, decoder)
+        self.symbols = tiles.zeros(*self.resources.known_symbols.shape[:-1])
+        self.variances = tiles.zeros(mixture.tiles, FFT_SIZE)
+        self.own = tiles.zeros(mixture.antennas, mixture.tiles, FFT_SIZE, 2)
+        self.phasors = tiles.zeros(mixture.tiles, 2)
+        self.response: Samples = np.zeros((mixture.antennas, FFT_SIZE), np.complex64)
+        self.noise = np.zeros((mixture.antennas, FFT_SIZE), np.float32)
+        self._priors = tiles.zeros(len(self.turn.gains), FFT_SIZE, mixture.air_format.chips_per_symbol)
+        self._rails = self.symbols.reshape(mixture.tiles, FFT_SIZE, -1, LANES)
+        self.reset()
+
+    def reset(self) -> None:
+        self.forget_data()
+        self.response.fill(0)
+        self.phasors.fill(0)
+        self.noise[:] = self.mixture.noise_variance[:, None]
+        self.cfo = self.drift = 0.0
+        self.iterations = 0
+        self.present = self.has_channel = True
+
+    @property
+    def decoded(self) -> bool:
+        return self.decoder.failed_checks == 0
+
+    def forget_data(self) -> None:
+        """Back to knowing only the preamble and pilots."""
+        self.symbols[:] = self.resources.known_symbols
+        self.variances[:] = self.resources.known_variances
+        self._priors.fill(0)
+        self.decoder.reset()
+
+    def demodulate(self) -> None:
+        """Fill the turn's spectrum with R = F Γ(-ε) r̂, where r̂ has the other users cancelled."""
+        residual = self.mixture.residual
+        fourier.demodulate(residual, self.own, self.index, self.cfo, self.drift, self.turn.spectrum)
+
+    def track_interference(self) -> None:
+        """Fill the turn's interference with the other users' remaining variances."""
+        others = [
+            user for user in self.mixture.users if user is not self and user.present and not user.decoded
+        ]
+        self.turn.set_interferers(others, self.cfo)
+
+    def decode(self, iterations: int, *, early_stop: bool) -> None:
+        """Combine the antennas, demap, and run the decoder."""
+        turn = self.turn
+        turn.combine(self)
+        if turn.has_levels:
+            chips.demap_16qam(turn.matched, turn.gains, self._priors, turn.evidence)
+        chips.despread(turn.evidence, self.resources.slot_chips, self.decoder.channel.reshape(-1, LANES))
+        self.iterations += self.decoder.iterate(iterations, early_stop=early_stop)
+
+    def update_symbols(self, kind: Symbols) -> None:
+        turn = self.turn
+        beliefs = self.decoder.posterior.ravel(), self.resources.chip_slots, turn.evidence
+        common = *beliefs, self.resources.is_payload, int(kind), turn.unit, self._rails, self.variances
+        if turn.has_levels:
+            chips.respread_16qam(*common, turn.matched, turn.gains, self.decoded, self._priors)
+        else:
+            chips.respread(*common)
+
+    def cancel(self) -> None:
+        """Rebuild the user's samples from its estimates, and take them out of the residual."""
+        model = self.symbols, self.response, self.phasors, self.index, self.cfo, self.drift
+        fourier.cancel(*model, self.own, self.mixture.residual)
+
+    def preamble(self) -> Samples:
+        """The two blocks of the user's slot with the others cancelled, shape (antennas, 2, 64)."""
+        tile, lane = divmod(2 * self.index, LANES)
+        slot = np.s_[:, tile, :, :, lane : lane + 2]
+        parts = self.mixture.residual[slot] + self.own[slot]
+        return np.ascontiguousarray(parts.transpose(0, 3, 1, 2)).view(np.complex64)[..., 0]

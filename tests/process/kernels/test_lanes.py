@@ -1,0 +1,48 @@
+import platform
+import re
+
+import numba
+import numpy as np
+import pytest
+
+from idmalab.process.kernels import compiling, fourier, lane_math
+from idmalab.process.kernels.lanes import load, store
+from idmalab.process.kernels.tiles import complex_from_tiles, load_blocks, zeros
+from idmalab.waveform import cut_blocks
+
+
+@pytest.mark.parametrize(
+    ("function", "exact", "values"),
+    [
+        (lane_math.tanh, np.tanh, np.linspace(-7, 7, 8001)[:-1]),
+        (lane_math.log, np.log, np.geomspace(1e-30, 1e30, 8000)),
+        (lane_math.atanh, np.arctanh, np.linspace(-0.9999, 0.9999, 8000)),
+    ],
+)
+def test_elementary_functions(function, exact, values):
+    @numba.njit
+    def apply(rows):
+        for row in range(len(rows)):
+            store(function(load(rows, row)), rows, row)
+
+    rows = values.astype(np.float32).reshape(-1, 8)
+    expected = exact(rows.astype(float))
+    apply(rows)
+    np.testing.assert_allclose(rows, expected, atol=1e-5)
+
+
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
+def test_the_fft_is_vector_code_that_allocates_nothing():
+    fresh = compiling.uncached(fourier.demodulate)
+    fresh(zeros(1, 1, 64, 2), zeros(1, 1, 64, 2), 0, 0.1, 0.0, zeros(1, 1, 64, 2))
+    assembly = fresh.inspect_asm(fresh.signatures[0])
+    assert len(re.findall(r"(?:add|sub|mul)\w*ps\b", assembly)) > 100
+    assert "NRT_MemInfo_alloc" not in assembly
+
+
+@pytest.mark.parametrize("start", [-200, -30, 0, 37, 300])
+def test_blocks_beyond_the_window_are_zero(start):
+    window, grid = np.arange(1, 501) * (1 + 2j), zeros(1, 64, 2) + 1
+    load_blocks(window, start, 6, 0j, 1.0, grid)
+    np.testing.assert_array_equal(complex_from_tiles(grid, 6), cut_blocks(window, start, 6))
+    assert not grid[..., 6:].any()
