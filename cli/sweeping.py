@@ -51,6 +51,7 @@ def sweep(
     """Run receivers on simulated frames without storing them. Run it again to resume or extend it."""
     from ..process.analysis.comparison import compare_results
     from ..process.reporting.tables import rates_table
+    from ..process.reporting.text_table import print_tables
     from ..process.running.sweep import run_sweep
     from .progress import frame_progress, resume_hint
 
@@ -74,5 +75,5 @@ def sweep(
             progress=show,
             modulation=modulation,
         )
-    print(rates_table(compare_results(output).rows))
+    print_tables([rates_table(compare_results(output).rows)])
     print(f"The scores are in {output}. `idmalab compare` and `idmalab report` read it.", file=sys.stderr)

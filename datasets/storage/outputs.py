@@ -61,8 +61,8 @@ def _check_kind(path: Path, kind: str | None) -> str:
         raise DataError(f"{path} is a damaged HDF5 file, which might be a capture. {_BY_HAND}")
     if found != OTHER and kind not in (None, found):
         raise DataError(
-            f"{path} is a {_NOUNS[found]}, which idmalab never overwrites with another kind of file, even with "
-            "--force. Choose another output."
+            f"{path} is a {_NOUNS[found]}, which idmalab never overwrites with another kind of file, even "
+            "with --force. Choose another output."
         )
     return found
 
