@@ -329,9 +329,13 @@ def _table(arrays: Any, table: str, columns: Columns) -> Rows:
 
 
 def _spelled_out(settings: dict[str, Any]) -> dict[str, Any]:
-    """All settings in one mapping, with those that are stored only when they are set."""
+    """All settings in one mapping, with those that are stored only when they are set.
+
+    A file counts by its content, whatever it is called.
+    """
     own = {name: value for name, value in settings.items() if name != "channel"}
-    return {"modulation": "bpsk", "antennas": 1, **own, **settings["channel"]}
+    stated = {"modulation": "bpsk", "antennas": 1, **own, **settings["channel"]}
+    return {name: value for name, value in stated.items() if f"{name}_sha256" not in stated}
 
 
 def _differences(old: dict[str, Any], new: dict[str, Any]) -> str:

@@ -17,6 +17,7 @@ from ...datasets.storage.kinds import SWEEP_MANIFEST
 from ...datasets.storage.outputs import PathLike, writer_lock
 from ...datasets.storage.tables import MAX_FRAMES
 from ...waveform.air_format import AirFormat
+from ...waveform.channel.model import check_model
 from ...waveform.channel.settings import ChannelModel, check_levels
 from ...waveform.errors import DataError, SettingsError
 from ..registry.lookup import ReceiverChoices, ReceiverSpec, choose_receivers
@@ -131,4 +132,4 @@ def _check(
         raise SettingsError("--cfo fixes each user's CFO, so rho cannot be swept. Leave one of them out.")
     check_levels(levels)
     for air_format in formats:
-        models[0].check_users(air_format.users)
+        check_model(models[0], air_format)

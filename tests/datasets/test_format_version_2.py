@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import shutil
 import struct
 from dataclasses import replace
 from pathlib import Path
@@ -11,9 +12,17 @@ import numpy as np
 import pytest
 import sigmf
 
-from idmalab.datasets import export_capture, export_samples, export_sigmf, open_capture
+from idmalab.datasets import (
+    export_capture,
+    export_samples,
+    export_sigmf,
+    open_capture,
+    open_results,
+)
 from idmalab.datasets.captures.writer import write_capture
 from idmalab.datasets.summary import describe_file, verify_file
+from idmalab.process import compare_results, process_capture, run_sweep
+from idmalab.waveform import ChannelModel
 from idmalab.waveform.errors import DataError
 
 DATA = Path(__file__).parents[1] / "data"
@@ -47,6 +56,31 @@ def test_the_capture_opens_with_its_hash(tmp_path):
         assert (summary["format_version"], summary["content_hash"]) == (2, HASH)
         assert (summary["antennas"], summary["air_format"]["modulation"]) == (2, "16qam")
         assert verify_file(path).damaged == []
+
+
+def test_the_results_open_and_can_be_added_to(tmp_path):
+    path = shutil.copy(DATA / "results-v2.h5", tmp_path)
+    process_capture(DATA / "capture-v2.h5", path, "full-csi", frames=[1], jobs=1)
+    with open_capture(DATA / "capture-v2.h5") as capture, open_results(path) as results:
+        assert (results.format_version, results.capture_hash, results.frame_indices.tolist()) == (
+            2,
+            HASH,
+            [1],
+        )
+        assert [info.antennas for info in results.receivers.values()] == [None, (1,), None]
+        responses = [results.receiver_rows(name, "estimate/response") for name in list(results.receivers)[:2]]
+        assert [rows["estimate/response"].shape for rows in responses] == [(1, 2, 2, 64), (1, 2, 64)]
+        for name in ("joint", "full-csi"):
+            np.testing.assert_equal(results.bits(name), [capture[1].bits])
+
+
+def test_the_sweep_opens_and_can_be_added_to(tmp_path):
+    folder = shutil.copytree(DATA / "sweep-v2", tmp_path / "s")
+    options = {"users": [2], "info_bits": 64, "modulation": "qpsk", "model": ChannelModel(antennas=2)}
+    run_sweep(folder, [30], receivers={"new": "full-csi"}, frames=1, jobs=1, **options)
+    assert verify_file(folder).damaged_files == []
+    found = {row.receiver: (row.frames, row.bit_errors) for row in compare_results(folder).rows}
+    assert found == {"one-shot": (8, 330), "full-csi": (8, 0), "new": (1, 0)}
 
 
 def test_the_docs_are_enough_to_read_it_with_plain_h5py(capture):

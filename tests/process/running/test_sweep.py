@@ -12,13 +12,14 @@ from typer.testing import CliRunner
 
 from idmalab.cli.main import app
 from idmalab.datasets.captures.simulation import simulate_capture
-from idmalab.datasets.summary import verify_file
+from idmalab.datasets.summary import describe_file, verify_file
 from idmalab.process.analysis.comparison import compare_results
 from idmalab.process.receivers.interface import Decoded
 from idmalab.process.running.runner import process_capture
 from idmalab.process.running.sweep import run_sweep
 from idmalab.process.running.sweep_folder import SweepFolder
 from idmalab.waveform.air_format import AirFormat
+from idmalab.waveform.channel import model
 from idmalab.waveform.errors import DataError, SettingsError
 
 BOTH = ["one-shot", "sage-ecm"]
@@ -106,6 +107,31 @@ def done(folder):
     ]
 
 
+def test_a_changed_simulator_starts_again_and_is_not_paired_with_the_past(tmp_path, monkeypatch):
+    sweep(tmp_path / "s", frames=2)
+    with monkeypatch.context() as patch:
+        patch.setattr(model, "_LEAD_RANGE", (128, 200))
+        sweep(tmp_path / "s", frames=3, receivers=["one-shot"])
+    assert done(tmp_path / "s") == [{"one-shot@1": 2, "sage-ecm": 2}, {"one-shot": 3}]
+    assert [(pair.receiver, pair.baseline) for pair in compare_results(tmp_path / "s").pairs()] == [
+        ("sage-ecm", "one-shot@1")
+    ]
+    sweep(tmp_path / "s", frames=4)
+    assert done(tmp_path / "s") == [{"one-shot": 4, "sage-ecm": 4}, {"one-shot@1": 3}]
+
+
+def test_a_sweep_of_the_first_release_is_extended_beside_its_past(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[2] / "data" / "sweep-v1", tmp_path / "s")
+    old, files = figures(folder), {file: file.read_bytes() for file in folder.glob("*.npz")}
+    rows = sweep(folder, [4, 10], info_bits=64, frames=9, receivers=["one-shot"])
+    assert done(folder) == [{"one-shot@1": 8, "joint": 8}, {"one-shot": 9}]
+    assert all(file.read_bytes() == content for file, content in files.items())
+    assert [(row.ebn0_db, row.bit_errors) for row in rows if row.receiver != "one-shot"] == [
+        (row.ebn0_db, row.bit_errors) for row in old
+    ]
+    assert describe_file(folder)["format_version"] == 2
+
+
 class NeedsWeights:
     """Raises without its file; with an empty one, on about half of the frames."""
 
@@ -137,6 +163,30 @@ def test_failed_frames_are_tried_again_and_failing_on_all_is_loud(tmp_path, monk
     assert statuses() == [{0}, {0}]
 
 
+def test_an_unfinished_sweep_is_called_so_wherever_it_is_read(tmp_path, command, caplog):
+    def interrupt(title, done, total):
+        if "20 dB" in title:
+            raise KeyboardInterrupt
+
+    def warnings():
+        readers = [["info"], ["verify"], ["compare"], ["export", "-o", tmp_path / "x.csv", "--force"]]
+        counts = []
+        for reader in readers:
+            caplog.clear()
+            command(*reader, tmp_path / "s")
+            counts.append(caplog.text.count("is unfinished at 2 of its 3 points"))
+        return counts
+
+    with pytest.raises(KeyboardInterrupt):
+        sweep(tmp_path / "s", [10, 20, 30], frames=2, progress=interrupt)
+    assert warnings() == [1, 1, 1, 1]
+    sweep(tmp_path / "s", [10], frames=3)
+    assert warnings() == [1, 1, 1, 1]
+    sweep(tmp_path / "s", [20, 30], frames=1)  # asking for less finishes it too
+    sweep(tmp_path / "s", [0], frames=500, errors=2)
+    assert not describe_file(tmp_path / "s")["unfinished_points"]
+
+
 def test_ctrl_c_says_how_to_resume(tmp_path, monkeypatch):
     def interrupt(*arguments, **options):
         raise KeyboardInterrupt
@@ -151,6 +201,40 @@ def test_a_point_from_another_sweep_is_noticed(tmp_path):
         sweep(tmp_path / str(seed), frames=1, seed=seed)
     shutil.copy(next(tmp_path.glob("1/*.npz")), tmp_path / "0")
     assert "other settings" in verify_file(tmp_path / "0").damaged_files[0]
+
+
+def test_qam_on_two_antennas_equals_simulate_and_process(tmp_path, command):
+    receivers = ["full-csi", "full-csi:antennas=1"]
+    line = "--users 2 --info-bits 160 --ebn0 4 --frames 6 --modulation qpsk --antennas 2"
+    chosen = ["-j", 1, "-r", receivers[0], "-r", receivers[1]]
+    command("sweep", "-o", tmp_path / "s", *line.split(), *chosen)
+    command("simulate", "-o", tmp_path / "c.h5", *line.split())
+    command("process", tmp_path / "c.h5", "-o", tmp_path / "r.h5", *chosen)
+    both, one = figures(tmp_path / "s")
+    assert [both, one] == figures(tmp_path / "r.h5")
+    assert both.bit_errors < one.bit_errors
+    summary = describe_file(tmp_path / "s")
+    assert (summary["format_version"], summary["modulation"], summary["antennas"]) == (2, "qpsk", 2)
+    assert [(each["told_truth"], each["antennas"]) for each in summary["receivers"]] == [
+        (True, None),
+        (True, [1]),
+    ]
+    with pytest.raises(DataError, match="modulation is qpsk, not bpsk; antennas is 2, not 1"):
+        sweep(tmp_path / "s")
+
+
+def test_a_measured_file_counts_by_its_content(tmp_path):
+    def run(name, echo):
+        tones = np.r_[-28:0, 1:29]
+        responses = np.tile(1 + echo * np.exp(-0.2j * tones), (40, 1))
+        np.savez(tmp_path / name, H=responses, subcarrier=tones)
+        return sweep(tmp_path / "s", frames=2, model=model.ChannelModel(measured_channels=tmp_path / name))
+
+    assert run("room.npz", 0.5) == run("renamed.npz", 0.5)
+    with pytest.raises(DataError, match="measured_channels_sha256 is"):
+        run("room.npz", 0.6)
+    with pytest.raises(DataError, match=r"measured_channels_sha256 is .*, not None"):
+        sweep(tmp_path / "s")
 
 
 def test_the_command_covers_the_grid(command, tmp_path):
