@@ -6,12 +6,12 @@ from typing import Annotated
 
 import typer
 
-from .options import Force, FormatSeed, InfoBits, Spread, Users
+from .options import Force, FormatSeed, InfoBits, Modulation, Spread, Users
 
 app = typer.Typer()
 
 _FILE, _BITS = "Reading the file", "Bits sent"
-_FORMAT_OPTIONS = ("users", "info_bits", "spread", "format_seed")
+_FORMAT_OPTIONS = ("users", "info_bits", "spread", "format_seed", "modulation")
 
 
 def _hertz(help_text: str, default: str | bool = False) -> object:
@@ -25,7 +25,7 @@ def import_(
         Path,
         typer.Argument(
             metavar="FILE",
-            help="SigMF, .npy, .mat, IQ .wav, or headerless (.cfile, .cf32, .sc16, .cs8, .cu8, .dat, ...).",
+            help="SigMF, NumPy, MATLAB, HDF5, WAV, GNU Radio, text, bare samples (.cfile, .sc16) and more.",
             readable=False,
         ),
     ],
@@ -38,7 +38,7 @@ def import_(
         str | None,
         typer.Option(
             help="Sample type: cf32, cf64, sc16, cs8, cu8, ...; add _be for big-endian.",
-            show_default="by extension",
+            show_default="from the file",
             rich_help_panel=_FILE,
         ),
     ] = None,
@@ -51,8 +51,13 @@ def import_(
     conjugate: Annotated[
         bool, typer.Option("--conjugate", help="Swap I and Q.", rich_help_panel=_FILE)
     ] = False,
-    channel: Annotated[int | None, typer.Option(help="SigMF channel, from 0.", rich_help_panel=_FILE)] = None,
-    variable: Annotated[str | None, typer.Option(help="MATLAB variable.", rich_help_panel=_FILE)] = None,
+    channel: Annotated[
+        int | None, typer.Option(help="Take one channel of several, from 0.", rich_help_panel=_FILE)
+    ] = None,
+    variable: Annotated[
+        str | None,
+        typer.Option(help="The array to read, or two arrays or columns as I,Q.", rich_help_panel=_FILE),
+    ] = None,
     payload: Annotated[
         Path | None,
         typer.Option(
@@ -68,6 +73,23 @@ def import_(
         bool, typer.Option("--skip-checks", help="Go on if a checksum fails or other options fit better.")
     ] = False,
     force: Force = False,
+    modulation: Modulation = "bpsk",
+    antennas: Annotated[
+        int | None,
+        typer.Option(
+            help="Antennas in the file, to store together.",
+            show_default="by the samples",
+            rich_help_panel=_FILE,
+        ),
+    ] = None,
+    layout: Annotated[
+        str | None,
+        typer.Option(
+            help="Of rows: windows or stream. Of antennas in one stream: interleaved or end-to-end.",
+            show_default="by the samples",
+            rich_help_panel=_FILE,
+        ),
+    ] = None,
 ) -> None:
     """Find the frames in another tool's recording and store them as a capture."""
     from ..datasets.importing.importer import import_recording
@@ -89,17 +111,21 @@ def import_(
         payload=payload,
         first_trigger=first_trigger,
         skip_checks=skip_checks,
+        antennas=antennas,
+        layout=layout,
     )
-    air_format = AirFormat(users, info_bits, spread, format_seed) if is_given else None
+    air_format = AirFormat(users, info_bits, spread, format_seed, modulation) if is_given else None
     with frame_progress() as show:
         report = import_recording(path, output, air_format, options, force=force, progress=show)
     print(
         f"Wrote {report.frames} frames to {output}; the bits sent are known for {report.with_bits}.",
         file=sys.stderr,
     )
+    if report.missing:
+        print(f"Frames that were sent and are missing from it: {report.missing}.", file=sys.stderr)
     if not report.with_bits:
         print(
             "They can be decoded, but give no BER. If the bits are known, pass --payload; if they are test "
-            "payloads, check --format-seed, --info-bits, --spread and --first-trigger.",
+            "payloads, check --format-seed, --info-bits, --spread, --modulation and --first-trigger.",
             file=sys.stderr,
         )

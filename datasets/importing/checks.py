@@ -17,13 +17,17 @@ from .diagnosis import (
     Suggestion,
     band_hint,
     better_option,
+    ends_there,
+    interleaved_channels,
     is_narrow,
     misses_signal,
+    other_modulation,
     other_options,
     shorter_frames,
 )
 from .options import ImportOptions
 from .readers.sources import Recording, Workspace
+from .survey import Survey
 from .windows import Window
 
 _FRAMES_CHECKED = 3
@@ -34,14 +38,22 @@ _TRUE_PREAMBLES = 70.0
 
 @dataclass(frozen=True)
 class FormatChecks:
-    """`original` is the recording before it was resampled or shifted."""
-
     path: Path
-    original: Recording
-    recording: Recording
-    air_format: AirFormat
+    survey: Survey
     options: ImportOptions
     workspace: Workspace
+
+    @property
+    def original(self) -> Recording:
+        return self.survey.original
+
+    @property
+    def recording(self) -> Recording:
+        return self.survey.recording
+
+    @property
+    def air_format(self) -> AirFormat:
+        return self.survey.air_format
 
     def explain_nothing(self) -> None:
         """No frame was found: an error, except for triggered windows that do not seem to be misread."""
@@ -54,15 +66,18 @@ class FormatChecks:
         if too_short := length < air_format.frame_length:
             what = "Its rows have" if recording.window_length else "It has"
             problem += f" {what} {length:,} samples, and a frame takes {air_format.frame_length:,}."
+        other = self._other_reading()
+        certain = other.text if other and other.is_certain else None
         hint = (
-            self._narrow_band()
+            " ".join(filter(None, (self._narrow_band(), certain)))
             or other_options(recording, air_format, self.options)
+            or (other.text if other else None)
             or shorter_frames(recording, air_format)
             or band_hint(self.original)
         )
         advice = hint or (
             "Other user counts and --conjugate find none either. Check the transmitters and gains, or "
-            "--dtype, --info-bits, --spread, --air-rate and --shift."
+            "--dtype, --info-bits, --spread, --modulation, --air-rate and --shift."
         )
         if too_short or not recording.rows or (hint and not self.options.skip_checks):
             self._refuse(problem, advice)
@@ -72,12 +87,16 @@ class FormatChecks:
         """Finding frames proves little: all formats share the training symbol, some pilots and payloads."""
         air_format, warn = self.air_format, self.workspace.warn
         found = [window for window in windows if window.sync is not None]
-        snrs = np.array([each.sync.channel_energy / each.sync.noise_variance for each in found if each.sync])
+        levels = np.array([each.sync.ebn0_db(air_format) for each in found if each.sync])
+        snrs = np.nan_to_num(10 ** (levels / 10))
         best = [found[index] for index in np.argsort(-snrs.sum(axis=1))[:_FRAMES_CHECKED]]
 
         hint = None if recognised else self._wrong_band(best)
+        ends = (ends_there(self.recording.source, each.start or 0, air_format) for each in best)
+        other = None if recognised or hint or all(ends) else self._other_reading()
+        hint = other if other and other.is_certain else hint
         heads = [_head(self.recording, window, air_format) for window in best]
-        hint = hint or better_option(heads, air_format, self.options)
+        hint = hint or better_option(heads, air_format, self.options) or other
         if hint and hint.is_certain and not (recognised or self.options.skip_checks):
             advice = "Import it so, or pass --skip-checks to keep the options given."
             self._refuse(f"{self.path} does not look as described.", hint.text, advice)
@@ -87,7 +106,18 @@ class FormatChecks:
         elif silent and (len(found) >= _FRAMES_CHECKED or not recognised):
             warn(f"Users {silent} are silent or far below the others throughout. Check --users.")
         if not recognised and 2 * sum(map(self._has_other_length, best)) > len(best):
-            warn("The signal does not end where the frame should. Check --info-bits and --spread.")
+            warn(
+                "The signal does not end where the frame should. Check --info-bits, --spread and "
+                "--modulation."
+            )
+
+    def _other_reading(self) -> Suggestion | None:
+        modulation = other_modulation(self.recording, self.survey.sent)
+        if (modulation and modulation.is_certain) or self.options.antennas:
+            return modulation
+        if self.recording is not self.original:  # resampling has mixed any channels
+            return modulation
+        return interleaved_channels(self.recording, self.air_format) or modulation
 
     def _wrong_band(self, windows: list[Window]) -> Suggestion | None:
         """A narrow signal correlates with the preamble by chance, but never as well as a faded frame does."""
@@ -106,7 +136,7 @@ class FormatChecks:
         return band_hint(self.original) if is_narrow(self.recording.source) else None
 
     def _refuse(self, *sentences: str) -> NoReturn:
-        raise DataError(" ".join([*sentences, *self.workspace.warnings]))
+        raise DataError(" ".join([*sentences, *self.workspace.notes, *self.workspace.warnings]))
 
     def _has_other_length(self, window: Window) -> bool:
         assert window.sync

@@ -10,7 +10,7 @@ from ...waveform.arrays import Samples
 from ...waveform.channel.model import tone
 from ...waveform.errors import SettingsError
 from ...waveform.search.scan import read_centred
-from .readers.sources import BLOCK, Recording, Source, Workspace, interleaved
+from .readers.sources import BLOCK, Recording, Source, Workspace
 
 MAX_DECIMATION = 1000
 MAX_INTERPOLATION = 2
@@ -37,14 +37,20 @@ def conditioned(recording: Recording, ratio: Fraction, shift: float, workspace: 
         return recording
     converter = _Converter(ratio, shift / recording.sample_rate if shift else 0.0)
     rows = map(recording.row, range(recording.rows)) if recording.window_length else [recording.source]
-    file, length = workspace.scratch(), 0
-    for source in rows:
-        length = math.ceil(len(source) * ratio)
-        for first in range(0, length, converter.step):
-            file.write(converter.convert(source, first)[: length - first].astype("<c8").data)
+    channels = recording.source.channels
+    length = math.ceil((recording.window_length or len(recording.source)) * ratio)
+    blocks = (
+        np.stack([converter.convert(row.channel(each), first) for each in range(channels)], axis=1)[
+            : length - first
+        ]
+        for row in rows
+        for first in range(0, length, converter.step)
+    )
     return replace(
         recording,
-        source=interleaved(file, 0, file.tell() // 8, np.dtype("<f4")),
+        source=workspace.spooled(
+            (block.astype("<c8").view("<f4") for block in blocks), np.dtype("<f4"), channels
+        ),
         window_length=recording.window_length and length,
         sample_rate=float(Fraction(recording.sample_rate) * ratio),
         centre_frequency=recording.centre_frequency - shift,

@@ -2,25 +2,32 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import product
+from dataclasses import replace
+from itertools import islice, product
 from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
-from ...waveform.air_format import MAX_USERS, AirFormat
+from ...waveform.air_format import BLOCK_LENGTH, MAX_USERS, SLOT_LENGTH, AirFormat
 from ...waveform.arrays import Samples
 from ...waveform.channel.model import tone
+from ...waveform.channel.settings import MAX_ANTENNAS
+from ...waveform.errors import SettingsError
 from ...waveform.search.scan import read_centred
+from ...waveform.search.stream import find_frames, is_whole, window_around
 from ...waveform.search.window import place_frame
+from .labels import Labeller, SentBits
 from .options import ImportOptions
 from .readers.sample_types import TypeGuess, declared_type, type_name
 from .readers.sources import Recording, Source
+from .windows import measured_window
 
 _PROBE_BLOCKS = 144  # the other formats are tried with this much payload, since their length is unknown
 _PROBE_SAMPLES = 1 << 17
 _CONVINCING = 45.0
 _SPECTRUM_BINS = 256
+_SHORTEST_FIRST = ("16qam", "qpsk", "bpsk")
 
 
 def _fit(samples: Samples, users: int, blocks: int, least_senders: int = 0) -> float:
@@ -70,12 +77,73 @@ def other_options(recording: Recording, air_format: AirFormat, options: ImportOp
     return next(_other_types(recording, air_format), suggestion.text if suggestion else None)
 
 
+def frame_evidence(source: Source, air_format: AirFormat) -> float:
+    """Log odds that the loudest stretch holds the beginning of a frame, of whatever length."""
+    return _fit(_loudest(source), air_format.users, min(air_format.payload_blocks, 8))
+
+
+def interleaved_channels(recording: Recording, air_format: AirFormat) -> Suggestion | None:
+    source = recording.source
+    if source.channels > 1 or recording.window_length:
+        return None
+    least = max(_CONVINCING, 2 * frame_evidence(source, air_format))
+    for count in range(2, MAX_ANTENNAS + 1):
+        if frame_evidence(source.deinterleaved(count), air_format) > least:
+            text = f"Read as {count} interleaved channels, it has frames: pass --antennas {count}."
+            return Suggestion(text, is_certain=True)
+    return None
+
+
+def other_modulation(recording: Recording, sent: SentBits) -> Suggestion | None:
+    """A payload that is recognised proves it. Where the signal ends only suggests it."""
+    own, likely = sent.air_format, None
+    span = _loudest_span(recording.source, max(_PROBE_SAMPLES, 3 * own.frame_length * own.chips_per_symbol))
+    source = recording.source.part(span.start, len(span))
+    for modulation in _SHORTEST_FIRST:
+        try:
+            air_format = replace(own, modulation=modulation)
+        except SettingsError:
+            continue
+        whole = (start for start in find_frames(source, air_format) if is_whole(start, source, air_format))
+        starts = list(islice(whole, 8))
+        if not likely and 2 * sum(ends_there(source, start, air_format) for start in starts) > len(starts):
+            likely = modulation
+        if modulation != own.modulation:
+            windows = [
+                measured_window(source, window_around(at, source, air_format), air_format) for at in starts
+            ]
+            windows.sort(key=lambda each: -np.nansum(each.sync.ebn0_db(air_format)) if each.sync else np.inf)
+            Labeller(source, replace(sent, air_format=air_format)).recognise(windows[:1])
+            if windows and windows[0].is_recognised:
+                return Suggestion(f"The frames carry {sent.name} with --modulation {modulation}.", True)
+    if likely in (None, own.modulation):
+        return None
+    return Suggestion(
+        f"The frames' length suggests --modulation {likely}, or other --info-bits or --spread.", False
+    )
+
+
+def ends_there(source: Source, start: int, air_format: AirFormat) -> bool:
+    """Whether the signal lasts until the frame's end, and no longer."""
+    end, payload = start + air_format.frame_length, start + air_format.users * SLOT_LENGTH
+    stretch = min(air_format.payload_blocks, 4) * BLOCK_LENGTH
+    first, last, after = (
+        np.mean(np.abs(read_centred(source, begin, begin + length)) ** 2, axis=-1)
+        for begin, length in ((payload, stretch), (end - stretch, stretch), (end + 24, 128))
+    )
+    return bool(np.any((last > 0.7 * first) & (after < 0.6 * first)))
+
+
+def has_preambles(source: Source, air_format: AirFormat) -> bool:
+    return _fit(_loudest(source), air_format.users, 1) >= _CONVINCING
+
+
 def shorter_frames(recording: Recording, air_format: AirFormat) -> str | None:
-    if _fit(_loudest(recording.source), air_format.users, 1) < _CONVINCING:
+    if not has_preambles(recording.source, air_format):
         return None
     return (
         f"There are preambles, but no whole frame of {air_format.frame_length:,} samples. "
-        "Check --info-bits and --spread."
+        "Check --info-bits, --spread and --modulation."
     )
 
 
@@ -109,7 +177,7 @@ def misses_signal(original: Recording, shift: float, air_rate: float) -> bool:
 def _band(source: Source, contrast: float) -> tuple[float, float] | None:
     """The signal's width and centre as fractions of the rate, if it stands out so far from the floor."""
     probe = _loudest(source)
-    pieces = probe[: len(probe) // _SPECTRUM_BINS * _SPECTRUM_BINS].reshape(-1, _SPECTRUM_BINS)
+    pieces = probe[..., : probe.shape[-1] // _SPECTRUM_BINS * _SPECTRUM_BINS].reshape(-1, _SPECTRUM_BINS)
     if len(pieces) < 32:
         return None
     spectrum = (np.abs(scipy.fft.fft(pieces * np.hanning(_SPECTRUM_BINS))) ** 2).mean(axis=0)
@@ -140,9 +208,14 @@ def band_hint(recording: Recording) -> str | None:
 
 
 def _loudest(source: Source) -> Samples:
+    span = _loudest_span(source, _PROBE_SAMPLES)
+    return read_centred(source, span.start, span.stop)
+
+
+def _loudest_span(source: Source, length: int) -> range:
     """A stretch that is likely to hold a frame's start, found without reading everything."""
     firsts = np.linspace(0, max(len(source) - 2048, 0), 256).astype(int).tolist()
     levels = np.array([np.abs(read_centred(source, first, first + 2048)).mean() for first in firsts])
     loud = firsts[int(np.argmax(levels >= (levels.max() + levels.min()) / 2))]
-    first = max(0, min(loud - _PROBE_SAMPLES // 2, len(source) - _PROBE_SAMPLES))
-    return read_centred(source, first, min(first + _PROBE_SAMPLES, len(source)))
+    first = max(0, min(loud - length // 2, len(source) - length))
+    return range(first, min(first + length, len(source)))

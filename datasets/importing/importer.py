@@ -10,25 +10,29 @@ from pathlib import Path
 from ...waveform.air_format import AirFormat
 from ..captures.records import UNKNOWN, CaptureHeader, Frame, FrameFlag
 from ..captures.writer import write_capture
+from ..storage.kinds import CAPTURE
 from ..storage.outputs import PathLike, check_output
 from .checks import FormatChecks
-from .conditioning import conditioned, resampling_ratio
-from .labels import Labeller, Labels
+from .conditioning import resampling_ratio
+from .labels import SentBits
+from .layout import Layouts
 from .opening import open_recording
 from .options import ImportOptions
 from .payload_file import read_payloads
 from .readers.sample_types import type_name
 from .readers.sources import Recording, Workspace
 from .restoring import ExportedCapture
-from .windows import Progress, Window, cut_windows
+from .survey import EDGE, Survey
+from .windows import Progress, Window
 
 _log = logging.getLogger(__name__)
-_EDGE = 32  # a gap this close to a frame's ends does it no harm
 
 
 @dataclass(frozen=True)
 class ImportReport:
     """frames: windows stored. with_bits: those whose bits are known, and so count toward a BER.
+
+    missing: frames known to have been sent that the capture lacks. notes: what was read, such as a variable.
 
     >>> from idmalab.datasets import export_samples, simulate_capture
     >>> export_samples(simulate_capture("sim.h5", AirFormat(1, 480), [25], 2), "windows.npy")
@@ -39,6 +43,8 @@ class ImportReport:
     frames: int
     with_bits: int
     warnings: tuple[str, ...]
+    missing: int = 0
+    notes: tuple[str, ...] = ()
 
 
 def import_recording(
@@ -50,25 +56,27 @@ def import_recording(
     force: bool = False,
     progress: Progress | None = None,
 ) -> ImportReport:
-    """Store a stream's frames, or every row of a 2-D array, as a capture. Warnings are also logged.
+    """Store a stream's frames, or every triggered window, as a capture. Notes and warnings are logged.
 
     `air_format` defaults to that of an exported capture, and otherwise to `AirFormat()`.
     `progress(stage, done, total)` counts in frames.
     """
     path, options = Path(path), options or ImportOptions()
-    check_output(output, force=force, inputs=[path])
+    check_output(output, force=force, inputs=[path], kind=CAPTURE)
     with Workspace(Path(output).resolve().parent) as workspace:
         recording = open_recording(path, options, (air_format or AirFormat()).frame_length, workspace)
         job = _Import(path, output, options, force, workspace, progress or (lambda stage, done, total: None))
         if recording.exported is None:
-            frames, with_bits = job.search(recording, air_format or AirFormat())
+            frames, with_bits, missing = job.search(recording, air_format or AirFormat())
         else:
             export = ExportedCapture(recording, recording.exported, path, workspace)
             export.check_format(air_format)
-            frames, with_bits = job.restore(recording, export)
+            frames, with_bits, missing = job.restore(recording, export)
+    for note in workspace.notes:
+        _log.info("%s", note)
     for warning in workspace.warnings:
         _log.warning("Warning: %s", warning)
-    return ImportReport(frames, with_bits, tuple(workspace.warnings))
+    return ImportReport(frames, with_bits, tuple(workspace.warnings), missing, tuple(workspace.notes))
 
 
 @dataclass(frozen=True)
@@ -80,39 +88,34 @@ class _Import:
     workspace: Workspace
     progress: Progress
 
-    def search(self, original: Recording, air_format: AirFormat) -> tuple[int, int]:
+    def search(self, opened: Recording, air_format: AirFormat) -> tuple[int, int, int]:
         options, workspace = self.options, self.workspace
         payload = None if options.payload is None else Path(options.payload)
         table = None if payload is None else read_payloads(payload, air_format, workspace)
-        check_output(self.output, force=self.force, inputs=workspace.inputs)
-        ratio = resampling_ratio(original.sample_rate, options.air_rate)
-        recording = conditioned(original, ratio, options.shift, workspace)
+        check_output(self.output, force=self.force, inputs=workspace.inputs, kind=CAPTURE)
+        sent = SentBits(air_format, options.first_trigger, table, payload)
+        ratio = resampling_ratio(opened.sample_rate, options.air_rate)
 
-        windows = cut_windows(recording, air_format, workspace, self.progress)
-        found = sum(window.sync is not None for window in windows)
-        checks = FormatChecks(self.path, original, recording, air_format, options, workspace)
-        if not found:
-            checks.explain_nothing()
-        labeller = Labeller(recording.source, windows, air_format, workspace, self.progress)
-        if table is None or payload is None:
-            labels = labeller.by_trigger(options.first_trigger)
+        def survey_of(original: Recording) -> Survey:
+            return Survey(original, ratio, options.shift, sent, workspace, self.progress)
+
+        frame_length = math.floor(air_format.frame_length / ratio)
+        survey = Layouts(self.path, options, frame_length, survey_of, workspace).arranged(opened)
+        windows = survey.finished_windows()
+        checks = FormatChecks(self.path, survey, options, workspace)
+        if survey.found:
+            checks.check_frames(windows, any(window.is_recognised for window in windows))
         else:
-            labels = labeller.by_table(table, payload)
-        if found:
-            checks.check_frames(windows, bool(labels.numbering.recognised))
-        if spoiled := sum(not window.is_finite for window in windows):
-            workspace.warn(f"{spoiled} windows hold NaN or infinite samples. They are kept and flagged.")
-        if found and (empty := len(windows) - found - spoiled):
-            workspace.warn(f"{empty} windows hold no frame that can be found. They are kept.")
+            checks.explain_nothing()
+        missing = survey.finish_labels(windows)
 
-        header = self._header(original, recording, ratio, air_format, len(windows[0].span))
-        frames = (_frame(recording, ratio, window, index, labels) for index, window in enumerate(windows))
+        header = self._header(survey, len(windows[0].span), missing)
+        frames = (_frame(survey, window) for window in windows)
         write_capture(self.output, header, frames, len(windows), force=self.force)
-        return len(windows), len(labels.numbers)
+        return len(windows), sum(window.number is not None for window in windows), missing
 
-    def _header(
-        self, original: Recording, recording: Recording, ratio: Fraction, air_format: AirFormat, length: int
-    ) -> CaptureHeader:
+    def _header(self, survey: Survey, length: int, missing: int) -> CaptureHeader:
+        original, recording, ratio = survey.original, survey.recording, survey.ratio
         payload = self.options.payload
         provenance = {
             "source_file": self.path.name,
@@ -123,10 +126,11 @@ class _Import:
             "source_samples_per_sample": float(1 / ratio),
             **original.details,
             "options": {**asdict(self.options), "payload": payload and Path(payload).name},
+            "missing_frames": missing,
             "warnings": self.workspace.warnings,
         }
         return CaptureHeader(
-            air_format,
+            survey.air_format,
             window_length=length,
             sample_type=recording.source.sample_type,
             source="import",
@@ -134,29 +138,42 @@ class _Import:
             sample_rate=recording.sample_rate,
             centre_frequency=recording.centre_frequency,
             provenance=provenance,
+            antennas=recording.source.channels,
         )
 
-    def restore(self, recording: Recording, export: ExportedCapture) -> tuple[int, int]:
+    def restore(self, recording: Recording, export: ExportedCapture) -> tuple[int, int, int]:
         options = self.options
         resampled = resampling_ratio(recording.sample_rate, options.air_rate) != 1
-        if resampled or options.shift or options.conjugate or options.payload is not None:
+        antennas = export.header.antennas
+        is_part = options.antennas not in (None, antennas) or (options.channel is not None and antennas > 1)
+        if (
+            resampled
+            or is_part
+            or options.channel
+            or options.shift
+            or options.conjugate
+            or options.payload is not None
+        ):
             return self.search(
                 replace(recording, window_length=export.header.window_length), export.header.air_format
             )
-        check_output(self.output, force=self.force, inputs=self.workspace.inputs)
+        check_output(self.output, force=self.force, inputs=self.workspace.inputs, kind=CAPTURE)
         write_capture(self.output, export.header, export, len(export), force=self.force)
-        return len(export), export.with_bits
+        return len(export), export.with_bits, export.missing
 
 
-def _frame(recording: Recording, ratio: Fraction, window: Window, index: int, labels: Labels) -> Frame:
+def _frame(survey: Survey, window: Window) -> Frame:
+    recording, ratio, sent = survey.recording, survey.ratio, survey.sent
     first, last = round(window.span.start / ratio), round(window.span.stop / ratio)
     flags = FrameFlag(0) if window.is_finite else FrameFlag.NOT_FINITE
+    if window.is_broken:
+        flags |= FrameFlag.SEQUENCE_GAP
     ticks = utc_ns = UNKNOWN
     if recording.segments:
-        start = round((window.span.start + (window.sync.start if window.sync else 0)) / ratio)
-        end = min(last, start + round((labels.air_format.frame_length - _EDGE) / ratio))
+        start = round((window.span.start if window.start is None else window.start) / ratio)
+        end = min(last, start + round((sent.air_format.frame_length - EDGE) / ratio))
         begins, ends = (
-            bisect(recording.segments, at, key=lambda each: each.first) for at in (start + _EDGE, end)
+            bisect(recording.segments, at, key=lambda each: each.first) for at in (start + EDGE, end)
         )
         if any(segment.after_gap for segment in recording.segments[begins:ends]):
             flags |= FrameFlag.SEQUENCE_GAP
@@ -169,14 +186,14 @@ def _frame(recording: Recording, ratio: Fraction, window: Window, index: int, la
                 + round((first - segment.first) * ratio * 10**9 / Fraction(recording.sample_rate))
             )
     return Frame(
-        recording.source.raw(window.span.start, window.span.stop),
+        window.raw(recording.source),
         ticks=ticks,
         utc_ns=utc_ns,
-        trigger=labels.trigger(index),
+        trigger=sent.trigger(window),
         source_index=None if recording.window_length else first,
-        measured_ebn0_db=window.sync.ebn0_db(labels.air_format) if window.sync else None,
+        measured_ebn0_db=window.sync.ebn0_db(sent.air_format) if window.sync else None,
         flags=flags,
-        bits=labels.bits(index),
+        bits=sent.bits(window),
     )
 
 

@@ -1,112 +1,152 @@
 """The trigger number and the bits sent of each window, where they can be known."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from ...waveform.air_format import AirFormat
+from ...waveform.air_format import BLOCK_LENGTH, AirFormat
 from ...waveform.arrays import Bits
 from ...waveform.errors import DataError
 from ...waveform.sequences import trigger_payloads
 from ..captures.records import UNKNOWN
-from .chip_match import SoftChips, expected_match
-from .readers.sources import Source, Workspace
-from .triggers import Numberer, Numbering, searched_triggers, standard_payloads
-from .windows import Progress, Window
+from .chip_match import Payloads, SoftChips, expected_match
+from .readers.sources import Source
+from .triggers import Recogniser, searched_triggers, standard_payloads
+from .windows import Certainty, Window
 
 _NO_LIMIT = 2**63 - 1
 
 
 @dataclass(frozen=True)
-class Labels:
-    """`numbers` are triggers, or with a `table` of packed payloads, its rows."""
+class SentBits:
+    """The candidates: test payloads by trigger, or the packed rows of the user's file at `path`."""
 
     air_format: AirFormat
-    numbering: Numbering
-    numbers: dict[int, int]
+    first_trigger: int = 0
     table: Bits | None = None
+    path: Path | None = None
 
-    def trigger(self, index: int) -> int:
-        is_certain = self.table is None and index not in self.numbering.guessed
-        return self.numbers.get(index, UNKNOWN) if is_certain else UNKNOWN
+    @property
+    def name(self) -> str:
+        return "test payloads" if self.table is None else f"the payloads in {self.path}"
 
-    def bits(self, index: int) -> Bits | None:
-        if index not in self.numbers:
+    @property
+    def limit(self) -> int:
+        return _NO_LIMIT if self.table is None else len(self.table)
+
+    @property
+    def searched(self) -> range:
+        return (
+            searched_triggers(self.air_format, self.first_trigger)
+            if self.table is None
+            else range(self.limit)
+        )
+
+    @property
+    def payloads(self) -> Payloads:
+        return standard_payloads(self.air_format) if self.table is None else partial(self._rows, self.table)
+
+    def _rows(self, table: Bits, user: int, rows: Sequence[int]) -> Bits:
+        return np.unpackbits(table[list(rows), user], axis=1, count=self.air_format.info_bits)
+
+    def trigger(self, window: Window) -> int:
+        is_certain = self.table is None and window.certainty is not Certainty.GUESSED
+        return window.number if is_certain and window.number is not None else UNKNOWN
+
+    def bits(self, window: Window) -> Bits | None:
+        if window.number is None:
             return None
         if self.table is None:
-            return trigger_payloads(self.air_format, self.numbers[index])
-        return np.unpackbits(self.table[self.numbers[index]], axis=1, count=self.air_format.info_bits)
+            return trigger_payloads(self.air_format, window.number)
+        return np.unpackbits(self.table[window.number], axis=1, count=self.air_format.info_bits)
 
 
+@dataclass
 class Labeller:
-    def __init__(
-        self,
-        source: Source,
-        windows: list[Window],
-        air_format: AirFormat,
-        workspace: Workspace,
-        progress: Progress,
-    ):
-        self._source, self._windows, self._format = source, windows, air_format
-        self._warn, self._progress = workspace.warn, progress
+    """Numbers windows in place. other_users: those that carry something else while the rest match."""
 
-    def by_trigger(self, first_trigger: int) -> Labels:
-        triggers = searched_triggers(self._format, first_trigger)
-        numbering = self._run(Numberer(self._load, standard_payloads(self._format), triggers, _NO_LIMIT))
-        if numbering.recognised:
-            self._report(numbering, "test payloads")
-        elif numbering.other_users:
-            self._warn(
-                f"Users {numbering.other_users} do not send the test payloads that the others do: no BER."
-            )
-        return Labels(self._format, numbering, numbering.numbers())
+    source: Source
+    sent: SentBits
+    other_users: Sequence[int] = ()
 
-    def by_table(self, table: Bits, path: Path) -> Labels:
-        """Frames find their own rows. Failing that, one row serves all, or a row a frame goes in order."""
+    def _chips(self, window: Window) -> SoftChips | None:
+        return (
+            SoftChips(window.samples(self.source), self.sent.air_format, window.sync) if window.sync else None
+        )
 
-        def payloads(user: int, rows: Sequence[int]) -> Bits:
-            return np.unpackbits(table[list(rows), user], axis=1, count=self._format.info_bits)
+    def recognise(self, windows: list[Window], progress: Callable[[int], None] = lambda done: None) -> None:
+        sent = self.sent
+        recogniser = Recogniser(
+            lambda index: self._chips(windows[index]), sent.payloads, sent.searched, sent.limit
+        )
+        strengths = [float(expected_match(each.sync).max()) if each.sync else 0.0 for each in windows]
+        numbers, self.other_users = recogniser.run(strengths, progress)
+        for index, number in numbers.items():
+            windows[index].number, windows[index].certainty = number, Certainty.RECOGNISED
 
-        frames = len(self._windows)
-        numberer = Numberer(self._load, payloads, range(len(table)), len(table))
-        numbering = self._run(numberer)
-        numbers = numbering.numbers()
-        in_order = len(table) == frames and all(row == index for index, row in numbering.recognised.items())
-        if len(table) == 1 or in_order:
-            numbers = {index: index % len(table) for index in range(frames)}
-            doubtful = (index for index in numbers if index not in numbering.recognised)
-            if wrong := sum(numberer.is_refuted(index, numbers[index]) for index in doubtful):
-                self._warn(f"{wrong} frames do not seem to carry the bits in {path}. Check it.")
-        elif numbering.recognised:
-            self._report(numbering, f"the payloads in {path}")
-        else:
+    def offer(self, window: Window, number: int, certainty: Certainty | None) -> None:
+        """Give a window the number that its place suggests, unless its chips say otherwise."""
+        chips = self._chips(window)
+        verdict = chips.verdict(self.sent.payloads, number) if chips else None
+        if verdict and verdict.matches:
+            certainty = Certainty.RECOGNISED
+        if certainty and not (verdict and verdict.refuted):
+            window.number, window.certainty = number, certainty
+
+    def breaks_at(self, window: Window, join: int) -> bool:
+        """Whether the frame carries its payload on only one side of this sample."""
+        if window.number is None or window.start is None or not (chips := self._chips(window)):
+            return False
+        block = (join - window.start) // BLOCK_LENGTH - self.sent.air_format.preamble_blocks
+        return chips.breaks_at(self.sent.payloads, window.number, block)
+
+    def fill_in(self, windows: list[Window]) -> None:
+        """Frames too weak to recognise are the hardest ones, and leaving them out would flatter the BER."""
+        known = [(index, each.number) for index, each in enumerate(windows) if each.number is not None]
+        for before, after in zip([None, *known], [*known, None], strict=True) if known else ():
+            for index in range(before[0] + 1 if before else 0, after[0] if after else len(windows)):
+                numbers = [number + index - other for other, number in filter(None, (before, after))]
+                is_surplus = before and after and before[1] < after[1] <= numbers[0]
+                if 0 <= numbers[0] < self.sent.limit and not is_surplus:
+                    is_only = len(numbers) == 2 and numbers[0] == numbers[1]
+                    self.offer(
+                        windows[index], numbers[0], Certainty.INFERRED if is_only else Certainty.GUESSED
+                    )
+
+    def finish(self, windows: list[Window], warn: Callable[[str], None]) -> None:
+        """Of a file's payloads, one row serves all frames, or a row a frame goes in order."""
+        sent, frames = self.sent, len(windows)
+        recognised = {index: each.number for index, each in enumerate(windows) if each.is_recognised}
+        in_order = sent.limit == frames and all(row == index for index, row in recognised.items())
+        if sent.table is not None and (sent.limit == 1 or in_order):
+            wrong = 0
+            for index, window in enumerate(windows):
+                window.number = index % sent.limit
+                if not window.is_recognised and (chips := self._chips(window)):
+                    wrong += chips.verdict(sent.payloads, window.number).refuted
+            if wrong:
+                warn(f"{wrong} frames do not seem to carry the bits in {sent.path}. Check it.")
+        elif recognised:
+            self.fill_in(windows)
+            self._report(windows, warn)
+        elif sent.table is not None:
             raise DataError(
-                f"{path} has payloads for {len(table)} frames and the recording has {frames}, of which none "
-                "matches any. Check the file and --format-seed."
+                f"{sent.path} has payloads for {sent.limit} frames and the recording has {frames}, of which "
+                "none matches any. Check the file and --format-seed."
             )
-        return Labels(self._format, numbering, numbers, table)
+        elif self.other_users:
+            warn(f"Users {self.other_users} do not send the test payloads that the others do: no BER.")
 
-    def _load(self, index: int) -> SoftChips | None:
-        window = self._windows[index]
-        if window.sync is None:
-            return None
-        return SoftChips(window.samples(self._source), self._format, window.sync)
-
-    def _run(self, numberer: Numberer) -> Numbering:
-        strengths = [float(expected_match(each.sync).max()) if each.sync else 0.0 for each in self._windows]
-        return numberer.run(strengths, lambda done: self._progress("Matching payloads", done, len(strengths)))
-
-    def _report(self, numbering: Numbering, what: str) -> None:
-        if missing := numbering.missing():
-            self._warn(
-                f"The sequence of {what} skips {missing:,}. If those frames were sent but are too weak to "
-                "find, the error rates leave them out and are too low."
-            )
-        if weak := len(numbering.inferred) + len(numbering.guessed):
-            self._warn(f"{weak} frames too weak to recognise are scored by their place in the sequence.")
-        if rest := len(self._windows) - len(numbering.recognised) - weak:
-            self._warn(
-                f"{rest} frames do not carry {what}, or fit nowhere in their sequence. They get no BER."
+    def _report(self, windows: list[Window], warn: Callable[[str], None]) -> None:
+        counts = Counter(each.certainty for each in windows)
+        if weak := counts[Certainty.INFERRED] + counts[Certainty.GUESSED]:
+            warn(f"{weak} frames too weak to recognise are scored by their place in the sequence.")
+        if counts[None]:
+            warn(
+                f"{counts[None]} frames do not carry {self.sent.name}, or fit nowhere in their sequence. "
+                "They get no BER."
             )

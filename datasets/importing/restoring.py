@@ -10,7 +10,15 @@ from ...waveform.air_format import AirFormat
 from ...waveform.errors import DataError, SettingsError
 from ..captures.layout import check_header
 from ..captures.records import CaptureHeader, Frame
-from ..exporting.sigmf_fields import EXTENSION, FRAME_KEY, HEADER_KEY, Fields, frame_from, header_from
+from ..exporting.sigmf_fields import (
+    EXTENSION,
+    FRAME_KEY,
+    HEADER_KEY,
+    READABLE_VERSIONS,
+    Fields,
+    frame_from,
+    header_from,
+)
 from .readers.sources import Recording, Workspace
 
 
@@ -25,6 +33,8 @@ class ExportedCapture:
             check_header(header)
             if header.sample_type != recording.source.sample_type:
                 raise ValueError("core:datatype was changed")
+            if header.antennas != recording.source.channels:
+                raise ValueError("core:num_channels was changed")
             described = [each for each in metadata["annotations"] if FRAME_KEY in each]
             self._frames = [(int(each["core:sample_start"]), dict(each[FRAME_KEY])) for each in described]
         self._frames = [
@@ -35,11 +45,15 @@ class ExportedCapture:
         self.header: CaptureHeader = replace(
             header, sample_rate=recording.sample_rate, centre_frequency=recording.centre_frequency
         )
+        missing = header.provenance.get("missing_frames", 0)
+        self.missing: int = missing if isinstance(missing, int) else 0
         self.with_bits = sum("bits" in fields for _, fields in self._frames)
 
     def _check_version(self, extensions: list[dict[str, Any]]) -> None:
         for extension in extensions:
-            if extension["name"] == EXTENSION["name"] and not extension["version"].startswith("1."):
+            if extension["name"] == EXTENSION["name"] and not extension["version"].startswith(
+                READABLE_VERSIONS
+            ):
                 raise DataError(f"{self._path} was exported by a newer idmalab. Upgrade to import it.")
 
     def check_format(self, air_format: AirFormat | None) -> None:
@@ -47,7 +61,7 @@ class ExportedCapture:
         if air_format not in (None, own):
             raise SettingsError(
                 f"{self._path} was exported with --users {own.users} --info-bits {own.info_bits} --spread "
-                f"{own.spread} --format-seed {own.seed}. Give these or none."
+                f"{own.spread} --format-seed {own.seed} --modulation {own.modulation}. Give these or none."
             )
 
     def __len__(self) -> int:

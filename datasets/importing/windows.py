@@ -1,77 +1,80 @@
-"""The windows that a recording gives, and what the frame search makes of each."""
+"""The windows that a recording gives, and what is known of each."""
 
+import enum
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...waveform.air_format import AirFormat
 from ...waveform.arrays import Samples
-from ...waveform.errors import DataError
 from ...waveform.search.frame_sync import FrameSync
-from ...waveform.search.stream import find_frames, holds_pilots, is_whole, window_around
 from ...waveform.search.window import locate_frame
-from ..captures.layout import MAX_WINDOW_LENGTH
-from ..storage.tables import check_frame_count
-from .readers.sources import Recording, Source, Workspace
+from .readers.sources import Source
 
 Progress = Callable[[str, int, int], None]
 
 
-@dataclass(frozen=True, slots=True)
+class Certainty(enum.Enum):
+    """How a window came by its number."""
+
+    RECOGNISED = "proven by its own chips"
+    INFERRED = "the only one that fits between its neighbours"
+    GUESSED = "one of several that fit; the frame is too weak to tell, so it is an error under any of them"
+
+
+@dataclass(slots=True)
 class Window:
+    """start: of the frame in the source, if it was found or its neighbours place it.
+
+    is_finite: the frame is free of NaN. is_mended: those beside it are replaced.
+    is_broken: the frame does not run on across a gap or join. is_placed: the search did not find it.
+    number: its trigger, or its row of the payload file.
+    """
+
     span: range
     sync: FrameSync | None
-    is_finite: bool
+    start: int | None
+    is_finite: bool = True
+    is_mended: bool = False
+    is_broken: bool = False
+    is_placed: bool = False
+    number: int | None = None
+    certainty: Certainty | None = None
+
+    @property
+    def is_recognised(self) -> bool:
+        return self.certainty is Certainty.RECOGNISED
 
     def samples(self, source: Source) -> Samples:
-        return source[self.span.start : self.span.stop]
+        samples = source[self.span.start : self.span.stop]
+        return _mended(samples) if self.is_mended else samples
+
+    def raw(self, source: Source) -> NDArray[Any]:
+        return self.samples(source) if self.is_mended else source.raw(self.span.start, self.span.stop)
 
 
-def cut_windows(
-    recording: Recording, air_format: AirFormat, workspace: Workspace, progress: Progress
-) -> list[Window]:
-    if recording.window_length:
-        spans = _rows(recording, recording.window_length, workspace)
-    else:
-        spans = _stream_spans(recording.source, air_format, workspace, progress)
-    windows = []
-    for span in spans:
-        samples = recording.source[span.start : span.stop]
-        windows.append(Window(span, locate_frame(samples, air_format), bool(np.isfinite(samples).all())))
-        progress("Measuring", len(windows), len(spans))
-    return windows
+def measured_window(source: Source, span: range, air_format: AirFormat, start: int | None = None) -> Window:
+    """`start` is where a search of the stream, or the neighbours, put the frame."""
+    samples = source[span.start : span.stop]
+    is_whole = bool((finite := np.atleast_2d(np.isfinite(samples))).all())
+    sync = locate_frame(samples if is_whole else _mended(samples), air_format)
+    start = span.start + sync.start if sync else start
+    if is_whole:
+        return Window(span, sync, start)
+    recorded = finite[finite.any(axis=1)]  # an antenna that is NaN throughout is merely dead
+    if start is not None:
+        recorded = recorded[:, max(start - span.start, 0) : start - span.start + air_format.frame_length]
+    if recorded.size and recorded.all():
+        return Window(span, sync, start, is_mended=True)
+    return Window(span, None, start, is_finite=False)
 
 
-def _rows(recording: Recording, length: int, workspace: Workspace) -> list[range]:
-    check_frame_count(recording.rows)
-    if length > MAX_WINDOW_LENGTH:
-        raise DataError(
-            f"The rows have {length:,} samples, and a window has up to {MAX_WINDOW_LENGTH:,}. If each row is "
-            "a stream, import them one by one."
-        )
-    if len(recording.source) % length:
-        workspace.warn("The recording ends in mid-window. That window is left out.")
-    return [range(row * length, (row + 1) * length) for row in range(recording.rows)]
-
-
-def _stream_spans(
-    source: Source, air_format: AirFormat, workspace: Workspace, progress: Progress
-) -> list[range]:
-    length = air_format.frame_length
-    total = len(source) // length
-    starts = list(find_frames(source, air_format, lambda done: progress("Searching", done // length, total)))
-    whole = [start for start in starts if is_whole(start, source, air_format)] if total else []
-    for start in sorted(set(starts) - set(whole)):
-        end = "begins" if start < 0 and start + length < len(source) else "ends"
-        workspace.warn(f"The recording {end} in mid-frame. The cut frame near sample {start:,} is left out.")
-
-    gaps = [(before + length, after) for before, after in pairwise([-length, *starts, len(source)])]
-    busy = [first for first, last in gaps if whole and holds_pilots(source, air_format.users, first, last)]
-    if busy:
-        workspace.warn(
-            f"{len(busy)} stretches hold signal but no whole frame, the first from sample {busy[0]:,}. They "
-            "are left out: frames cut off or too weak to place, unless --info-bits or --spread is wrong."
-        )
-    return [window_around(start, source, air_format) for start in whole]
+def _mended(samples: Samples) -> Samples:
+    """The mean stands in for what is not finite, so that the DC offset stays."""
+    finite = np.isfinite(samples)
+    total = np.where(finite, samples, 0).sum(axis=-1, keepdims=True, dtype=complex)
+    mean = total / np.maximum(finite.sum(axis=-1, keepdims=True), 1)
+    return np.where(finite, samples, mean).astype(np.complex64)

@@ -1,83 +1,56 @@
-"""MATLAB files of versions 4, 5 to 7, and 7.3. SciPy's reader would load a whole variable at once."""
+"""MATLAB files of versions 4 to 7; 7.3 is HDF5. SciPy's reader would load a whole variable at once."""
 
 import math
 import struct
 import zlib
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
-from pathlib import Path
+from itertools import islice
 from typing import IO, Any
 
-import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from ....waveform.errors import DataError, SettingsError
-from .arrays import StoredArray, array_recording
-from .interface import FileType, Request
+from ....waveform.errors import DataError
+from .arrays import StoredArray
+from .interface import IF_HEADERLESS, FileType, Request
 from .sources import BLOCK, Recording, Workspace, file_size, read_values
+from .variables import DEEPEST, LONGEST_TEXT, MOST_VARIABLES, Variables, chosen_recording
 
-_RATE_NAMES = ("fs", "sample_rate", "samp_rate", "samplerate")
-_FREQUENCY_NAMES = ("fc", "center_freq", "center_frequency", "centre_frequency")
-_SHORTEST_SIGNAL = 240
-_MOST_COMPRESSION = 2000  # deflate reaches 1032
 _V4_TYPES = ("f8", "f4", "i4", "i2", "u2", "u1")
 _V5_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _V5_CLASSES = dict(enumerate(("f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"), start=6))
 _V5_MATRIX, _V5_COMPRESSED, _V5_COMPLEX = 14, 15, 0x800
+_V5_CELL, _V5_STRUCT, _V5_CHAR = 1, 2, 4
+_V5_TEXTS = {2: "latin-1", 4: "utf-16", 16: "utf-8", 17: "utf-16"}
 _V5_HEADER = 128
 
-Variables = Iterator[tuple[str, StoredArray]]
+_DAMAGE = (ValueError, LookupError, struct.error, zlib.error, OSError)
+
 _Plane = tuple[int, np.dtype[Any]]  # where the real or the imaginary parts begin, and their type
 
 
+def _recognises(request: Request) -> bool:
+    head = request.head
+    if head[124:128] in (b"\0\1IM", b"\1\0MI") or (head[:10] == b"MATLAB 5.0" and 0 not in head[:20]):
+        return True
+    return request.path.suffix.lower() == ".mat" and _is_v4(head)
+
+
+def _is_v4(head: bytes) -> bool:
+    return 0 in head[:4] and head[12:16] in (b"\0\0\0\0", b"\1\0\0\0", b"\0\0\0\1")
+
+
 def _read(request: Request) -> Recording:
-    path, file, workspace = request.path, request.file, request.workspace
+    head, path = request.head, request.path
+    if not _is_v4(head) and head[126:128] not in (b"IM", b"MI"):
+        raise DataError(f"{path} is damaged or not a MATLAB file: it has no header. {IF_HEADERLESS}")
     try:
-        variables = dict(_variables(file, workspace))
-        rate, frequency = (_scalar(variables, names) for names in (_RATE_NAMES, _FREQUENCY_NAMES))
-    except (ValueError, LookupError, struct.error, zlib.error, OSError, RuntimeError) as error:
-        raise DataError(
-            f"{path} is damaged or not a MATLAB file ({error}). Save it again with -v7 or -v7.3."
-        ) from None
-    name = _choose(variables, request.variable, path)
-    recording = array_recording(variables[name], f"{name} in {path}", request.frame_length, workspace)
-    return replace(recording, sample_rate=rate, centre_frequency=frequency, details={"variable": name})
-
-
-def _choose(variables: dict[str, StoredArray], wanted: str | None, path: Path) -> str:
-    long = [name for name, array in variables.items() if math.prod(array.shape) >= _SHORTEST_SIGNAL]
-    fitting = [name for name in long if variables[name].is_complex] or long
-    if wanted is None and len(fitting) == 1:
-        return fitting[0]
-    if wanted in variables:
-        return str(wanted)
-    if not fitting:
-        raise DataError(
-            f"{path} has no numeric array long enough for a frame. Save the samples as a variable."
+        variables = dict(
+            islice((_v4_variables if _is_v4(head) else _v5_variables)(request), MOST_VARIABLES + 1)
         )
-    problem = "holds several signals" if wanted is None else f"has no numeric variable {wanted}"
-    raise SettingsError(f"{path} {problem}. Pass --variable with one of: {', '.join(fitting[:20])}.")
-
-
-def _scalar(variables: dict[str, StoredArray], names: tuple[str, ...]) -> float:
-    for name, array in variables.items():
-        if name.lower() in names and array.stored == math.prod(array.shape) == 1 and not array.is_complex:
-            return value if 0 < (value := float(array.read(0, 1)[0])) < math.inf else math.nan
-    return math.nan
-
-
-def _variables(file: IO[bytes], workspace: Workspace) -> Variables:
-    header = file.read(_V5_HEADER)
-    file.seek(512)
-    if b"\x89HDF" in (header[:4], file.read(4)):
-        return _hdf5_variables(workspace.enter_context(h5py.File(file, "r")))
-    if 0 in header[:4]:
-        return _v4_variables(file)
-    if header[126:] not in (b"IM", b"MI"):
-        raise ValueError("no header")
-    return _v5_variables(file, "<" if header[126:] == b"IM" else ">", workspace)
+    except _DAMAGE as error:
+        raise DataError(f"{path} is damaged ({error}). Save it again with -v7 or -v7.3.") from None
+    return chosen_recording(variables, request)
 
 
 def _planar(
@@ -94,8 +67,8 @@ def _planar(
     return StoredArray(shape, True, component, len(planes) == 2, read, stored)
 
 
-def _v4_variables(file: IO[bytes]) -> Variables:
-    offset, size = 0, file_size(file)
+def _v4_variables(request: Request) -> Variables:
+    file, offset, size = request.file, 0, request.size
     while offset + 20 <= size:
         file.seek(offset)
         head = file.read(20)
@@ -110,18 +83,24 @@ def _v4_variables(file: IO[bytes]) -> Variables:
         offset = planes[-1][0] + plane_bytes
         if kind % 10 == 0:
             yield name, _planar(file, (rows, columns), dtype, planes)
+    request.leave_out(size - offset, "after its last variable")
 
 
-def _v5_variables(file: IO[bytes], order: str, workspace: Workspace) -> Variables:
-    offset, size, scratch = _V5_HEADER, file_size(file), None
+def _v5_variables(request: Request) -> Variables:
+    file, workspace, order = request.file, request.workspace, "<" if request.head[126:128] == b"IM" else ">"
+    offset, size, scratch = _V5_HEADER, request.size, None
     while offset + 8 <= size:
         kind, length, body, _ = _v5_tag(file, order, offset)
-        offset = body + length
         if kind == _V5_COMPRESSED:
             scratch = scratch or workspace.scratch()
-            yield from _v5_matrix(scratch, order, _inflate(file, body, length, scratch) + 8)
+            begins = _inflate(file, body, min(length, size - body), scratch)
+            yield from _Matrix(scratch, order, begins, workspace).variables()
         elif kind == _V5_MATRIX:
-            yield from _v5_matrix(file, order, body)
+            yield from _Matrix(file, order, offset, workspace).variables()
+        else:
+            break
+        offset = body + length
+    request.leave_out(size - offset, "after its last variable")
 
 
 def _v5_tag(file: IO[bytes], order: str, offset: int) -> tuple[int, int, int, int]:
@@ -133,24 +112,68 @@ def _v5_tag(file: IO[bytes], order: str, offset: int) -> tuple[int, int, int, in
     return kind, length, offset + 8, offset + 8 + -(-length // 8) * 8
 
 
-def _v5_matrix(file: IO[bytes], order: str, offset: int) -> Variables:
-    def element() -> bytes:
-        nonlocal offset
-        _, length, body, offset = _v5_tag(file, order, offset)
-        file.seek(body)
-        return file.read(min(length, 256))
+class _Matrix:
+    """The array at `offset`, whose elements are read in turn."""
 
-    (flags,) = struct.unpack_from(f"{order}I", element())
-    if flags & 0xFF not in _V5_CLASSES:
-        return
-    shape, name = tuple(np.frombuffer(element(), f"{order}i4").tolist()), element().decode("latin-1")
-    planes = []
-    for _ in range(2 if flags & _V5_COMPLEX else 1):
-        if offset + 8 > file_size(file):
+    def __init__(self, file: IO[bytes], order: str, offset: int, workspace: Workspace):
+        self._file, self._order, self._workspace = file, order, workspace
+        _, self._length, self._offset, self.end = _v5_tag(file, order, offset)
+
+    def variables(self, name: str = "", depth: int = 0) -> Variables:
+        """Itself, or what it holds, under MATLAB's names such as `run(2).rx` and `c{3}`."""
+        if not self._length:
+            return
+        (flags,) = struct.unpack_from(f"{self._order}I", self._bytes())
+        kind = flags & 0xFF
+        if kind not in (*_V5_CLASSES, _V5_CELL, _V5_STRUCT, _V5_CHAR) or depth > DEEPEST:
+            return
+        shape, own_name = tuple(np.frombuffer(self._bytes(), f"{self._order}i4").tolist()), self._bytes()
+        name = name or own_name.decode("latin-1")
+        if kind in _V5_CLASSES:
+            planes = [self._plane(name, shape) for _ in range(2 if flags & _V5_COMPLEX else 1)]
+            yield name, _planar(self._file, shape, np.dtype(_V5_CLASSES[kind]), planes)
+            return
+        try:
+            if kind == _V5_CHAR:
+                yield name, self._text()
+                return
+            for member in self._members(name, math.prod(shape), kind == _V5_CELL):
+                inner = _Matrix(self._file, self._order, self._offset, self._workspace)
+                self._offset = inner.end
+                yield from inner.variables(member, depth + 1)
+        except _DAMAGE as error:
+            if depth:
+                raise
+            self._workspace.warn(f"The variable {name} is cut or damaged ({error}). Part of it is left out.")
+
+    def _members(self, name: str, count: int, is_cell: bool) -> Iterator[str]:
+        if is_cell:
+            return (f"{name}{{{index + 1}}}" for index in range(count))
+        (width,), names = struct.unpack(f"{self._order}I", self._bytes()), self._bytes(1 << 20)
+        fields = [
+            names[at : at + width].split(b"\0")[0].decode("latin-1") for at in range(0, len(names), width)
+        ]
+        elements = (f"{name}({index + 1})" if count > 1 else name for index in range(count if fields else 0))
+        return (f"{element}.{field}" for element in elements for field in fields)
+
+    def _bytes(self, most: int = LONGEST_TEXT) -> bytes:
+        self._kind, length, body, self._offset = _v5_tag(self._file, self._order, self._offset)
+        self._file.seek(body)
+        return self._file.read(min(length, most))
+
+    def _text(self) -> str:
+        data, encoding = self._bytes(), _V5_TEXTS.get(self._kind, "latin-1")
+        suffix = "" if encoding != "utf-16" else "-le" if self._order == "<" else "-be"
+        return data.decode(encoding + suffix, "replace")
+
+    def _plane(self, name: str, shape: tuple[int, ...]) -> _Plane:
+        if self._offset + 8 > file_size(self._file):
             raise ValueError(f"it is cut before the values of {name}")
-        kind, _, body, offset = _v5_tag(file, order, offset)
-        planes.append((body, np.dtype(order + _V5_TYPES[kind])))
-    yield name, _planar(file, shape, np.dtype(_V5_CLASSES[flags & 0xFF]), planes)
+        kind, length, body, self._offset = _v5_tag(self._file, self._order, self._offset)
+        dtype = np.dtype(self._order + _V5_TYPES[kind])
+        if length != math.prod(shape) * dtype.itemsize:
+            raise ValueError(f"the values of {name} do not fill its shape")
+        return body, dtype
 
 
 def _inflate(file: IO[bytes], offset: int, length: int, scratch: IO[bytes]) -> int:
@@ -165,53 +188,4 @@ def _inflate(file: IO[bytes], offset: int, length: int, scratch: IO[bytes]) -> i
     return begins
 
 
-def _hdf5_variables(file: h5py.File) -> Variables:
-    for name in file:
-        dataset = file[name] if isinstance(file.get(name, getlink=True), h5py.HardLink) else None
-        if not isinstance(dataset, h5py.Dataset) or dataset.external or dataset.is_virtual:
-            continue
-        if dataset.nbytes > _MOST_COMPRESSION * (dataset.id.get_storage_size() + BLOCK):
-            raise ValueError(f"{name} declares far more values than it holds")
-        fields = dataset.dtype.names
-        component = dataset.dtype["real"] if fields == ("real", "imag") else dataset.dtype
-        if component.kind == "c":
-            component = np.empty(0, component).real.dtype
-        if component.kind in "iuf" and dataset.shape and dataset.attrs.get("MATLAB_class") != b"char":
-            read = partial(_read_flat, dataset, component)
-            yield (
-                name,
-                StoredArray(
-                    dataset.shape[::-1], True, component, component != dataset.dtype, read, dataset.size
-                ),
-            )
-
-
-def _read_flat(dataset: h5py.Dataset, component: np.dtype[Any], first: int, last: int) -> NDArray[Any]:
-    try:
-        values = np.concatenate([np.empty(0, dataset.dtype), *_flat_parts(dataset, (), first, last)])
-    except OSError as error:
-        raise DataError(
-            f"The variable {dataset.name[1:]} is damaged ({error}). Copy the file again."
-        ) from None
-    if values.dtype.names:
-        return np.stack([values["real"], values["imag"]], axis=1)
-    return values if component == dataset.dtype else np.stack([values.real, values.imag], axis=1)
-
-
-def _flat_parts(
-    dataset: h5py.Dataset, index: tuple[int, ...], first: int, last: int
-) -> Iterator[NDArray[Any]]:
-    """dataset[index].ravel()[first:last] in a few reads, none of which takes more than is asked for."""
-    inner = math.prod(dataset.shape[len(index) + 1 :])
-    while first < last:
-        row, within = divmod(first, inner)
-        if within == 0 and (rows := (last - first) // inner):
-            yield dataset[(*index, slice(row, row + rows))].ravel()
-            first += rows * inner
-        else:
-            count = min(inner - within, last - first)
-            yield from _flat_parts(dataset, (*index, row), within, within + count)
-            first += count
-
-
-FILE_TYPE = FileType(_read, (".mat",), ("variable",))
+FILE_TYPE = FileType(_read, (".mat",), _recognises, has_variables=True)

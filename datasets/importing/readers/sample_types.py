@@ -55,7 +55,12 @@ class TypeGuess:
         self._component, sample_bytes = source.component, 2 * source.component.itemsize
         length = min(len(source) * sample_bytes, _PIECE_BYTES) // _GROUP_BYTES * _GROUP_BYTES // sample_bytes
         firsts = np.unique(np.linspace(0, len(source) - length, _PIECES).astype(int) // 8 * 8).tolist()
-        pieces = [source.read(first, first + length).astype(source.component).tobytes() for first in firsts]
+        channels = [source.channel(each) for each in range(min(source.channels, 2))]
+        pieces = [
+            each.read(at, at + length).astype(source.component).tobytes()
+            for each in channels
+            for at in firsts
+        ]
         groups = np.frombuffer(b"".join(pieces), np.uint8).reshape(-1, _GROUP_BYTES)
         self._groups = groups[(groups[:, 16:] != groups[:, :-16]).mean(axis=1) > 0.1]  # not padding
 
@@ -69,6 +74,14 @@ class TypeGuess:
         if best and self._cost(self._component) > self._cost(declared_type(best)) + _CLEARLY_WORSE:
             return best
         return None
+
+    def other_sign(self) -> np.dtype[Any] | None:
+        """For bytes that are clearly signed and read as unsigned, or the reverse, their real type."""
+        other = np.dtype("i1" if self._component.kind == "u" else "u1")
+        is_judged = self._component.itemsize == 1 and len(self._groups)
+        return (
+            other if is_judged and self._cost(self._component) > self._cost(other) + _CLEARLY_WORSE else None
+        )
 
     def _cost(self, component: np.dtype[Any]) -> float:
         """Bits needed per bit stored."""

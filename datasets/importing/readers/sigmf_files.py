@@ -1,50 +1,49 @@
-"""SigMF recordings and archives.
+"""SigMF recordings, archives and collections.
 
-The sigmf library checks the metadata. The samples are read here, since its reader unpacks a compressed
+The samples are read here, since the sigmf library's reader unpacks a compressed
 archive into memory, rescales integers, and fails on a cut file or on header bytes between segments.
 """
 
 import hashlib
 import json
-import lzma
 import math
-import shutil
+import re
 import tarfile
 import zipfile
-import zlib
-from bisect import bisect
+from dataclasses import replace
+from functools import partial
 from itertools import accumulate, pairwise
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ....waveform.errors import DataError, SettingsError
+from ....waveform.errors import DataError
 from ...captures.records import UNKNOWN
 from ...exporting.sigmf_fields import HEADER_KEY, parse_time
+from .compressed_files import UNPACK_ERRORS, unpacked
+from .headerless_files import read_headerless, type_advice
 from .interface import FileType, Request
-from .sample_types import TypeGuess, component_type
-from .sources import BLOCK, Recording, Segment, Source, Workspace, file_size, read_values, whole_samples
+from .sample_types import component_type
+from .sigmf_metadata import Metadata, NoMetadata, read_json, read_metadata
+from .sources import Extents, Recording, Segment, Source, file_size, interleaved, whole_samples
 
-MAX_METADATA_BYTES = 1 << 30
 MAX_CHANNELS = 256
-_USED = ("datatype", "sample_rate", "num_channels", "offset", "trailing_bytes", "sha512", "dataset")
-_USED_IN_CAPTURES = ("sample_start", "header_bytes", "global_index", "frequency", "datetime")
-_ENDINGS = (".sigmf-meta", ".sigmf-data", ".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
+_META, _DATA, _COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
+_ENDINGS = (_META, _DATA, _COLLECTION, ".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 _KEPT_BYTES = 1 << 18  # of the metadata, in the capture's provenance
-_UNPACK_ERRORS = (tarfile.TarError, zipfile.BadZipFile, EOFError, zlib.error, lzma.LZMAError, RuntimeError)
 
-Metadata = dict[str, Any]
+_Opened = tuple[Metadata | NoMetadata, IO[bytes]]
 
 
 def _read(request: Request) -> Recording:
     path, workspace = request.path, request.workspace
-    is_pair = path.suffix.lower() in (".sigmf-meta", ".sigmf-data")
-    metadata, file = (_open_pair if is_pair else _open_archive)(path, workspace)
+    if path.suffix.lower() == _COLLECTION:
+        return _collection(request)
+    metadata, file = (_open_pair if path.suffix.lower() in (_META, _DATA) else _open_archive)(request)
+    if isinstance(metadata, NoMetadata):
+        return read_headerless(replace(request, file=file), f"{path} {metadata}.")
     info, captures = metadata["global"], metadata["captures"]
-    channels = int(info.get("core:num_channels", 1))
-    channel = _channel(request.channel, channels, path, workspace)
     if request.check_sum and "core:sha512" in info:
         file.seek(0)
         if hashlib.file_digest(file, "sha512").hexdigest() != info["core:sha512"].lower():  # type: ignore[call-overload]
@@ -53,43 +52,94 @@ def _read(request: Request) -> Recording:
                 "the recording again, or pass --skip-checks to import what is there."
             )
 
-    source = _source(file, metadata, channel, path, workspace)
-    if HEADER_KEY not in info and (better := TypeGuess(source).contradiction()):
-        workspace.warn(
-            f"The values in {path} look like {better}, not {info['core:datatype']}. Check its metadata."
-        )
+    component, channels = _sample_type(info, file, request)
+    extents = _extents(file, metadata, 2 * channels * component.itemsize, request)
+    reread = partial(extents.source, channels=channels)
+    source: Source = reread(component)
+    if HEADER_KEY not in info:
+        if str(info.get("core:datatype")).startswith("r"):  # converted from WAV, whose bytes are unsigned
+            source = request.with_right_sign(reread, component)
+        request.check_values(source)
     frequencies = [capture["core:frequency"] for capture in captures if "core:frequency" in capture]
     if len(set(frequencies)) > 1:
         workspace.warn(f"The centre frequency changes within {path}. The capture records the first.")
+    if len({str(capture.get("sdrangel:sample_rate")) for capture in captures}) > 1:
+        workspace.warn(f"The rate changes within {path}. Frames are sought at the first only.")
     kept = {"global": info, "captures": captures[:100]}
+    rate = float(info.get("core:sample_rate", math.nan))
+    segments, joins = _segments(captures, _segment_firsts(metadata), rate, request)
     return Recording(
         source,
-        sample_rate=float(info.get("core:sample_rate", math.nan)),
+        sample_rate=rate,
         centre_frequency=float(frequencies[0]) if frequencies else math.nan,
-        segments=_segments(captures, _segment_firsts(metadata), path, workspace),
-        details={"channel": channel, **({"sigmf": kept} if len(json.dumps(kept)) < _KEPT_BYTES else {})},
+        segments=segments,
+        joins=joins,
+        details={"channel": 0, **({"sigmf": kept} if len(json.dumps(kept)) < _KEPT_BYTES else {})},
         exported=metadata if HEADER_KEY in info else None,
+        reread=reread,
     )
 
 
-def _open_pair(path: Path, workspace: Workspace) -> tuple[Metadata, IO[bytes]]:
+def _collection(request: Request) -> Recording:
+    """A stream is an object with a name, or before version 1.2 a pair of name and hash."""
+    path = request.path
+    try:
+        streams = read_json(request.file, path)[0]["collection"]["core:streams"]
+        names = [
+            each["name"] if isinstance(each, dict) else each[0] if isinstance(each, list) else each
+            for each in streams
+        ]
+        members = [path.with_name(name.removesuffix(_META) + _META) for name in names]
+        members[0]
+    except (NoMetadata, LookupError, TypeError, ValueError, AttributeError):
+        raise DataError(f"{path} lists no recordings in its own folder. Import a {_META} itself.") from None
+
+    def read(member: Path) -> Recording:
+        return _read(replace(request, path=member, file=request.workspace.open(member)))
+
+    return request.one_or_all({member.name: partial(read, member) for member in members})
+
+
+def _metadata(file: IO[bytes], request: Request) -> Metadata | NoMetadata:
+    try:
+        return read_metadata(file, request)
+    except NoMetadata as reason:
+        return reason
+
+
+def _data_name(metadata: Metadata | NoMetadata) -> str | None:
+    return None if isinstance(metadata, NoMetadata) else metadata["global"].get("core:dataset")
+
+
+def _open_pair(request: Request) -> _Opened:
+    path, workspace = request.path, request.workspace
+
     def sibling(suffix: str) -> Path:
         same = [other for other in (path, *path.parent.glob("*.*")) if other.stem == path.stem]
         return next((other for other in same if other.suffix.lower() == suffix), path.with_suffix(suffix))
 
-    metadata = _read_metadata(workspace.open(sibling(".sigmf-meta")), path)
-    name = metadata["global"].get("core:dataset")
+    def opened(file: Path) -> IO[bytes]:
+        return request.file if file == path else workspace.open(file)
+
+    meta = sibling(_META)
+    metadata = (
+        _metadata(opened(meta), request)
+        if meta == path or meta.exists()
+        else NoMetadata(f"has no {meta.name} beside it")
+    )
+    name = _data_name(metadata)
     if name and (Path(name).name != name or "\0" in name):
         raise DataError(f"The core:dataset of {path} must name a file in the same folder, not {name!r}.")
-    data = path.with_name(name) if name else sibling(".sigmf-data")
-    if not data.exists():
+    data = path.with_name(name) if name else sibling(_DATA)
+    if data != path and not data.exists():
         raise DataError(f"{path} describes samples in {data.name}, which is missing. Put it beside it.")
-    return metadata, workspace.open(data)
+    return metadata, opened(data)
 
 
-def _open_archive(path: Path, workspace: Workspace) -> tuple[Metadata, IO[bytes]]:
+def _open_archive(request: Request) -> _Opened:
     """Members are read as streams, so no name in an archive ever becomes a path."""
-    file = workspace.open(path)
+    path, file, workspace = request.path, request.file, request.workspace
+    file.seek(0)
     members: dict[str, Any]
     extract: Any
     try:
@@ -104,67 +154,45 @@ def _open_archive(path: Path, workspace: Workspace) -> tuple[Metadata, IO[bytes]
         if len(metas) != 1:
             raise DataError(f"{path} holds {len(metas)} recordings. Unpack it and import one .sigmf-meta.")
         members = {str(PurePosixPath(name)).lower(): member for name, member in members.items()}
-        metadata = _read_metadata(extract(members[str(metas[0]).lower()]), path)
-        name = metadata["global"].get("core:dataset") or f"{metas[0].stem}.sigmf-data"
+        metadata = _metadata(extract(members[str(metas[0]).lower()]), request)
+        name = _data_name(metadata) or f"{metas[0].stem}.sigmf-data"
         if (member := members.get(str(metas[0].parent / name).lower())) is None:
             raise DataError(f"{path} lacks the samples, {name}. Make the archive again.")
-        data: IO[bytes] = extract(member)
-        if path.suffix.lower() != ".sigmf":  # seeking in compressed data would unpack it again and again
-            shutil.copyfileobj(data, scratch := workspace.scratch(), BLOCK)
-            data = scratch
-    except _UNPACK_ERRORS as error:
+        is_packed = path.suffix.lower() != ".sigmf"
+        data: IO[bytes] = unpacked(lambda: extract(member), request) if is_packed else extract(member)
+    except UNPACK_ERRORS as error:
         reason = str(error).splitlines()[0] if str(error) else "it ends early"
         raise DataError(f"{path} is damaged or not a SigMF archive ({reason}). Copy it again.") from None
     return metadata, data
 
 
-def _read_metadata(file: IO[bytes], path: Path) -> Metadata:
-    """Only the fields that import uses must be valid: other tools' files often break the schema elsewhere."""
-    import jsonschema  # type: ignore[import-untyped]
-    import sigmf  # takes a while to load
-
-    if file_size(file) > MAX_METADATA_BYTES:
-        raise DataError(f"The metadata of {path} is larger than the limit of 1 GiB. Split the recording.")
-    file.seek(0)
-    try:
-        metadata: Metadata = json.loads(file.read())
-        metadata["captures"] = metadata.get("captures") or [{"core:sample_start": 0}]
-        used = {
-            "global": _core_fields(metadata["global"], _USED),
-            "captures": [_core_fields(capture, _USED_IN_CAPTURES) for capture in metadata["captures"]],
-            "annotations": [],
-        }
-        json.dumps(used, allow_nan=False)
-        sigmf.SigMFFile(used).validate()
-    except jsonschema.ValidationError as error:
-        where = "/".join(map(str, error.absolute_path))
-        raise DataError(f"{path} is not valid SigMF: {where}: {error.message[:200]}. Correct it.") from None
-    except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
-        raise DataError(f"{path} is not SigMF metadata ({error!r:.200}). Check that it is whole.") from None
-    _component(metadata["global"]["core:datatype"], path)
-    return metadata
-
-
-def _core_fields(section: Metadata, names: tuple[str, ...]) -> Metadata:
-    return {key: section[key] for name in names if (key := f"core:{name}") in section}
-
-
-def _component(datatype: str, path: Path) -> np.dtype[Any]:
-    if datatype.startswith("r"):
-        raise DataError(f"{path} is real-valued ({datatype}). Import needs complex samples, with I and Q.")
-    if (component := component_type(datatype)) is None:
-        raise DataError(f"{path} has the unknown core:datatype {datatype!r:.40}. Correct it.")
-    return component
-
-
-def _channel(wanted: int | None, channels: int, path: Path, workspace: Workspace) -> int:
+def _sample_type(info: Metadata, file: IO[bytes], request: Request) -> tuple[np.dtype[Any], int]:
+    """The type of I and Q, and how many channels of them there are."""
+    path, datatype, channels = (
+        request.path,
+        str(info.get("core:datatype", "")),
+        int(info.get("core:num_channels", 1)),
+    )
     if channels > MAX_CHANNELS:
         raise DataError(f"{path} declares {channels:,} channels, and the limit is {MAX_CHANNELS}.")
-    if wanted is None and channels > 1:
-        workspace.warn(f"{path} has {channels} channels. Channel 0 is taken; --channel picks another.")
-    if not 0 <= (wanted or 0) < channels:
-        raise SettingsError(f"{path} has channels 0 to {channels - 1}, so --channel {wanted} does not exist.")
-    return wanted or 0
+    is_real = re.match(r"r[fiu]\d", datatype)
+    stated = component_type(f"c{datatype[1:]}" if is_real else datatype)
+    problem = f"has the unknown core:datatype {datatype!r:.40}" if datatype else "has no core:datatype"
+    if is_real and stated is not None:
+        problem = f"is real-valued ({datatype})"
+        if channels % 2:
+            stated, problem = None, f"{problem}, and import needs I and Q. Its metadata may be wrong"
+        else:
+            channels //= 2
+            request.workspace.warn(f"{path} {problem}. Its channels are taken as I and Q in turn.")
+    if stated is not None:
+        return request.component(stated), channels
+    if request.declared is None:
+        raise DataError(
+            f"{path} {problem}. {type_advice(interleaved(file, 0, file_size(file) // 2, np.dtype('u1')))}"
+        )
+    request.workspace.warn(f"{path} {problem}. Its samples are read as --dtype says.")
+    return request.declared, channels
 
 
 def _segment_firsts(metadata: Metadata) -> list[int]:
@@ -174,12 +202,10 @@ def _segment_firsts(metadata: Metadata) -> list[int]:
     return [first - offset for first in firsts] if firsts[0] >= offset else firsts
 
 
-def _source(file: IO[bytes], metadata: Metadata, channel: int, path: Path, workspace: Workspace) -> Source:
-    """One channel's samples, without the header bytes before each segment."""
-    component = _component(metadata["global"]["core:datatype"], path)
+def _extents(file: IO[bytes], metadata: Metadata, sample_bytes: int, request: Request) -> Extents:
+    """The samples, without the header bytes before each segment."""
+    path, workspace = request.path, request.workspace
     skipped = list(accumulate(int(capture.get("core:header_bytes", 0)) for capture in metadata["captures"]))
-    values = 2 * int(metadata["global"].get("core:num_channels", 1))
-    sample_bytes = values * component.itemsize
     size = file_size(file) - int(metadata["global"].get("core:trailing_bytes", 0))
     firsts = [0, *_segment_firsts(metadata)[1:]]
     whole = sum(first * sample_bytes + before <= size for first, before in zip(firsts, skipped, strict=True))
@@ -187,32 +213,41 @@ def _source(file: IO[bytes], metadata: Metadata, channel: int, path: Path, works
         workspace.warn(f"{path} was cut: {len(firsts) - whole} of its capture segments are missing.")
     length = whole_samples(size - skipped[whole - 1], sample_bytes, path, workspace) if whole else 0
     length = min([length, *firsts[whole : whole + 1]])
-
-    def read(first: int, last: int) -> NDArray[Any]:
-        parts = [np.empty((0, 2), component)]
-        while first < last:
-            segment = bisect(firsts, first)
-            end = min([last, first + BLOCK // values, *firsts[segment : segment + 1]])
-            block = read_values(file, skipped[segment - 1], component, first * values, end * values)
-            parts.append(block.reshape(-1, values)[:, 2 * channel : 2 * channel + 2].copy())
-            first = end
-        return np.concatenate(parts)
-
-    return Source(length, component, read)
+    extents = Extents(file)
+    for (first, last), before in zip(pairwise([*firsts[:whole], length]), skipped, strict=False):
+        extents.add(before + first * sample_bytes, max(last - first, 0) * sample_bytes)
+    return extents
 
 
 def _segments(
-    captures: list[Metadata], firsts: list[int], path: Path, workspace: Workspace
-) -> tuple[Segment, ...]:
-    times = [parse_time(capture.get("core:datetime", "")) for capture in captures]
-    if any(time == UNKNOWN and "core:datetime" in each for time, each in zip(times, captures, strict=True)):
-        workspace.warn(f"{path} has a core:datetime that is no time from 1970 to 2261. It is left out.")
+    captures: list[Metadata], firsts: list[int], rate: float, request: Request
+) -> tuple[tuple[Segment, ...], list[int]]:
+    """And the joins: where neither a count nor a time tells whether samples were lost."""
+    texts = [capture.get("core:datetime", "") for capture in captures]
+    times = [parse_time(text) for text in texts]
+    if any(time == UNKNOWN and text for time, text in zip(times, texts, strict=True)):
+        request.workspace.warn(
+            f"{request.path} has a core:datetime that is no time from 1970 to 2261. It is left out."
+        )
     ticks = [int(capture.get("core:global_index", UNKNOWN)) for capture in captures]
     if ticks[0] == UNKNOWN and max(ticks) != UNKNOWN:
         ticks[0] = int(captures[0]["core:sample_start"])
-    drift = [None if tick == UNKNOWN else tick - first for tick, first in zip(ticks, firsts, strict=True)]
-    gaps = [False, *(None not in pair and pair[0] != pair[1] for pair in pairwise(drift))]
-    return tuple(map(Segment, firsts, ticks, times, gaps))
+    digits = max((len(match[1]) for text in texts if (match := re.search(r"[.,](\d+)", text))), default=0)
+    rate = request.rate if math.isnan(rate) else rate
+    segments, joins = [Segment(firsts[0], ticks[0], times[0])], []
+    for segment in map(Segment, firsts[1:], ticks[1:], times[1:]):
+        before, is_gap = segments[-1], False
+        length = segment.first - before.first
+        if UNKNOWN not in (before.ticks, segment.ticks):
+            is_gap = segment.ticks - before.ticks != length
+        else:
+            if UNKNOWN not in (before.utc_ns, segment.utc_ns):
+                is_gap = (
+                    abs((segment.utc_ns - before.utc_ns) / 1e9 - length / rate) > 10.0**-digits + 0.5 / rate
+                )
+            joins += [] if is_gap else [segment.first]
+        segments.append(replace(segment, after_gap=is_gap))
+    return tuple(segments), joins
 
 
-FILE_TYPE = FileType(_read, _ENDINGS, ("channel",))
+FILE_TYPE = FileType(_read, (), lambda request: request.path.name.lower().endswith(_ENDINGS), precedence=2)
