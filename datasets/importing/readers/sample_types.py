@@ -55,12 +55,11 @@ class TypeGuess:
         self._component, sample_bytes = source.component, 2 * source.component.itemsize
         length = min(len(source) * sample_bytes, _PIECE_BYTES) // _GROUP_BYTES * _GROUP_BYTES // sample_bytes
         firsts = np.unique(np.linspace(0, len(source) - length, _PIECES).astype(int) // 8 * 8).tolist()
-        channels = [source.channel(each) for each in range(min(source.channels, 2))]
-        pieces = [
-            each.read(at, at + length).astype(source.component).tobytes()
-            for each in channels
-            for at in firsts
-        ]
+        middle = source.read(len(source) // 2, min(len(source) // 2 + 256, len(source)))
+        source = source.channel(
+            int(np.argmax([len(np.unique(each)) for each in middle.T[::2]]))
+        )  # a live one
+        pieces = [source.read(first, first + length).astype(source.component).tobytes() for first in firsts]
         groups = np.frombuffer(b"".join(pieces), np.uint8).reshape(-1, _GROUP_BYTES)
         self._groups = groups[(groups[:, 16:] != groups[:, :-16]).mean(axis=1) > 0.1]  # not padding
 
