@@ -19,15 +19,14 @@ from ...datasets.storage.outputs import PathLike
 from ...datasets.summary import printable
 from ...waveform.errors import DataError, SettingsError
 from ..running.groups import Group, Point, Source
-from .naming import Run, choose_names, find_name, name_receivers, source_names
+from .gathering import Points, at_levels, by_point, gathered_groups
+from .naming import choose_names, find_name, name_receivers
 from .pairing import GainRow, PairRow, ResampledCurves, paired_counts
-from .pooling import check_poolable, check_sorted_alike, merged, pooled
+from .pooling import check_poolable, pooled
 from .rates import Metric, RateRow, UserRow, summarise, summarise_user
 from .sources import read_sources
 
 _log = logging.getLogger(__name__)
-
-Points = dict[Point, list[Group]]  # several groups at a point are pooled captures, or ranges of one
 
 
 class Comparison:
@@ -59,15 +58,15 @@ class Comparison:
         if not isinstance(rename, Mapping):
             rename = split_renames(rename, runs)
         self._shown_as = choose_names(runs, receivers, remove, rename)
-        every_group = _groups(sources, runs, self._shown_as)
-        groups = _at_levels(every_group, ebn0_db)
+        every_group = gathered_groups(sources, runs, self._shown_as)
+        groups = at_levels(every_group, ebn0_db)
         self.receivers: dict[str, ReceiverInfo] = {
             new: replace(runs[old][0].info, name=new) for old, new in self._shown_as.items()
         }
 
         names = sorted({group.point.source for group in groups})
         together = " + ".join(names) if len(names) < 4 else f"{names[0]} + {len(names) - 1} more"
-        self._points = _by_point((replace(g.point, source=together) if pool else g.point, g) for g in groups)
+        self._points = by_point((replace(g.point, source=together) if pool else g.point, g) for g in groups)
         self._is_pooled = (pool and len(names) > 1) or any(len(at) > 1 for at in self._points.values())
         self._curves: dict[tuple[object, ...], ResampledCurves] = {}
         in_use = list(dict.fromkeys(run.source for name in self._shown_as for run in runs[name]))
@@ -97,7 +96,7 @@ class Comparison:
 
     def totals(self) -> list[RateRow]:
         """As `rows`, over all levels together: with the frames that have no level, and the missing ones."""
-        points = _by_point(
+        points = by_point(
             (replace(point, ebn0_db=None, level="all"), group)
             for point, groups in self._points.items()
             for group in groups
@@ -222,67 +221,6 @@ def _listed(names: str | Sequence[str]) -> Sequence[str]:
     return [names] if isinstance(names, str) else names
 
 
-def _groups(sources: Sequence[Source], runs: dict[str, list[Run]], shown_as: dict[str, str]) -> list[Group]:
-    """Each capture's frames once, in order, with the receivers under the names to show."""
-    labels = source_names(sources)
-    renamed = []
-    for source in sorted(sources, key=lambda source: str(source.path.resolve())):
-        own = {name: run.info for name in shown_as for run in runs[name] if run.source is source}
-        for group in source.groups:
-            if done := {name: info for name, info in own.items() if info.name in group.receivers}:
-                point = replace(group.point, source=labels[source.identity])
-                receivers = {shown_as[name]: group.receivers[info.name] for name, info in done.items()}
-                infos = {shown_as[name]: replace(info, name=name) for name, info in done.items()}
-                renamed.append(replace(group, point=point, receivers=receivers, infos=infos, missing={}))
-    check_sorted_alike(renamed)
-    groups = [part for at in _by_point((g.point, g) for g in renamed).values() for part in merged(at)]
-
-    # Missing frames have no level. Most were too weak to find, so they count in the lowest row.
-    for name, shown in shown_as.items():
-        for identity, count in _missing_by_capture(runs[name]).items():
-            place = next(
-                n for n, g in enumerate(groups) if g.point.source == labels[identity] and shown in g.receivers
-            )
-            groups[place] = replace(groups[place], missing=groups[place].missing | {shown: count})
-    return groups
-
-
-def _missing_by_capture(runs: Sequence[Run]) -> Counter[str]:
-    """A file that covers a range of a capture knows of those in its range. One within another adds none."""
-    missing, seen = Counter[str](), set[tuple[str, int]]()
-    covered = [
-        (
-            {(run.source.identity, index) for group in run.source.groups for index in group.indices.tolist()},
-            run,
-        )
-        for run in runs
-        if run.source.missing
-    ]
-    for frames, run in sorted(covered, key=lambda each: -len(each[0])):
-        if not frames <= seen:
-            missing[run.source.identity] += run.source.missing
-        seen |= frames
-    return missing
-
-
-def _at_levels(groups: list[Group], wanted: Sequence[float] | None) -> list[Group]:
-    levels = sorted({group.point.ebn0_db for group in groups if group.point.ebn0_db is not None})
-    kept = {level for level in levels if wanted is not None and np.isclose(level, wanted, atol=1e-6).any()}
-    if not groups:
-        raise DataError("These receivers have not done any frame yet. Choose others, or finish the run.")
-    if wanted is not None and not kept:
-        known = ", ".join(f"{level:g}" for level in levels) or "none"
-        raise SettingsError(f"No frame lies at the levels that --ebn0 names. The levels are: {known}.")
-    return [group for group in groups if wanted is None or group.point.ebn0_db in kept]
-
-
-def _by_point(groups: Iterable[tuple[Point, Group]]) -> Points:
-    points: Points = {}
-    for point, group in groups:
-        points.setdefault(point, []).append(group)
-    return {point: points[point] for point in sorted(points, key=_table_order)}
-
-
 def _uneven_pool(groups: Sequence[Group], receivers: Iterable[str]) -> Iterator[str]:
     for name in receivers:
         has_run = {group.point.source for group in groups if name in group.receivers}
@@ -321,9 +259,3 @@ def _failure_messages(groups: Sequence[Group]) -> dict[str, Counter[str]]:
             for message in filter(None, rows.get("failure", ())):
                 messages.setdefault(name, Counter())[message.decode(errors="replace")] += 1
     return messages
-
-
-def _table_order(point: Point) -> tuple[int, int, str, int, float, int, float]:
-    modulation = ("bpsk", "qpsk", "16qam").index(point.modulation)
-    kind = ("set", "measured", "none", "all").index(point.level)
-    return modulation, point.antennas, point.source, point.users, point.rho or 0.0, kind, point.ebn0_db or 0.0
