@@ -46,7 +46,7 @@ def draw_panel(axes: Axes, curves: Sequence[Curve], metric: str, along: str, inc
     for curve in curves:
         _draw_curve(axes, curve, metric, along)
     for position in positions if metric in (*RATES, "goodput") else ():
-        here = [(curve, row) for curve, row in points if getattr(row, along) == position]
+        here = [(curve, row) for curve, row in points if getattr(row, along) == position and not row.raised]
         _draw_intervals(axes, here, metric, position, per_point, gap)
     if not points:
         axes.text(0.5, 0.5, "not known", ha="center", transform=axes.transAxes)
@@ -64,7 +64,7 @@ def _draw_curve(axes: Axes, curve: Curve, metric: str, along: str) -> None:
     for row in rows if metric in (*RATES, "goodput") else ():
         if row.missing:
             at, lost = getattr(row, along), getattr(row, f"{metric}_with_missing")
-            axes.scatter(at, lost, 2 * size, marker="o", facecolors="none", edgecolors=style["color"], ls=":")
+            axes.scatter(at, lost, 2 * size, marker="o", facecolors="none", edgecolors=style["color"])
 
 
 def _draw_intervals(

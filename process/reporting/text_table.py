@@ -69,7 +69,10 @@ class Table:
                 section = replace(self, title=f"{heading}:", header=header, rows=rows, notes=[], headings={})
                 yield section.text(width)
         else:
-            yield from map(self._lines, self._column_blocks(width))
+            for place, block in enumerate(self._column_blocks(width)):
+                own = [column for column in block if self.header[column] not in self.keys]
+                if rows := [row for row in self.rows if place == 0 or any(row[column] for column in own)]:
+                    yield replace(self, rows=rows)._lines(block)
 
     def _column_blocks(self, width: int) -> list[list[int]]:
         keys = [column for column, name in enumerate(self.header) if name in self.keys]
