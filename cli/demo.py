@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
-_LEVELS = (0.5, 1, 1.3, 4, 6, 8, 12, 16)  # the bench does not fade, so the best receivers' curves are steep
+_LEVELS = (1, 1.3, 4, 6, 8, 12, 16)  # the bench does not fade, so the best receivers' curves are steep
 _FILES = {
     "capture.h5": CAPTURE,
     "results.h5": RESULTS,

@@ -87,10 +87,8 @@ def plot_curves(
             axes.set_title(label_text(heading, layout.fitting_characters(inches)), fontsize="medium")
             one_user = metric == "fer" and isinstance(members[0], UserRow)
             axes.set(xlabel=_along_label(members, along), ylabel="FER" if one_user else AXIS_LABELS[metric])
-        entries = _curve_entries(keys, styles, metrics) + _symbol_entries(
-            rows, metrics, layout.font_size / 10
-        )
-        _add_legend(figure, entries, layout)
+        heading, entries = _curve_entries(keys, styles, metrics)
+        _add_legend(figure, heading, entries + _symbol_entries(rows, metrics, layout.font_size / 10), layout)
     if output is not None:
         save_figure(figure, output, force=force)
     return figure
@@ -193,7 +191,10 @@ def _styles(keys: dict[RateRow, CurveKey], colours: Mapping[str, str], scale: fl
 
 def _curve_entries(
     keys: dict[RateRow, CurveKey], styles: dict[CurveKey, Style], metrics: Sequence[str]
-) -> list[tuple[str, Line2D]]:
+) -> tuple[str, list[tuple[str, Line2D]]]:
+    """The legend's heading and lines. A receiver that all of several curves share is named once, above."""
+    receivers = {with_remarks(row.receiver, "told the truth" * row.told_truth) for row in keys}
+    heading = receivers.pop() if len(receivers) == 1 and len(styles) > 1 else ""
     entries = []
     for (receiver, name), style in styles.items():
         own = [row for row, key in keys.items() if key == (receiver, name)]
@@ -203,13 +204,13 @@ def _curve_entries(
             style = style | {"linestyle": "none", "marker": RAISED_MARKER if drawn else "none"}
         if drawn or raised:
             label = with_remarks(
-                ", ".join(filter(None, (receiver, name))),
-                "told the truth" * any(row.told_truth for row in own),
+                name if heading else ", ".join(filter(None, (receiver, name))),
+                "told the truth" * (not heading and any(row.told_truth for row in own)),
                 next(filter(None, (antennas_used(row.antennas_used) for row in own)), ""),
                 raised + ", so not drawn" * (not drawn),
             )
             entries.append((label, Line2D([], [], **style)))
-    return entries
+    return heading, entries
 
 
 def _symbol_entries(
@@ -249,7 +250,7 @@ def _symbol_entries(
     ]
 
 
-def _add_legend(figure: Figure, entries: list[tuple[str, Line2D]], layout: Layout) -> None:
+def _add_legend(figure: Figure, heading: str, entries: list[tuple[str, Line2D]], layout: Layout) -> None:
     """Below the panels, in as few lines as fit."""
     labels = [label_text(label, layout.fitting_characters(layout.width - 0.7)) for label, _ in entries]
     handles = [handle for _, handle in entries]
@@ -258,6 +259,7 @@ def _add_legend(figure: Figure, entries: list[tuple[str, Line2D]], layout: Layou
             handles,
             labels,
             loc="outside lower center",
+            title=label_text(heading, layout.fitting_characters(layout.width - 0.7)),
             ncols=columns,
             frameon=False,
             columnspacing=1,

@@ -18,6 +18,7 @@ RAISED_MARKER = "$!$"
 # From its origin, a stem down to an arrowhead.
 ARROW = Path([(0, 0), (0, -1), (-0.22, -0.68), (0, -1), (0.22, -0.68)], [1, 2, 1, 2, 2])
 
+_DIGIT_POINTS = 5.6  # the width of a digit in a tick's label
 _LINEAR = ("codeword_rate", "goodput")
 
 
@@ -38,14 +39,15 @@ def draw_panel(axes: Axes, curves: Sequence[Curve], metric: str, along: str, inc
     margin = 0.07 * np.ptp(positions) or 1
     axes.set_xlim(positions[0] - margin, positions[-1] + margin)
     per_point = float(np.ptp(positions) + 2 * margin) / (72 * inches)
-    gap = np.diff(positions).min(initial=np.ptp(positions) + margin)
-    if gap > 3.5 * per_point * max(len(f"{x:g}") + 1 for x in positions) * 1.6:  # else labels would collide
+    steps = np.diff(positions, prepend=-np.inf, append=np.inf)
+    gaps = np.minimum(steps[:-1], steps[1:])  # to the nearest neighbour
+    if gaps.min() > _DIGIT_POINTS * per_point * max(len(f"{x:g}") + 1 for x in positions):
         axes.set_xticks(positions, [f"{x:g}".replace("-", "−") for x in positions])
 
     points = [(curve, row) for curve in curves for row in curve.rows if is_drawn(row, metric)]
     for curve in curves:
         _draw_curve(axes, curve, metric, along)
-    for position in positions if metric in (*RATES, "goodput") else ():
+    for position, gap in zip(positions, gaps, strict=True) if metric in (*RATES, "goodput") else ():
         here = [(curve, row) for curve, row in points if getattr(row, along) == position and not row.raised]
         _draw_intervals(axes, here, metric, position, per_point, gap)
     if not points:

@@ -10,7 +10,6 @@ from ...datasets.results.layout import current_name
 from ..analysis.inspection import FrameRow
 from ..analysis.pairing import GainRow, PairRow
 from ..analysis.rates import RateRow, UserRow, mean_ebn0_db
-from .table_files import to_csv as to_csv
 from .text_table import Table
 from .wording import AnyRow, made_up, setting, varying, with_remarks
 
@@ -249,10 +248,11 @@ def frames_table(rows: Sequence[FrameRow]) -> Table:
         "CFO": lambda row: each(row.cfo, "+.3f"),
         "Eb/N0 set": lambda row: _number(row.ebn0_db, "g"),
         "measured": lambda row: each(row.measured_ebn0_db, "5.1f"),
-        "dead antennas": lambda row: " ".join(map(str, row.dead_antennas or ())),
+        "dead": lambda row: " ".join(map(str, row.dead_antennas or ())),
         "flags": lambda row: ", ".join(row.flags),
     }
     notes = ["CFO, in subcarrier spacings, and measured Eb/N0, in dB, are per user and from the preambles."]
+    notes += ["dead: the antennas that hear no user."] * any(row.dead_antennas for row in rows)
     cells = {name: values for name, cell in columns.items() if any(values := [cell(row) for row in rows])}
     return Table("Frames", list(cells), _transposed(cells.values()), notes, keys=("frame",))
 

@@ -75,7 +75,8 @@ def test_formats_share_a_panel_as_separate_curves():
     rows = Comparison([sweep("16qam", 6, 4), sweep("bpsk", 2, 1), sweep("bpsk", 2, 2)]).rows
     figure = plot_curves(rows, metrics=["goodput"])
     (axes,) = figure.axes
-    assert [label.removeprefix("joint, ") for label in legend(figure)[:3]] == [
+    assert figure.legends[0].get_title().get_text() == "joint"
+    assert legend(figure)[:3] == [
         "2 users, BPSK, 1 antenna",
         "2 users, BPSK, 2 antennas",
         "6 users, 16-QAM, 4 antennas",
