@@ -1,9 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from idmalab.waveform.beacon import BEACON_LENGTH, Beacon, beacon_samples, find_beacon
+from idmalab.waveform.beacon import BEACON_LENGTH, Beacon, Orders, beacon_samples, find_beacon
 from idmalab.waveform.channel.model import ChannelModel, complex_noise, draw_taps, tone
 
 BEACON = Beacon(2**31 + 5, 0xBEEF, (-3.25, None, 0.0, -50.0, None, None))
@@ -55,6 +57,30 @@ def test_a_beacon_at_the_edge_is_never_given_a_wrong_time():
         for part, start in ((window[cut:], 300 - cut), (window[:-cut], 300)):
             heard = find_beacon(part)
             assert heard is None or heard.start == start
+
+
+def test_orders_follow_an_unchanged_beacon_and_are_never_guessed():
+    orders = Orders(lead=0.00301, stretch=0.15, payloads=77, advances=(-300, 41))
+    samples = beacon_samples(replace(BEACON, orders=orders))
+    np.testing.assert_array_equal(samples[:BEACON_LENGTH], beacon_samples(BEACON))
+    heard = find_beacon(on_air(samples, snr_db=0, cfo=0.3), users=2).beacon.orders
+    assert heard == replace(orders, lead=pytest.approx(0.00301), stretch=pytest.approx(0.15))
+
+    samples[BEACON_LENGTH + 640 :] *= -1
+    garbled = find_beacon(on_air(samples), users=2)
+    samples[BEACON_LENGTH:] = 0
+    plain = find_beacon(on_air(samples), users=2)
+    assert (garbled.beacon, garbled.orders_lost, plain.beacon, plain.orders_lost) == (
+        BEACON,
+        True,
+        BEACON,
+        False,
+    )
+
+
+def test_it_is_heard_on_a_far_stronger_dc_offset_that_is_still_falling():
+    window = on_air(beacon_samples(BEACON))
+    assert find_beacon(window + 30 * np.exp(-np.arange(len(window)) / 8000)).start == 300
 
 
 def test_noise_and_silence_hold_no_beacon():
