@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 import math
+import shlex
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,7 +11,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ..waveform.errors import IdmalabError, RadioError, SettingsError
-from .options import Force, Json, number_list
+from ..waveform.ranges import number_list
+from .options import Force, Json
 
 if TYPE_CHECKING:
     from ..capture.triggers.beacon_user import Answer
@@ -24,20 +26,39 @@ TriggerName = Annotated[
     str | None,
     typer.Option(metavar="beacon|pps", help="How users are made to send.", show_default="the bench's"),
 ]
+BenchModulation = Annotated[
+    str | None,
+    typer.Option(metavar="bpsk|qpsk|16qam", help="The payload's symbols.", show_default="the bench's"),
+]
+Payload = Annotated[
+    Path | None,
+    typer.Option(
+        help="Bits to send: .npy of (frames, users, bits) or (users, bits), text, or packed bytes.",
+        show_default="test payloads",
+        readable=False,
+    ),
+]
+Virtual = Annotated[
+    bool, typer.Option("--virtual", help="Rehearse on virtual radios. Nothing is transmitted.")
+]
+Model = Annotated[
+    str | None, typer.Option(metavar="n210|b210|x310|ideal", help="Rehearse on virtual radios of this model.")
+]
 
 
 @app.command()
 def init(
     path: Annotated[Path | None, typer.Argument(help="The file to write.", show_default="bench.toml")] = None,
     output: Annotated[Path, typer.Option("--output", "-o", hidden=True)] = Path("bench.toml"),
-    preset: Annotated[str, typer.Option(help="paper, virtual or virtual-paper.")] = "paper",
+    preset: Annotated[str, typer.Option(help="paper, b210, x310, virtual or virtual-paper.")] = "paper",
     force: Force = False,
 ) -> None:
     """Write a bench file to edit: by default the paper's three N210s."""
     from ..capture.bench.files import write_preset
 
-    write_preset(path or output, preset, force=force)
-    print(f"Wrote {path or output}. Edit it, then run: idmalab doctor {path or output}")
+    write_preset(path := path or output, preset, force=force)
+    print(f"Wrote {path}. Edit it, then run: idmalab doctor {shlex.quote(str(path))}")
+    print(f"Or rehearse it without radios: idmalab capture {shlex.quote(str(path))} -o trial.h5 --virtual")
 
 
 @app.command()
@@ -46,12 +67,29 @@ def doctor(
     trigger: TriggerName = None,
     user: Annotated[int | None, typer.Option(help="Check only this user's radio.")] = None,
     json: Json = False,
+    transmit: Annotated[
+        bool, typer.Option("--transmit", help="Also send, to measure each user's link.")
+    ] = False,
+    plot: Annotated[Path | None, typer.Option(help="Draw the links to a .png, .pdf or .svg.")] = None,
+    force: Force = False,
+    modulation: BenchModulation = None,
+    virtual: Virtual = False,
+    model: Model = None,
 ) -> None:
-    """Check pyuhd and each radio, and say how to fix what is wrong. Nothing is transmitted."""
+    """Check pyuhd and each radio, and say how to fix what is wrong. Only --transmit sends anything."""
     from ..capture.doctor import diagnose
     from ..datasets.storage.table_writer import to_json
 
-    findings = diagnose(bench, trigger=trigger, user=user)
+    findings = diagnose(
+        bench,
+        trigger=trigger,
+        user=user,
+        transmit=transmit,
+        plot=plot,
+        force=force,
+        modulation=modulation,
+        virtual=model or virtual,
+    )
     if json:
         print(to_json([dataclasses.asdict(finding) for finding in findings]))
     else:
@@ -68,14 +106,18 @@ def capture(
     frames: Annotated[int | None, typer.Option(help="Frames per level.", show_default="the bench's")] = None,
     trigger: TriggerName = None,
     ebn0: Annotated[
-        str | None, typer.Option(help="Levels in dB, such as 8,12.", show_default="the bench's")
+        str | None, typer.Option(help="Levels in dB, such as 8,12 or 4:2:8.", show_default="the bench's")
     ] = None,
     seed: Annotated[int | None, typer.Option(help="For a virtual bench.", show_default="the bench's")] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Continue an interrupted run.")] = False,
     force: Force = False,
     json: Json = False,
+    payload: Payload = None,
+    modulation: BenchModulation = None,
+    virtual: Virtual = False,
+    model: Model = None,
 ) -> None:
-    """Balance the users, and record frames at each Eb/N0 level."""
+    """Prove the link, balance the users, and record frames at each Eb/N0 level."""
     from ..capture.recording.loop import record_capture
     from ..capture.recording.progress import ProgressDisplay
     from ..datasets.storage.table_writer import to_json
@@ -96,10 +138,20 @@ def capture(
                 resume=resume,
                 force=force,
                 on_saved=display,
+                payload=payload,
+                modulation=modulation,
+                virtual=model or virtual,
             )
-    except (KeyboardInterrupt, IdmalabError):
+    except (KeyboardInterrupt, IdmalabError) as error:
         if display.last:
-            _log.info("Stopped. Saved %d frames in %s; add --resume to go on.", display.last.saved, output)
+            command = ["idmalab", "capture", bench, "-o", output, *["--virtual"] * virtual]
+            given = {"frames": frames, "trigger": trigger, "ebn0": ebn0, "seed": seed, "payload": payload}
+            for name, value in (given | {"modulation": modulation, "model": model}).items():
+                command += [] if value is None else [f"--{name}={value}"]
+            again = shlex.join(map(str, [*command, "--resume"]))
+            _log.info("Stopped. Saved %d frames in %s. To go on: %s", display.last.saved, output, again)
+        elif isinstance(error, KeyboardInterrupt):
+            _log.info("Stopped before any new frame was recorded. To go on, run the same command again.")
         raise
     causes = ", ".join(f"{count} {cause}" for cause, count in summary.flagged.items())
     spoiled = f"{summary.spoiled} spoiled ({causes})" if summary.spoiled else "none spoiled"
@@ -119,6 +171,8 @@ def capture(
 def user(
     bench: BenchName,
     user: Annotated[int, typer.Option(help="Which [[user]] of the bench file, from 0.", show_default=False)],
+    payload: Payload = None,
+    modulation: BenchModulation = None,
 ) -> None:
     """Run one user's radio on this computer, answering the base station's beacons until Ctrl-C."""
     from ..capture.link.station import flag_names
@@ -137,6 +191,6 @@ def user(
             _log.info("%d beacons heard | %s | CFO %+.3f", answered, level, answer.cfo)
 
     try:
-        run_user(bench, user, on_answer=show)
+        run_user(bench, user, on_answer=show, payload=payload, modulation=modulation)
     except KeyboardInterrupt:
         _log.info("Stopped after %d beacons.", answered)

@@ -3,60 +3,48 @@
 Analogue gains stay as the bench file sets them. Levels scale the samples, which is exact and takes no time.
 """
 
-import itertools
 import logging
 import math
 from typing import Any
 
 import numpy as np
 
-from ...datasets.captures.records import FrameFlag
-from ...waveform.air_format import CYCLIC_PREFIX_LENGTH, FFT_SIZE
+from ...waveform.air_format import FFT_SIZE
 from ...waveform.beacon import Levels
-from ...waveform.errors import RadioError
 from ..bench.settings import MIN_LEVEL_DB
-from ..radios.streams import ROUNDING_NOISE
-from ..triggers.trigger import Shot
-from .meter import PRESENT, Reading, find_user, noise_variance
-from .station import Measured, Station, explain_faults
+from .profile import Profile
+from .station import LOUDEST_POWER, Measured, Station
 
 _log = logging.getLogger(__name__)
 
-_NOISE_PROBES = 5
 _PROBES = (4, 300)  # fewest and most for one measurement of the users' energies
 _PRECISION = 0.025  # standard error at which it ends: 0.1 dB
-_FIRST_LEVEL, _LEVEL_STEP = -30.0, 10.0
 _TRIMS = 6
-_FEWEST_ATTEMPTS = 12  # to find a user, however short `wait` is
-_CLEAR_SNR = 1.0  # on a tone
 _SLACK_DB = 0.25  # a level this far beyond reach is still recorded
-_LOUDEST_POWER = 2 * (0.9 / 5) ** 2  # keeps the clipping threshold five standard deviations away
-_QUIETEST_NOISE = 25 * ROUNDING_NOISE
 
 
 class Leveller:
-    """`energies` holds each user's received energy at level 0 dB."""
+    """Starts from what the link trial found. `_snrs` holds each user's SNR on a tone at level 0 dB."""
 
-    def __init__(self, station: Station):
+    def __init__(self, station: Station, profile: Profile):
         self._station, self._bench = station, station.bench
         self._users = range(station.air_format.users)
-        self._energies = np.full(len(self._users), np.nan)
+        self._links = profile.links
+        by_antenna = 10 ** (np.reshape([link.snr_db for link in self._links], (-1, station.live.sum())) / 10)
+        self._snrs = by_antenna.mean(axis=1)
+        self._shares = np.zeros(len(station.live))  # of the users' summed SNR, at each antenna
+        self._shares[station.live] = (by_antenna / self._snrs[:, None]).sum(axis=0)
+        self._leak_named = False
 
     def calibrate(self) -> dict[str, Any]:
-        """Measure the noise floor, then each user alone. Returns what was found, for the file."""
+        """Measure all users together. Returns what was found, for the file."""
         station = self._station
-        self._measure_noise()
-        if station.noise < _QUIETEST_NOISE:
-            _log.warning("The noise floor is at the converter's last bits. Raise the base station's rx_gain.")
-        for user in self._users:
-            if self._bench.ebn0 or self._bench.user[user].remote:
-                self._find(user)
-            else:
-                self._look_for(user)
-        self._check_alignment()
-        noise_dbfs = 10 * math.log10(station.noise)
+        noise_dbfs = 10 * math.log10(station.noise_variance[station.live].mean())
         if self._bench.ebn0:
-            self._measure_energies(self._levels_for(min(20.0, *self._highest_ebn0_db())), trust=True)
+            first = min(20.0, *self._highest_ebn0_db())
+            while self._received_power(first) > LOUDEST_POWER and first > min(self._bench.ebn0):
+                first -= 1
+            self._measure_snrs(self._levels_for(first), trust=True)
             reach = ", ".join(f"{ebn0:.1f}" for ebn0 in self._highest_ebn0_db())
             _log.info("The noise floor is %.1f dBFS, and the users reach Eb/N0 %s dB.", noise_dbfs, reach)
         return {
@@ -69,8 +57,6 @@ class Leveller:
         """Why a level is out of reach, and the remedy."""
         wanted = ebn0_db - np.array(self._highest_ebn0_db())
         weakest, strongest = int(wanted.argmax()), int(wanted.argmin())
-        tone_snr = 1 / self._station.air_format.noise_variance(ebn0_db)
-        power = self._station.noise * (1 + tone_snr * len(self._users) * 50 / FFT_SIZE)
         if wanted[weakest] > _SLACK_DB:
             return (
                 f"user {weakest} reaches {ebn0_db - wanted[weakest]:.1f} dB at most. Raise its tx_gain by "
@@ -82,23 +68,44 @@ class Leveller:
                 f"user {strongest} cannot go below {ebn0_db + excess:.1f} dB. Lower its tx_gain by "
                 f"{math.ceil(excess)} dB, or add an attenuator"
             )
-        if power > _LOUDEST_POWER:
-            excess = 10 * math.log10(power / _LOUDEST_POWER)
+        if (power := self._received_power(ebn0_db)) > LOUDEST_POWER:
+            excess = 10 * math.log10(power / LOUDEST_POWER)
             return f"the base station would clip. Lower its rx_gain by {math.ceil(excess)} dB"
         return None
 
-    def settle(self, ebn0_db: float) -> Levels:
+    def levels_at(self, ebn0_db: float) -> Levels:
         """The levels for a target. Measures again first, since gains and noise drift during a long run."""
-        self._measure_noise()
+        station, before = self._station, self._station.noise_variance
+        station.measure_noise()
+        self._snrs *= np.average(
+            (before / station.noise_variance)[station.live], weights=self._shares[station.live]
+        )
         for _ in range(_TRIMS):
             tried = self._levels_for(ebn0_db)
-            self._measure_energies(tried, trust=False)
+            self._measure_snrs(tried, trust=False)
             if np.allclose(tried, self._levels_for(ebn0_db), atol=1):  # a larger step must prove itself
                 break
-        return self._levels_for(ebn0_db)
+        self._name_leak(levels := self._levels_for(ebn0_db))
+        return levels
+
+    def _name_leak(self, levels: tuple[float, ...]) -> None:
+        """The leak stays as it is while the samples are scaled down."""
+        for link, level in zip(self._links, levels, strict=True):
+            if link.leak_db is not None and link.leak_db > level and not self._leak_named:
+                self._leak_named = True
+                _log.warning(
+                    "At level %.0f dB the carrier leak of user %d is %.0f dB above its signal. Lower its "
+                    "tx_gain, so that its samples need less scaling down.",
+                    *(level, link.user, link.leak_db - level),
+                )
+
+    def _received_power(self, ebn0_db: float) -> float:
+        """The power at the loudest antenna while every user sends at this Eb/N0."""
+        tone_snr = 1 / self._station.air_format.noise_variance(ebn0_db)
+        return float(np.max(self._station.noise_variance * (1 + tone_snr * self._shares * 50 / FFT_SIZE)))
 
     def _highest_ebn0_db(self) -> list[float]:
-        return [self._station.ebn0_db(energy) for energy in self._energies]
+        return [float(ebn0) for ebn0 in self._station.air_format.ebn0_db(self._snrs)]
 
     def _levels_for(self, ebn0_db: float) -> tuple[float, ...]:
         return tuple(round(min(0, max(MIN_LEVEL_DB, ebn0_db - top)), 2) for top in self._highest_ebn0_db())
@@ -110,84 +117,15 @@ class Leveller:
             if not measured.shot.flags:
                 return measured
 
-    def _measure_noise(self) -> None:
-        silence = (None,) * len(self._users)
-        floors = [
-            noise_variance(self._sound_probe(silence).shot.window.samples()) for _ in range(_NOISE_PROBES)
-        ]
-        self._station.noise = float(np.median(floors))  # the median ignores a passing Wi-Fi packet
-        if self._bench.ebn0 and self._station.noise < ROUNDING_NOISE:
-            raise RadioError("The base station receives no noise to set levels against. Raise its rx_gain.")
-        self._station.noise = max(self._station.noise, ROUNDING_NOISE)
-
-    def _measure_energies(self, levels: tuple[float, ...], trust: bool) -> None:
+    def _measure_snrs(self, levels: tuple[float, ...], trust: bool) -> None:
         """Average until precise. Unless `trust`, take only a change beyond the measurement's error."""
         rows = []
         for count in range(1, _PROBES[1] + 1):
             readings = self._sound_probe(levels).readings
-            rows.append([readings[user].energy / 10 ** (levels[user] / 10) for user in self._users])
+            rows.append([readings[user].snr / 10 ** (levels[user] / 10) for user in self._users])
             if count >= _PROBES[0]:
                 means, errors = np.mean(rows, axis=0), np.std(rows, axis=0, ddof=1) / math.sqrt(count)
                 if (errors <= _PRECISION * means).all():
                     break
-        changed = np.abs(means - self._energies) > 3 * errors
-        self._energies = np.where(changed | trust, means, self._energies)
-
-    def _probe_alone(self, user: int, level: float) -> tuple[Shot, Reading]:
-        station, trigger = self._station, self._station.next_probe()
-        shot = station.trigger.fire(trigger, tuple(level if other == user else None for other in self._users))
-        return shot, find_user(shot.window.samples(), station.air_format, user, trigger)
-
-    def _find(self, user: int) -> None:
-        """Raise a user's level from low until it is clearly heard, waiting for it if need be."""
-        station, ceiling = self._station, 0.0 if self._bench.ebn0 else self._bench.user[user].level
-        level = min(_FIRST_LEVEL, ceiling)
-        deadline = station.driver.now() + self._bench.wait
-        for attempt in itertools.count(1):
-            shot, reading = self._probe_alone(user, level)
-            heard = not shot.flags and reading.significance > 2 * PRESENT
-            if heard and (level == ceiling or reading.energy > _CLEAR_SNR * station.noise):
-                station.found[user] = reading
-                self._energies[user] = reading.energy / 10 ** (level / 10)
-                return
-            if FrameFlag.CLIPPED in shot.flags:
-                level = ceiling = max(MIN_LEVEL_DB, level - _LEVEL_STEP)
-            elif not shot.flags:
-                level = min(ceiling, level + _LEVEL_STEP)
-            if attempt == _FEWEST_ATTEMPTS:
-                _log.info("Waiting for user %d to answer.", user)
-            if attempt >= _FEWEST_ATTEMPTS and station.driver.now() > deadline:
-                break
-        if shot.flags:
-            raise RadioError(f"User {user} could not be measured {explain_faults(shot.faults)}")
-        start = "Start `idmalab user` for it, or raise `wait`. " if self._bench.user[user].remote else ""
-        raise RadioError(
-            f"The base station does not hear user {user}, even at level {level:g} dB. {start}Check the "
-            "antennas and gains, and that the two oscillators agree to within half a subcarrier spacing."
-        )
-
-    def _look_for(self, user: int) -> None:
-        """With fixed levels, a user on this computer is recorded whether or not it is heard."""
-        for _ in range(4):
-            shot, reading = self._probe_alone(user, self._bench.user[user].level)
-            if not shot.flags and reading.significance > 2 * PRESENT:
-                self._station.found[user] = reading
-                return
-        _log.warning("The base station does not hear user %d, so its level will not be measured.", user)
-
-    def _check_alignment(self) -> None:
-        found = self._station.found
-        for user, reading in found.items():
-            if abs(reading.cfo) > 0.5:
-                raise RadioError(
-                    f"The CFO of user {user} is {reading.cfo:+.2f} subcarrier spacings, and the air format "
-                    "allows ±0.5. Raise the rate, lower the frequency, or share a 10 MHz reference."
-                )
-        earliest = min((reading.arrival for reading in found.values()), default=0)
-        for user, reading in found.items():
-            if (late := reading.arrival - earliest) > 0.75 * CYCLIC_PREFIX_LENGTH:
-                raise RadioError(
-                    f"User {user} arrives {late} samples after the first, too late for the cyclic prefix. "
-                    "Radios of different models do that. Set advance = "
-                    f"{self._bench.user[user].advance + late} in its [[user]] table."
-                )
+        changed = np.abs(means - self._snrs) > 3 * errors
+        self._snrs = np.where(changed | trust, means, self._snrs)

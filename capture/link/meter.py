@@ -1,122 +1,193 @@
 """Measuring each user's received energy, CFO and arrival from a frame whose bits are known.
 
-The preamble alone is too short to measure a level of 2 dB. With its chips stripped off, a user's tones are
+The preamble alone is too short to measure a level of 2 dB. With its symbols stripped off, a user's tones are
 
     Z[m, k] = H[k]·exp(jθ[m]) + noise + the other users,
 
-and the mean of Z[m + 1, k]·conj(Z[m, k]) is |H|² turned by the CFO. Noise and interference add no bias, and
-the phase need only hold from one block to the next.
+and the mean of Z[m + 1, k]·conj(Z[m, k]) is |H|² turned by the CFO. Noise, spurs and interference add no
+bias, and the phase need only hold from one block to the next. Moments under someone else's burst, and tones
+under a spur, are given little weight.
+
+Samples have the shape (antennas, length), each antenna scaled to a noise variance of 1.
 """
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.fft
+from numpy.typing import NDArray
 
 from ...waveform.air_format import BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, DATA_TONES, FFT_SIZE, AirFormat
-from ...waveform.arrays import Reals, Samples
+from ...waveform.arrays import Bits, Reals, Samples
 from ...waveform.channel.model import tone
 from ...waveform.channel_state import cut_blocks
-from ...waveform.modulator import encode
-from ...waveform.sequences import user_payload
-from ..triggers.trigger import IDLE_AFTER, IDLE_BEFORE
+from ...waveform.modulator import encode, resource_grid
+from ..triggers.trigger import IDLE_BEFORE
+from .lost_start import start_is_lost
 
 PRESENT = 4.0  # significance that noise alone reaches once in nine million times
+BACK_OFF = CYCLIC_PREFIX_LENGTH // 2  # samples before a user's arrival from which its blocks are counted
+SPACINGS_A_RADIAN = FFT_SIZE / BLOCK_LENGTH / (2 * np.pi)  # from a turn per block to a CFO
 _GROUP = 4  # blocks added up before the product, once the CFO is known
-_BACK_OFF = CYCLIC_PREFIX_LENGTH // 2
 _SEARCH_BLOCKS = 128
+_SEARCH_SHIFTS = 19  # blocks by which arrivals are searched: from 480 samples early to 1040 late
+_SPUR = 6.0  # times the median tone's disturbance
+_LONG_GROUP = 32
+_TRACE_TAPS = slice(BACK_OFF - 3, BACK_OFF + 6)
 _CFO_ALIAS = FFT_SIZE / BLOCK_LENGTH
+
+
+@dataclass(frozen=True, eq=False)
+class Sent:
+    """A user's frame: X[m, k] on the data tones, shape (blocks, 48), and where its parts lie."""
+
+    symbols: Samples
+    preamble: slice
+    payload: slice
+
+    @classmethod
+    def of(cls, air_format: AirFormat, user: int, bits: Bits) -> "Sent":
+        grid = resource_grid(air_format, user, encode(air_format, user, bits))
+        return cls(
+            grid[:, DATA_TONES], slice(2 * user, 2 * user + 2), slice(air_format.preamble_blocks, None)
+        )
 
 
 @dataclass(frozen=True)
 class Reading:
     """One user in one window.
 
-    energy: mean |H[k]|² over the data tones, with full scale at 1. cfo: in subcarrier spacings.
+    snr: mean |H[k]|² over the data tones and antennas, against the noise. cfo: in subcarrier spacings.
     arrival: the window's index at which the strongest path begins.
-    significance: of the whole frame, and of its last eighth, in units of what noise alone gives.
+    significance: of the whole frame, and of its last eighth, in units of what noise alone gives. The
+        second is infinite when someone else's burst hides that eighth.
     """
 
-    energy: float
+    snr: float
     cfo: float
     arrival: int
     significance: float
     tail_significance: float
+    start_lost: bool
 
     @property
     def present(self) -> bool:
         return self.significance > PRESENT
 
+    @property
+    def clear(self) -> bool:
+        return self.significance > 2 * PRESENT
 
-def noise_variance(samples: Samples) -> float:
-    """N0 on the data tones of a window in which nobody sends. DC and the filters' roll-off do not count."""
-    settled = samples[IDLE_BEFORE:]
-    blocks = settled[: len(settled) // FFT_SIZE * FFT_SIZE].reshape(-1, FFT_SIZE)
-    return float(np.mean(np.abs(scipy.fft.fft(blocks, norm="ortho")[:, DATA_TONES]) ** 2))
+    @property
+    def end_lost(self) -> bool:
+        return self.significance > 6 * PRESENT and self.tail_significance < 0.75 * PRESENT
 
 
-def find_user(samples: Samples, air_format: AirFormat, user: int, trigger: int) -> Reading:
+def find_user(samples: Samples, sent: Sent) -> Reading:
     """Measure a user whose arrival and CFO are not known yet."""
-    samples, chips = samples - samples.mean(), _chips(air_format, user, trigger)
-    arrivals = range(IDLE_BEFORE - IDLE_AFTER, IDLE_BEFORE + IDLE_AFTER + 1, CYCLIC_PREFIX_LENGTH)
-    turns = [
-        _turn(_stripped(samples, air_format, chips[:_SEARCH_BLOCKS], arrival, 0.0))[0] for arrival in arrivals
-    ]
-    best = int(np.argmax(np.abs(turns)))
-    cfo = float(np.angle(turns[best])) / (2 * np.pi) * _CFO_ALIAS
+    samples, known = without_dc(samples), sent.symbols[sent.payload][:_SEARCH_BLOCKS]
+    pattern, turns = known[1:].conj() * known[:-1], {}
+    for offset in range(0, BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH):
+        earliest = IDLE_BEFORE % BLOCK_LENGTH + offset
+        start = earliest + sent.payload.start * BLOCK_LENGTH
+        tones = demodulate(samples, start, 0.0, len(known) + _SEARCH_SHIFTS)[..., DATA_TONES]
+        products = (tones[:, 1:] * tones[:, :-1].conj()).sum(axis=0)
+        products /= np.linalg.norm(products, axis=1, keepdims=True) + 1e-30  # a passing burst cannot win
+        for shift in range(_SEARCH_SHIFTS):
+            turns[earliest + shift * BLOCK_LENGTH] = np.vdot(pattern.conj(), products[shift:][: len(pattern)])
+    best = max(turns, key=lambda arrival: abs(turns[arrival]))
+    cfo = float(np.angle(turns[best])) * SPACINGS_A_RADIAN
     aliases = (cfo, cfo - math.copysign(_CFO_ALIAS, cfo))
-    rough = max(
-        (_read(samples, air_format, chips, arrivals[best], alias) for alias in aliases),
-        key=lambda reading: reading.energy,
-    )
-    return _read(samples, air_format, chips, rough.arrival, rough.cfo)
+    rough = max((_read(samples, sent, best, alias) for alias in aliases), key=lambda reading: reading.snr)
+    return _read(samples, sent, rough.arrival, rough.cfo)
 
 
-def measure_user(samples: Samples, air_format: AirFormat, user: int, trigger: int, last: Reading) -> Reading:
+def measure_user(samples: Samples, sent: Sent, last: Reading) -> Reading:
     """Measure a user that is within half a prefix, and 0.1 subcarrier spacings, of an earlier reading."""
-    return _read(
-        samples - samples.mean(), air_format, _chips(air_format, user, trigger), last.arrival, last.cfo
+    return _read(without_dc(samples), sent, last.arrival, last.cfo)
+
+
+def leaves_a_trace(samples: Samples, sent: Sent, last: Reading) -> bool:
+    """Whether a user is there at all. It relies on the last CFO and arrival, and so sees far deeper fades."""
+    tones = demodulate(without_dc(samples), last.arrival, last.cfo, len(sent.symbols))[:, sent.payload]
+    stripped = tones[..., DATA_TONES] * sent.symbols[sent.payload].conj()
+    stripped /= np.mean(np.abs(stripped) ** 2, axis=(0, 2), keepdims=True) + 1e-20
+    groups = np.add.reduceat(stripped, np.arange(0, stripped.shape[1], _LONG_GROUP), axis=1)
+    taps = np.sum(np.abs(_echoes(groups)) ** 2, axis=(0, 1))
+    near, far = taps[_TRACE_TAPS], taps[CYCLIC_PREFIX_LENGTH + BACK_OFF :]
+    return bool(
+        near.mean() - far.mean() > PRESENT * far.mean() * (2 / (len(near) * groups[..., 0].size)) ** 0.5
     )
+
+
+def trust_by_disturbance(powers: Reals) -> Reals:
+    """Weights up to 1: the inverse of each moment's disturbance, where that stands out from the usual."""
+    usual = 2 * np.quantile(powers, 0.25) + 1e-20
+    return np.asarray(usual / np.maximum(powers, usual))
 
 
 def tracked(last: Reading, new: Reading) -> Reading:
     """The reading to start from next time: it follows the CFO, which wanders as radios warm up."""
-    return replace(last, cfo=new.cfo) if new.significance > 2 * PRESENT else last
+    return replace(last, cfo=new.cfo) if new.clear else last
 
 
-def _chips(air_format: AirFormat, user: int, trigger: int) -> Reals:
-    return encode(air_format, user, user_payload(air_format, user, trigger)).reshape(-1, len(DATA_TONES))
+def without_dc(samples: Samples) -> Samples:
+    return np.asarray(samples - samples.mean(axis=1, keepdims=True))
 
 
-def _stripped(samples: Samples, air_format: AirFormat, chips: Reals, arrival: int, cfo: float) -> Samples:
-    """Z[m, k], shape (blocks, 48)."""
-    start = arrival - _BACK_OFF + air_format.preamble_blocks * BLOCK_LENGTH
-    ramp = cut_blocks(tone(-cfo / FFT_SIZE, len(chips) * BLOCK_LENGTH), 0, len(chips))
-    spectra: Samples = scipy.fft.fft(cut_blocks(samples, start, len(chips)) * ramp, norm="ortho")
-    return spectra[:, DATA_TONES] * chips
+def demodulate(samples: Samples, arrival: int, cfo: float, blocks: int) -> Samples:
+    """Y[antenna, m, k] in FFT bin order, with the CFO taken off."""
+    ramp = cut_blocks(tone(-cfo / FFT_SIZE, blocks * BLOCK_LENGTH), 0, blocks)
+    spectra: Samples = scipy.fft.fft(cut_blocks(samples, arrival - BACK_OFF, blocks) * ramp, norm="ortho")
+    return spectra
 
 
-def _turn(rows: Samples) -> tuple[complex, float]:
-    """The mean product of successive rows, and its significance."""
-    products = (rows[1:] * rows[:-1].conj()).astype(np.complex128)
+def _significance(products: Samples) -> float:
     spread = float(np.linalg.norm(products))
-    return complex(products.mean()), abs(complex(products.sum())) / spread if spread else 0.0
+    return abs(complex(products.sum())) / spread if spread else 0.0
 
 
-def _read(samples: Samples, air_format: AirFormat, chips: Reals, arrival: int, cfo: float) -> Reading:
-    stripped = _stripped(samples, air_format, chips[: len(chips) // _GROUP * _GROUP], arrival, cfo)
-    groups = stripped.reshape(-1, _GROUP, len(DATA_TONES)).mean(axis=1)
-    turn, significance = _turn(groups)
+def _echoes(tones: Samples) -> Samples:
+    spectra = np.zeros((*tones.shape[:-1], FFT_SIZE), np.complex64)
+    spectra[..., DATA_TONES] = tones
+    return np.asarray(scipy.fft.ifft(spectra))
 
-    spectra = np.zeros((len(groups), FFT_SIZE), np.complex64)
-    spectra[:, DATA_TONES] = groups
-    echoes = scipy.fft.ifft(spectra)
-    lag = int(np.abs((echoes[1:] * echoes[:-1].conj()).sum(axis=0)).argmax()) - _BACK_OFF
+
+def _read(samples: Samples, sent: Sent, arrival: int, cfo: float) -> Reading:
+    tones = demodulate(samples, arrival, cfo, len(sent.symbols))[..., DATA_TONES]
+    stripped, count = tones * sent.symbols.conj(), len(sent.symbols[sent.payload]) // _GROUP
+
+    def grouped(rows: NDArray[Any]) -> NDArray[Any]:
+        whole = rows[..., sent.payload, :][..., : count * _GROUP, :]
+        return np.asarray(sum(whole[..., block::_GROUP, :] for block in range(_GROUP)) / _GROUP)
+
+    groups, energies = grouped(stripped), grouped(np.abs(sent.symbols) ** 2)
+    # What a group holds besides the user is independent of the group's mean, so weighing by it adds no bias.
+    others = (grouped(np.abs(tones) ** 2) - np.abs(groups) ** 2 / energies).mean(axis=0)
+    by_tone = np.sort(others, axis=0)[count // 2]
+    clean = by_tone <= _SPUR * abs(np.median(by_tone))
+    trust = trust_by_disturbance(others[:, clean].mean(axis=1))
+    groups *= clean
+    weights = (energies[1:] * energies[:-1] * clean).mean(axis=1, keepdims=True)
+    products = (groups[:, 1:] * groups[:, :-1].conj()).mean(axis=0).astype(np.complex128) / weights
+    trusted = products * (trust[1:] * trust[:-1])[:, None]
+    turn = complex(trusted.mean() / np.mean(trust[1:] * trust[:-1]))
+
+    echoes = _echoes(groups * trust[:, None])
+    lag = int(np.abs((echoes[:, 1:] * echoes[:, :-1].conj()).sum(axis=(0, 1))).argmax()) - BACK_OFF
+
+    tail = slice(-max(1, count // 8 - 1), None)
+    first_groups = (groups[:, 0] + groups[:, 1] * np.exp(-1j * np.angle(turn))) / (
+        2 * (energies[:2] * clean).mean()
+    )
+    preamble = (stripped[:, sent.preamble].mean(axis=1) * first_groups.conj()).mean(axis=0)
     return Reading(
-        energy=abs(turn),
-        cfo=cfo + float(np.angle(turn)) / (2 * np.pi * _GROUP) * _CFO_ALIAS,
+        snr=abs(turn),
+        cfo=cfo + float(np.angle(turn)) / _GROUP * SPACINGS_A_RADIAN,
         arrival=arrival + (lag + FFT_SIZE // 2) % FFT_SIZE - FFT_SIZE // 2,
-        significance=significance,
-        tail_significance=_turn(groups[-max(2, len(groups) // 8) :])[1],
+        significance=_significance(trusted),
+        tail_significance=_significance(trusted[tail]) if trust[tail].min() > 0.5 else math.inf,
+        start_lost=start_is_lost(np.vstack([preamble, products])),
     )

@@ -2,27 +2,34 @@
 
 import itertools
 import logging
-import math
 from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...datasets.captures.records import FrameFlag
-from ...waveform.arrays import Reals
+from ...waveform.arrays import Reals, Samples
 from ...waveform.beacon import Levels
 from ...waveform.errors import RadioError
 from ..bench.settings import radio_name
-from ..triggers.trigger import Faults, Shot, Trigger
-from .meter import PRESENT, Reading, measure_user, tracked
+from ..radios.noise import Noise, measure_noise
+from ..radios.streams import ROUNDING_NOISE, Window
+from ..triggers.payloads import FIRST_PROBE
+from ..triggers.trigger import Faults, Shot, Trigger, user_burst
+from .meter import PRESENT, Reading, Sent, leaves_a_trace, measure_user, tracked
 
 _log = logging.getLogger(__name__)
 
-FIRST_PROBE = 2**31  # triggers that only measure are numbered from here, apart from the recorded ones
 MAX_SPOILED = 20  # triggers in a row
+LOUDEST_POWER = 2 * (0.9 / 5) ** 2  # keeps the clipping threshold five standard deviations away
+_NOISE_PROBES = 5
+_LOPSIDED = 0.02  # share of one user's energy that the meter would credit to another
+_NEVER_CLIPS_DB = -5.0  # a level at which no payload's peak reaches full scale
 
+_SOUND = FrameFlag(0)
 _STREAM_REMEDY = "Check the network link and its buffer sizes, close other programs, or lower the rate."
 _TIMING_REMEDY = "The computer is too slow for this schedule: raise `delay` and `period`."
+_PEAKS_REMEDY = "Its payload has high peaks: scramble the bits, or raise its tx_gain by 5 dB."
 _REMEDIES = {
     FrameFlag.CLIPPED: "Lower its rx_gain, or move away from whatever else is sending.",
     FrameFlag.LO_UNLOCKED: "Try another frequency or lo_offset.",
@@ -30,6 +37,7 @@ _REMEDIES = {
     FrameFlag.NO_PPS: "Check the PPS cable.",
     FrameFlag.LATE_COMMAND: _TIMING_REMEDY,
     FrameFlag.TX_LATE: _TIMING_REMEDY,
+    FrameFlag.START_LOST: "Its transmitter has become slower to start: raise `lead`.",
     FrameFlag.MISSED_BEACON: (
         "Check the antennas, the base station's tx_gain and the user's rx_gain, and that `idmalab user` is "
         "running for a remote user."
@@ -49,21 +57,26 @@ def flag_names(flags: FrameFlag) -> str:
     return ", ".join(str(flag.name).lower() for flag in flags)
 
 
-def explain_faults(faults: Faults) -> str:
+def explain_faults(faults: Faults, remedy: str | None = None) -> str:
     """Which radio reported what, and the remedy for the likeliest cause."""
     causes = "; ".join(f"{radio_name(user)}: {flag_names(flags)}" for user, flags in faults.items() if flags)
     remedies = (text for flag, text in _REMEDIES.items() if any(flag in flags for flags in faults.values()))
-    return f"({causes}). {next(remedies, _STREAM_REMEDY)}"
+    return f"({causes}). {remedy or next(remedies, _STREAM_REMEDY)}"
 
 
 class Station:
-    """`found` holds each user's arrival and CFO, once known, and `noise` the last noise floor."""
+    """`found` holds each user's arrival and CFO, once known, and `noise` the last that was measured.
+
+    `live` tells which antennas count: those that hear the users.
+    """
+
+    noise: Noise
 
     def __init__(self, trigger: Trigger):
         self.trigger, self.bench, self.driver = trigger, trigger.bench, trigger.driver
         self.air_format = self.bench.air_format
         self.found: dict[int, Reading] = {}
-        self.noise = math.nan
+        self.live = np.ones(len(trigger.base.channels), bool)
         self._probes = itertools.count(FIRST_PROBE)
         self._spoiled = 0
         self._unheard: Counter[int] = Counter()
@@ -71,18 +84,63 @@ class Station:
     def next_probe(self) -> int:
         return next(self._probes)
 
+    def silent_window(self, bearing: FrameFlag = _SOUND) -> Window:
+        """A window in which nobody sends, with no fault but those to bear."""
+        while True:
+            shot = self.trigger.fire(self.next_probe(), (None,) * self.air_format.users)
+            if not shot.flags & ~bearing:
+                self._spoiled = 0
+                return shot.window
+            self.check_health(shot)
+
+    def measure_noise(self) -> None:
+        self.noise = measure_noise([self.silent_window() for _ in range(_NOISE_PROBES)])
+        if (awake := self.live & (self.noise.variance >= ROUNDING_NOISE)).any():
+            self.live = awake
+        elif self.bench.ebn0:
+            raise RadioError("The base station receives no noise to set levels against. Raise its rx_gain.")
+
+    @property
+    def noise_variance(self) -> Reals:
+        """N0 of each antenna."""
+        return np.maximum(self.noise.variance, ROUNDING_NOISE)
+
+    def whitened(self, samples: Samples) -> Samples:
+        """The live antennas' rows, scaled to a noise variance of 1."""
+        return np.asarray(
+            samples[self.live] * self.noise_variance[self.live, None].astype(np.float32) ** -0.5
+        )
+
+    def sent(self, user: int, trigger: int) -> Sent:
+        return Sent.of(self.air_format, user, self.trigger.payloads.bits(user, trigger))
+
     def measure(self, trigger: int, levels: Levels) -> Measured:
         shot = self.trigger.fire(trigger, levels)
-        samples, readings = shot.window.samples(), {}
-        for user, last in self.found.items():
-            if levels[user] is not None:
-                readings[user] = reading = measure_user(samples, self.air_format, user, trigger, last)
-                if self.bench.user[user].remote and not shot.faults[None]:
-                    shot.faults[user] = _remote_faults(reading)
-                if not shot.flags:
-                    self.found[user] = tracked(last, reading)
-                    self._note_presence(user, reading)
+        samples, readings = self.whitened(shot.window.samples()), {}
+        sent = {user: self.sent(user, trigger) for user, level in enumerate(levels) if level is not None}
+        if self.trigger.payloads.from_file(trigger):
+            self._flag_peaks(shot, trigger, levels)
+            sent = _told_apart(sent)
+        for user in sent.keys() & self.found.keys():
+            readings[user] = reading = measure_user(samples, sent[user], self.found[user])
+            if not shot.faults[None]:
+                remote = self.bench.user[user].remote
+                faint = reading.significance < 0.75 * PRESENT
+                if remote and faint and not leaves_a_trace(samples, sent[user], self.found[user]):
+                    shot.faults[user] = FrameFlag.MISSED_BEACON
+                shot.faults[user] = shot.faults.get(user) or _faults_on_the_air(reading, remote)
+            if not shot.flags:
+                self.found[user] = tracked(self.found[user], reading)
+                self._note_presence(user, reading)
         return Measured(shot, readings)
+
+    def _flag_peaks(self, shot: Shot, trigger: int, levels: Levels) -> None:
+        """Bits that are nearly all alike put every tone in phase, beyond a transmitter's full scale."""
+        for user, level in enumerate(levels):
+            if level is not None and level > _NEVER_CLIPS_DB:
+                burst = user_burst(self.air_format, user, self.trigger.payloads.bits(user, trigger), level)
+                if np.abs(burst.view(np.float32)).max() > 1:
+                    shot.faults[user] = shot.faults.get(user, _SOUND) | FrameFlag.CLIPPED
 
     def _note_presence(self, user: int, reading: Reading) -> None:
         self._unheard[user] = 0 if reading.present else self._unheard[user] + 1
@@ -95,24 +153,32 @@ class Station:
         """Stop a run in which nothing sound is being recorded any more."""
         self._spoiled = self._spoiled + 1 if shot.flags else 0
         if self._spoiled >= MAX_SPOILED:
-            raise RadioError(f"{MAX_SPOILED} triggers in a row were spoiled {explain_faults(shot.faults)}")
-
-    def ebn0_db(self, energy: float) -> float:
-        return float(self.air_format.ebn0_db(energy / self.noise))
+            senders = (flags for user, flags in shot.faults.items() if user is not None)
+            peaks = _PEAKS_REMEDY if any(FrameFlag.CLIPPED in flags for flags in senders) else None
+            raise RadioError(
+                f"{MAX_SPOILED} triggers in a row were spoiled {explain_faults(shot.faults, peaks)}"
+            )
 
     def measured_ebn0_db(self, readings: dict[int, Reading]) -> Reals:
         """Shape (users,); NaN for a user that was not seen."""
-        levels = np.full(self.air_format.users, np.nan)
+        snr = np.zeros(self.air_format.users)
         for user, reading in readings.items():
-            if reading.present:
-                levels[user] = self.ebn0_db(reading.energy)
-        return levels
+            snr[user] = reading.snr * reading.present
+        return self.air_format.ebn0_db(snr)
 
 
-def _remote_faults(reading: Reading) -> FrameFlag:
-    """What the air alone tells. The tests are strict, so as not to set aside a frame that is merely weak."""
-    if reading.significance < 0.75 * PRESENT:
-        return FrameFlag.MISSED_BEACON
-    if reading.significance > 6 * PRESENT and reading.tail_significance < 0.75 * PRESENT:
+def _told_apart(sent: dict[int, Sent]) -> dict[int, Sent]:
+    """Without the users whose symbols are mostly one value, if two are: the meter would mix those up."""
+    bias = {
+        user: abs(frame.symbols[frame.payload].mean()) ** 2
+        / np.mean(np.abs(frame.symbols[frame.payload]) ** 2)
+        for user, frame in sent.items()
+    }
+    return {user: sent[user] for user in sent if bias[user] * (sum(bias.values()) - bias[user]) < _LOPSIDED}
+
+
+def _faults_on_the_air(reading: Reading, remote: bool) -> FrameFlag:
+    """What the samples tell. The tests are strict, so as not to set aside a frame that is merely weak."""
+    if remote and reading.end_lost:
         return FrameFlag.TX_UNDERFLOW
-    return FrameFlag(0)
+    return FrameFlag.START_LOST if reading.start_lost else _SOUND

@@ -1,8 +1,10 @@
 """Timed receiving and sending on one radio, with every fault turned into a flag."""
 
+import math
 from collections.abc import Generator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,11 +16,13 @@ from .radio import Radio
 
 FULL_SCALE = 32767  # UHD's own scale for sc16
 ROUNDING_NOISE = 1 / (6 * FULL_SCALE**2)  # the variance that int16 adds to a complex sample
-BURST_PADDING = 64  # zeros either side of a burst, while the amplifier settles and the filters empty
+BURST_PADDING = 64  # the fewest zeros before a burst
+BURST_TAIL = 256  # zeros after it, which keep the amplifier on until the filters have emptied
 _CLIPPING = 0.95 * FULL_SCALE  # the filters after the converter round its flat tops off
 _PATIENCE = 0.5  # seconds for a packet that is due
 _GLANCE = 0.02  # seconds for one call to wait
 _EVENT_PATIENCE = 0.02
+_NOTICE = 0.05  # seconds by which a command that is in no hurry precedes its time
 _LATEST_STAMP = 256  # samples after the commanded time; a B2xx's first can be 42 late
 _EARLIEST_STAMP = 16
 _STEPS = 16  # stamps are compared in these fractions of a sample
@@ -33,27 +37,29 @@ _TX_FLAGS = {
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """Samples from tick `ticks` on: int16 I and Q, shape (length, 2), with zeros where none came."""
+    """int16 I and Q from tick `ticks` on, shape ([antennas,] length, 2), with zeros where none came."""
 
     ticks: int
     raw: NDArray[np.int16]
     flags: FrameFlag
 
     def samples(self) -> Samples:
-        """complex64, with full scale at 1."""
-        return (self.raw * np.float32(1 / FULL_SCALE)).view(np.complex64).ravel()
+        """complex64 of shape (antennas, length), with full scale at 1."""
+        return np.atleast_2d((self.raw * np.float32(1 / FULL_SCALE)).view(np.complex64)[..., 0])
 
 
 class Receiver:
-    """A radio's one receive streamer. Each receive begins `settle` seconds early, and drops those samples."""
+    """A radio's one receive streamer, for all its channels.
 
-    def __init__(self, radio: Radio):
-        self.radio = radio
-        self.settle = 0.0
+    Each receive begins `settle` seconds early, and those samples are dropped.
+    """
+
+    def __init__(self, radio: Radio, settle: float = 0.0):
+        self.radio, self.settle = radio, settle
         self._types = radio.driver.uhd.types
+        self._streamer = radio.open_stream("rx", "sc16")  # the samples are kept exactly as they came
+        self._antennas = len(radio.channels)
         with radio.named_errors():
-            # sc16 on the host too: the samples are kept exactly as they came.
-            self._streamer = radio.usrp.get_rx_stream(radio.driver.uhd.usrp.StreamArgs("sc16", "sc16"))
             self._packet = self._streamer.get_max_num_samps()
         self._next_stamp: int | None = None
         self._inside_packet = False
@@ -82,13 +88,13 @@ class Receiver:
         for. So the first stamp may fall anywhere before the window, and the count shows a loss before it.
         """
         driver, begin, asked = self.radio.driver, ticks - self._early, self._early + length + _EARLIEST_STAMP
-        window, scratch = np.zeros(length, np.uint32), np.empty(min(asked, _LONGEST_READ), np.uint32)
+        window = np.zeros((self._antennas, length), np.uint32)
         flags, received, origin, reached = FrameFlag(0), 0, None, begin
         due = driver.now() + max(0, begin - self.radio.ticks()) / self.radio.rate
         deadline = due + 2 * asked / self.radio.rate + 20 * _PATIENCE
         while (left := asked - (0 if origin is None else reached - origin)) > 0 and driver.now() < deadline:
-            count, first, fault, ended = self._read(scratch[:left], due)
-            first = reached if first is None else first
+            piece, first, fault, ended = self._read(min(left, _LONGEST_READ), due)
+            count, first = piece.shape[1], reached if first is None else first
             if count and first + count <= begin - _EARLIEST_STAMP:
                 continue  # left over from an earlier window
             if count:
@@ -97,7 +103,7 @@ class Receiver:
                 flags |= FrameFlag.SEQUENCE_GAP if first != reached else FrameFlag(0)
                 low, high = max(first, ticks), min(first + count, ticks + length)
                 if low < high:
-                    window[low - ticks : high - ticks] = scratch[low - first : high - first]
+                    window[:, low - ticks : high - ticks] = piece[:, low - first : high - first]
                 received, reached = received + count, max(reached, first + count)
             if fault == FrameFlag.TIMEOUT and (received or flags):
                 break
@@ -107,31 +113,45 @@ class Receiver:
         if received < asked or reached < ticks + length:
             flags = flags or (FrameFlag.SHORT_READ if reached < ticks + length else FrameFlag.SEQUENCE_GAP)
             self.stop()
-        raw = window.view(np.int16).reshape(length, 2)
+        raw = _pairs(window)
         if raw.max() >= _CLIPPING or raw.min() <= -_CLIPPING:
             flags |= FrameFlag.CLIPPED
         return Window(ticks, raw, flags)
 
+    def listen(self, length: int) -> Window:
+        """A window as soon as one can be had."""
+        ticks = self.radio.ticks() + round(_NOTICE * self.radio.rate) + self.head_start
+        self.request(ticks, length)
+        return self.collect(ticks, length)
+
     def stream(self, length: int) -> Generator[Window, None, None]:
-        """Receive from now on, in gapless pieces of at most `length`, until closed or the samples stop."""
-        self._next_stamp = None
+        """Receive from now on, in gapless pieces of at most `length`, until closed or the samples stop.
+
+        Each piece is read on another thread while the caller works on the one before, since a B2xx's host
+        buffer holds only about 8 ms.
+        """
+        driver, unsettled, self._next_stamp = self.radio.driver, self.head_start, None
         with self.radio.named_errors():
             self._streamer.issue_stream_cmd(self._types.StreamCMD(self._types.StreamMode.start_cont))
+        reading = driver.spawn(partial(self._read, length))
         try:
             while True:
-                self.radio.driver.pause()
-                piece = np.empty(length, np.uint32)
-                count, first, fault, _ = self._read(piece, due=0)
-                if count and first is not None:
-                    yield Window(first, piece[:count].view(np.int16).reshape(count, 2), fault)
+                driver.join(reading)
+                driver.pause()
+                piece, first, fault, _ = reading.result()
                 if fault == FrameFlag.TIMEOUT:
                     return
+                reading = driver.spawn(partial(self._read, length))
+                if piece.shape[1] > unsettled and first is not None:
+                    yield Window(first + unsettled, _pairs(piece[:, unsettled:]), fault)
+                unsettled = max(0, unsettled - piece.shape[1])
         finally:
+            driver.join(reading)
             self.stop()
 
     def stop(self) -> None:
         """End any streaming, and drop what is still on its way."""
-        scratch = np.empty(1 << 16, np.uint32)
+        scratch = np.empty((self._antennas, 1 << 16), np.uint32)
         metadata, deadline = self._types.RXMetadata(), self.radio.driver.now() + 4 * _PATIENCE
         with suppress(RuntimeError):  # a radio that is gone is named by the next call to it
             self._streamer.issue_stream_cmd(self._types.StreamCMD(self._types.StreamMode.stop_cont))
@@ -139,8 +159,12 @@ class Receiver:
                 if not self._streamer.recv(scratch, metadata, 0.01) and metadata.error_code.name == "timeout":
                     break
 
-    def _read(self, buffer: NDArray[np.uint32], due: float) -> tuple[int, int | None, FrameFlag, bool]:
-        """One read: the count, the first sample's tick, the fault, and whether the burst has ended."""
+    def _read(self, most: int, due: float = 0.0) -> tuple[NDArray[np.uint32], int | None, FrameFlag, bool]:
+        """One read: the samples, the first one's tick, the fault, and whether the burst has ended.
+
+        UHD aligns the channels, and reports a fault on any of them as the streamer's.
+        """
+        buffer = np.empty((self._antennas, most), np.uint32)  # pyuhd takes a slice's rows wrongly
         driver, metadata = self.radio.driver, self._types.RXMetadata()
         wait = max(0.0, due - driver.now())
         # An RFNoC radio reports a late command only when `recv` times out, so no call is left to wait long.
@@ -155,8 +179,8 @@ class Receiver:
         if metadata.out_of_sequence:  # UHD calls a lost packet an overflow too
             fault = FrameFlag.SEQUENCE_GAP
         first = self._first_tick(metadata, count) if count else None
-        self._inside_packet = count == len(buffer)
-        return count, first, fault, bool(count and metadata.end_of_burst)
+        self._inside_packet = count == most
+        return buffer[:, :count], first, fault, bool(count and metadata.end_of_burst)
 
     def _first_tick(self, metadata: Any, count: int) -> int | None:
         """Stamps may lie between ticks, where rounding each on its own would invent gaps of one sample."""
@@ -173,6 +197,12 @@ class Receiver:
         return (stamp + _STEPS // 2) // _STEPS
 
 
+def _pairs(words: NDArray[np.uint32]) -> NDArray[np.int16]:
+    """I and Q from (antennas, length) words. One antenna has no axis."""
+    pairs = np.ascontiguousarray(words).view(np.int16).reshape(len(words), -1, 2)
+    return pairs if len(words) > 1 else pairs[0]
+
+
 class Transmitter:
     """A radio's one transmit streamer."""
 
@@ -181,40 +211,40 @@ class Transmitter:
         self._types = radio.driver.uhd.types
         self._acknowledges = False  # not every device does
         self._end = 0.0
-        arguments = radio.driver.uhd.usrp.StreamArgs("fc32", "sc16")
         # By default the rest of a late or broken burst would go out at the wrong time.
-        arguments.args = self._types.DeviceAddr("underflow_policy=next_burst")
+        self._streamer = radio.open_stream("tx", "fc32", "underflow_policy=next_burst")
         with radio.named_errors():
-            self._streamer = radio.usrp.get_tx_stream(arguments)
+            self._channels = self._streamer.get_num_channels()  # a B210 that receives on two sends on two
 
-    def transmit(self, samples: Samples, ticks: int) -> FrameFlag:
-        """Send a burst whose first sample leaves at `ticks`, and return once it has ended."""
+    def transmit(self, samples: Samples, ticks: int, lead: float = 0.0) -> FrameFlag:
+        """Send `lead` seconds of zeros, then samples whose first leaves at `ticks`. Returns at their end."""
         flags = self.radio.unlocked()
         if FrameFlag.LO_UNLOCKED in flags:
             return flags  # it could go out on any frequency
-        return flags | (self._send(samples, ticks) or self._outcome()) | self.radio.unlocked()
-
-    def _send(self, samples: Samples, ticks: int) -> FrameFlag:
-        burst = np.zeros(len(samples) + 2 * BURST_PADDING, np.complex64)
-        burst[BURST_PADDING:-BURST_PADDING] = samples
+        zeros = max(BURST_PADDING, math.ceil(round(lead * self.radio.rate, 6)))
+        burst = np.zeros((self._channels, zeros + len(samples) + BURST_TAIL), np.complex64)
+        burst[0, zeros:-BURST_TAIL] = samples
         np.clip(burst.view(np.float32), -1, 1, out=burst.view(np.float32))  # beyond that, sc16 may wrap
+        return flags | (self._send(burst, ticks - zeros) or self._outcome()) | self.radio.unlocked()
+
+    def _send(self, burst: Samples, ticks: int) -> FrameFlag:
         metadata = self._types.TXMetadata()
         metadata.has_time_spec = metadata.start_of_burst = metadata.end_of_burst = True
-        metadata.time_spec = self.radio.time_spec(ticks - BURST_PADDING)
+        metadata.time_spec = self.radio.time_spec(ticks)
         self._events(until=0)  # any still there belong to an earlier burst
 
-        wait = (ticks - BURST_PADDING - self.radio.ticks()) / self.radio.rate
-        self._end = self.radio.driver.now() + wait + len(burst) / self.radio.rate
+        wait = (ticks - self.radio.ticks()) / self.radio.rate
+        self._end = self.radio.driver.now() + wait + burst.shape[1] / self.radio.rate
         if wait <= 0:
             return FrameFlag.TX_LATE
         with self.radio.named_errors():
-            while len(burst):
+            while burst.size:
                 count = self._streamer.send(burst, metadata, wait + _PATIENCE)
                 metadata.has_time_spec = metadata.start_of_burst = False
                 if count == 0:
-                    self._streamer.send(np.zeros(1, np.complex64), metadata, _PATIENCE)  # ends the burst
+                    self._streamer.send(np.zeros_like(burst[:, :1]), metadata, _PATIENCE)  # ends the burst
                     return FrameFlag.TX_ERROR
-                burst = burst[count:]
+                burst = np.ascontiguousarray(burst[:, count:])
         return FrameFlag(0)
 
     def _outcome(self) -> FrameFlag:

@@ -4,26 +4,29 @@ import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...datasets.captures.records import CaptureHeader, Frame
 from ...datasets.captures.writer import CaptureWriter
+from ...datasets.storage.kinds import CAPTURE
 from ...datasets.storage.outputs import PathLike, check_output
 from ...waveform.beacon import Levels
 from ...waveform.errors import RadioError
-from ...waveform.sequences import trigger_payloads
 from ..bench.files import load_bench
 from ..bench.settings import Bench, radio_name
 from ..link.levels import Leveller
 from ..link.station import Station
+from ..link.trial import prove_link
 from ..radios.driver import Driver
 from ..radios.radio import Radio, check_named, open_radios
 from ..radios.streams import FULL_SCALE
-from ..triggers.beacon_trigger import BeaconTrigger
-from ..triggers.pps_trigger import PpsTrigger
+from ..triggers.choice import open_trigger
+from ..triggers.payloads import Payloads
 from ..triggers.trigger import window_length
 from .progress import Progress
 from .resuming import Tally, check_same_radios, plan_of, tally_of
@@ -35,7 +38,12 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class CaptureSummary:
-    """What the file holds. `flagged` counts frames by cause; `out_of_reach` gives the reason by level."""
+    """What the file holds. `flagged` counts frames by cause; `out_of_reach` gives the reason by level.
+
+    >>> summary = record_capture("virtual-paper", "capture.h5", frames=2, ebn0_db=[20], trigger="pps")
+    >>> summary.frames, summary.spoiled, summary.flagged
+    (2, 0, {})
+    """
 
     path: Path
     frames: int
@@ -55,22 +63,36 @@ def record_capture(
     resume: bool = False,
     force: bool = False,
     on_saved: Callable[[Progress], None] | None = None,
+    payload: PathLike | None = None,
+    modulation: str | None = None,
+    virtual: bool | str = False,
 ) -> CaptureSummary:
     """Record `frames` triggers at each level on a bench: a file, a preset's name or a `Bench`.
 
-    `frames`, `trigger`, `ebn0_db` and the virtual bench's `seed` override the bench's own. `on_saved` is
-    called on another thread as each frame reaches the disk. However the run ends, those frames stay in the
-    file, and `resume` with the same settings goes on after them. A level out of reach is left out, with a
-    warning.
+    `frames`, `trigger`, `ebn0_db`, `modulation` and the virtual bench's `seed` override the bench's own.
+    `virtual` rehearses it on virtual radios: of its own models, or of the one named. `payload` is a file of
+    bits to send instead of the test payloads. `on_saved` is called on another thread as each frame reaches
+    the disk. However the run ends, those frames stay in the file, and `resume` with the same settings goes
+    on after them. A level out of reach is left out, with a warning.
     """
-    sources = [] if isinstance(bench, Bench) else [bench]
-    bench = load_bench(bench, frames=frames, trigger=trigger, ebn0_db=ebn0_db, seed=seed)
+    sources = [source for source in (bench, payload) if source is not None and not isinstance(source, Bench)]
+    bench = load_bench(
+        bench,
+        frames=frames,
+        trigger=trigger,
+        ebn0_db=ebn0_db,
+        seed=seed,
+        virtual=virtual,
+        modulation=modulation,
+    )
+    payloads = Payloads(bench.air_format, payload)
     check_named(bench, [None, *bench.local_users])
     resuming = resume and Path(output).exists()
-    path = check_output(output, force=force or resuming, inputs=sources)
+    path = check_output(output, force=force or resuming, inputs=sources, kind=CAPTURE)
     with ExitStack() as stack:
         writer = stack.enter_context(CaptureWriter.resume(path)) if resuming else None
-        run = Recording(bench, path, tally_of(path, bench) if resuming else Tally(), on_saved)
+        tally = tally_of(path, bench, payloads) if resuming else Tally()
+        run = Recording(bench, path, tally, on_saved, payloads)
         if run.tally.frames < bench.planned_frames:
             with open_driver(bench, run.tally.frames) as driver:
                 run.record(driver, writer, force)
@@ -80,27 +102,44 @@ def record_capture(
 class Recording:
     """One run on open radios."""
 
-    def __init__(self, bench: Bench, path: Path, tally: Tally, on_saved: Callable[[Progress], None] | None):
-        self.bench, self.path, self.tally = bench, path, tally
+    def __init__(
+        self,
+        bench: Bench,
+        path: Path,
+        tally: Tally,
+        on_saved: Callable[[Progress], None] | None,
+        payloads: Payloads,
+    ):
+        self.bench, self.path, self.tally, self._payloads = bench, path, tally, payloads
         self._on_saved = on_saved or (lambda progress: None)
         self._out_of_reach: dict[float, str] = {}
 
     def record(self, driver: Driver, writer: CaptureWriter | None, force: bool = False) -> None:
         """Without a `writer`, the file is made once the bench has proved to work."""
         bench = self.bench
-        base, *users = radios = open_radios(driver, bench, [None, *bench.local_users])
+        radios = open_radios(driver, bench, [None, *bench.local_users])
         if writer is not None:
             check_same_radios(writer, _read_back(radios))
-        trigger = (BeaconTrigger if bench.trigger == "beacon" else PpsTrigger)(bench, base, users)
+        if (file := self._payloads.description) and 1 < file["rows"] != bench.planned_frames:
+            rest = "they start over" if file["rows"] < bench.planned_frames else "the rest is not sent"
+            _log.info(
+                "%s has bits for %d frames, of %d: %s.",
+                file["name"],
+                file["rows"],
+                bench.planned_frames,
+                rest,
+            )
+        trigger = open_trigger(bench, radios, self._payloads)
         with ExitStack() as files, closing(trigger):  # transmitters stop first
             station = Station(trigger)
-            leveller = Leveller(station)
-            calibration = leveller.calibrate()
+            profile = prove_link(station)
+            leveller = Leveller(station, profile)
+            measured = {"calibration": leveller.calibrate(), "profile": asdict(profile)}
             targets = [ebn0 for ebn0 in bench.ebn0 if self._left(ebn0) and self._in_reach(leveller, ebn0)]
             if bench.ebn0 and not targets and writer is None:
                 raise RadioError("No level is within reach, so nothing was recorded.")
             if writer is None:
-                header = self._header(driver, radios, calibration)
+                header = self._header(driver, radios, measured)
                 writer = CaptureWriter(self.path, header, capacity=bench.planned_frames, force=force)
                 files.enter_context(writer)
             saver = files.enter_context(Saver(writer))
@@ -127,7 +166,7 @@ class Recording:
         if not self.bench.ebn0:
             yield math.nan, tuple(user.level for user in self.bench.user)
         for ebn0_db in targets:
-            levels = leveller.settle(ebn0_db)
+            levels = leveller.levels_at(ebn0_db)
             if self._in_reach(leveller, ebn0_db):
                 yield ebn0_db, levels
 
@@ -144,7 +183,7 @@ class Recording:
             ebn0_db=ebn0_db,
             measured_ebn0_db=station.measured_ebn0_db(measured.readings),
             flags=shot.flags,
-            bits=trigger_payloads(air_format, index),
+            bits=np.stack([self._payloads.bits(user, index) for user in range(air_format.users)]),
             truth=station.driver.end_frame(shot.window.ticks),
         )
         self.tally.add(ebn0_db, shot.flags)
@@ -152,7 +191,8 @@ class Recording:
         saver.put(frame, partial(self._on_saved, progress))
         station.check_health(shot)
 
-    def _header(self, driver: Driver, radios: Sequence[Radio], calibration: dict[str, Any]) -> CaptureHeader:
+    def _header(self, driver: Driver, radios: Sequence[Radio], measured: dict[str, Any]) -> CaptureHeader:
+        payload = self._payloads.description
         return CaptureHeader(
             air_format=self.bench.air_format,
             window_length=window_length(self.bench.air_format),
@@ -165,9 +205,11 @@ class Recording:
             provenance={
                 "bench": plan_of(self.bench),
                 "radios": _read_back(radios),
-                "calibration": calibration,
+                **measured,
                 "uhd": driver.version(),
+                **({"payload": payload} if payload else {}),
             },
+            antennas=len(radios[0].channels),
         )
 
 

@@ -25,6 +25,9 @@ class Progress:
 
     ebn0_db is the target, NaN if none. measured_ebn0_db and cfo are per user, NaN for one not seen.
     peak_dbfs is the frame's largest sample. spoiled, clipped and missed count frames so far.
+
+    >>> Progress(5, 20, 8.0, (8.1, 7.9), (0.06, 0.11), -21.0, spoiled=1, clipped=0, missed=1).details()
+    'Eb/N0 8.1 7.9 for 8 dB | CFO +0.060 +0.110 | peak -21 dBFS | 0 clipped, 1 missed, 1 spoiled'
     """
 
     saved: int

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,9 @@ from ...datasets.captures.records import FrameFlag
 from ...datasets.captures.writer import CaptureWriter
 from ...waveform.errors import DataError, SettingsError
 from ..bench.settings import Bench
+from ..triggers.payloads import Payloads
+
+_MAY_CHANGE = ("wait", "delay", "period", "lead", "settle", "virtual.fault")
 
 
 @dataclass
@@ -34,18 +38,25 @@ def plan_of(bench: Bench) -> dict[str, Any]:
     return bench.model_dump(mode="json")
 
 
-def tally_of(path: Path, bench: Bench) -> Tally:
-    """Count the frames of a capture that was begun with this bench."""
+def tally_of(path: Path, bench: Bench, payloads: Payloads) -> Tally:
+    """Count the frames of a capture that was begun with this bench and these payloads."""
     with open_capture(path) as capture:
         plan = capture.header.provenance.get("bench")
         if not isinstance(plan, dict):
             raise DataError(f"{path} was not made by `idmalab capture`, so it cannot be resumed.")
+        with suppress(ValueError):  # keys that are newer than the file take their defaults
+            plan = plan_of(Bench.model_validate(plan))
         for key, old, new in _differences(plan, plan_of(bench)):
-            if not key.startswith(("wait", "delay", "period", "virtual.fault")):
+            if not key.startswith(_MAY_CHANGE):
                 raise SettingsError(
                     f"{path} was begun with {key} = {old}, not {new}. Resume with the same bench file and "
                     "options, or record to a new file."
                 )
+        begun = capture.header.provenance.get("payload") or {}
+        if begun.get("sha256") != (payloads.description or {}).get("sha256"):
+            bits = f"the bits that {begun['name']} held then" if begun else "the test payloads"
+            remedy = "Give that file with --payload" if begun else "Leave --payload out"
+            raise SettingsError(f"{path} was begun with {bits}. {remedy}, or record to a new file.")
         tally = Tally()
         for ebn0_db, flags in zip(capture.column("ebn0_db"), capture.column("flags"), strict=True):
             tally.add(float(ebn0_db), FrameFlag(int(flags)))

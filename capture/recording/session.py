@@ -5,7 +5,6 @@ import threading
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
-from ...waveform.errors import SettingsError
 from ..bench.settings import Bench
 from ..radios.binding import load_uhd
 from ..radios.driver import Driver
@@ -15,8 +14,6 @@ from ..virtual.driver import VirtualDriver
 @contextmanager
 def open_driver(bench: Bench, first_frame: int = 0) -> Iterator[Driver]:
     """Inside, Ctrl-C and SIGTERM raise KeyboardInterrupt only where no burst or window is under way."""
-    if bench.antennas > 1 or bench.air_format.modulation != "bpsk":
-        raise SettingsError("Capture takes only BPSK on one channel so far.")
     driver = VirtualDriver(bench, first_frame) if bench.virtual else Driver(load_uhd())
     on_main_thread = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM) if on_main_thread else ()

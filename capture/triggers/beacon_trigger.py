@@ -10,6 +10,7 @@ from ..bench.settings import Bench
 from ..radios.radio import Radio
 from ..radios.streams import Transmitter
 from .beacon_user import Answer, BeaconUser, fingerprint
+from .payloads import Payloads
 from .trigger import IDLE_BEFORE, Faults, Shot, Trigger
 
 _AMPLITUDE = np.float32(0.4)  # its envelope is constant, so it needs less headroom than OFDM
@@ -19,8 +20,8 @@ _ANSWER_PATIENCE = 2.0  # seconds after the window
 class _LocalUser:
     """A user on this computer. It is timed by the air alone, but can say what went wrong."""
 
-    def __init__(self, bench: Bench, radio: Radio):
-        self._driver, self._user = radio.driver, BeaconUser(bench, radio)
+    def __init__(self, bench: Bench, radio: Radio, payloads: Payloads):
+        self._driver, self._user = radio.driver, BeaconUser(bench, radio, payloads)
         self._answer: Answer | None = None
         self.task = self._driver.spawn(lambda: self._user.serve(self._take))
 
@@ -43,25 +44,26 @@ class _LocalUser:
 
 
 class BeaconTrigger(Trigger):
-    def __init__(self, bench: Bench, base: Radio, users: Sequence[Radio]):
-        super().__init__(bench, base)
+    def __init__(self, bench: Bench, base: Radio, users: Sequence[Radio], payloads: Payloads | None = None):
+        super().__init__(bench, base, users, payloads)
         self._transmitter = Transmitter(base)
         self._fingerprint = fingerprint(bench)
         self._users: dict[int, _LocalUser] = {}
         try:
             for user, radio in zip(bench.local_users, users, strict=True):
-                self._users[user] = _LocalUser(bench, radio)
+                self._users[user] = _LocalUser(bench, radio, self.payloads)
         except BaseException:
             self.close()
             raise
 
-    def fire(self, trigger: int, levels: Levels) -> Shot:
-        beacon = beacon_samples(Beacon(trigger, self._fingerprint, levels)) * _AMPLITUDE
+    def fire(self, trigger: int, levels: Levels, user_lead: float | None = None) -> Shot:
+        orders = self._orders(user_lead)
+        beacon = beacon_samples(Beacon(trigger, self._fingerprint, levels, orders)) * _AMPLITUDE
         if self.bench.retunes:
             self.base.retune("tx")
-        slot = self._await_slot()
-        first = slot + self.delay - IDLE_BEFORE
-        flags = self._transmitter.transmit(beacon, slot)
+        slot, due = self._await_slot(orders)
+        first = due - IDLE_BEFORE
+        flags = self._transmitter.transmit(beacon, slot, self.lead)
         if self.bench.retunes:
             self.base.retune("rx")
         self.receiver.request(first, self.length)

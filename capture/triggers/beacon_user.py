@@ -10,21 +10,30 @@ import numpy as np
 
 from ...datasets.captures.records import FrameFlag
 from ...waveform.air_format import FFT_SIZE
-from ...waveform.beacon import BEACON_LENGTH, SEARCH_OVERLAP, HeardBeacon, find_beacon
+from ...waveform.arrays import Samples
+from ...waveform.beacon import BEACON_LENGTH, SEARCH_OVERLAP, HeardBeacon, Orders, find_beacon, trailer_length
 from ...waveform.errors import SettingsError
 from ..bench.settings import Bench
 from ..radios.radio import Radio
+from ..radios.settling import let_settle
 from ..radios.streams import Receiver, Transmitter
-from .trigger import LEAD, next_slot, user_burst
+from .payloads import Payloads
+from .trigger import NOTICE, next_slot, user_burst
 
 _MARGIN = 384  # samples either side of where the next beacon is due
 _MISSES = 8  # in a row, before searching afresh
-_SEARCH_PIECE = 1 << 16
+_SEARCH_PIECE = 3 << 14
+_LONGEST_SETTLE = 0.08  # seconds; there is no more time between a burst and the next beacon
 
 
 @dataclass(frozen=True)
 class Answer:
-    """What a user did about one beacon. `level_db` is None when it was told to stay silent."""
+    """What a user did about one beacon. `level_db` is None when it was told to stay silent.
+
+    >>> answer = Answer(trigger=7, level_db=-20.0, cfo=0.06, flags=FrameFlag.TX_LATE)
+    >>> [flag.name for flag in answer.flags]
+    ['TX_LATE']
+    """
 
     trigger: int
     level_db: float | None
@@ -47,12 +56,15 @@ def fingerprint(bench: Bench) -> int:
 class BeaconUser:
     """Searches its stream for a beacon, and from then on listens only when the next one is due."""
 
-    def __init__(self, bench: Bench, radio: Radio):
+    def __init__(self, bench: Bench, radio: Radio, payloads: Payloads | None = None):
         assert radio.user is not None
         self.bench, self.radio, self.user = bench, radio, radio.user
-        self._receiver, self._transmitter = Receiver(radio), Transmitter(radio)
+        self._receiver, self._transmitter = Receiver(radio, bench.settle), Transmitter(radio)
+        self._payloads = payloads or Payloads(bench.air_format)
+        self._trailer = trailer_length(len(bench.user))
         self._fingerprint = fingerprint(bench)
         self.heard_trigger: int | None = None
+        let_settle(self._receiver, lambda: self._receiver.listen(BEACON_LENGTH), _LONGEST_SETTLE)
 
     def serve(self, on_answer: Callable[[Answer], None]) -> None:
         """Answer beacons until the run stops."""
@@ -71,25 +83,36 @@ class BeaconUser:
             kept, next_ticks = np.zeros(0, np.complex64), 0
             with closing(self._receiver.stream(_SEARCH_PIECE)) as pieces:
                 for piece in pieces:
-                    follows = abs(piece.ticks - next_ticks) <= 1  # an untimed stream may begin between ticks
-                    samples = np.concatenate([kept, piece.samples()]) if follows else piece.samples()
+                    (samples,) = piece.samples()
+                    if piece.ticks == next_ticks:
+                        samples = np.concatenate([kept, samples])
                     next_ticks = piece.ticks + len(piece.raw)
-                    if heard := find_beacon(samples):
-                        return replace(heard, start=next_ticks - len(samples) + heard.start)
-                    kept = samples[-SEARCH_OVERLAP:]
+                    if heard := self._find(samples, next_ticks - len(samples)):
+                        return heard
+                    kept = samples[-SEARCH_OVERLAP - self._trailer :]
 
     def _follow(self, last: HeardBeacon) -> HeardBeacon | None:
         period = round(self.bench.period_seconds * self.bench.rate) * self._speed(last)
-        lead, length = round(LEAD * self.bench.rate), BEACON_LENGTH + 2 * _MARGIN
+        notice, length = round(NOTICE * self.bench.rate), BEACON_LENGTH + self._trailer + 2 * _MARGIN
         slot = last.start
         for _ in range(_MISSES):
-            slot = next_slot(slot, period, self.radio.ticks() + _MARGIN + lead // 4)
+            slot = next_slot(slot, period, self.radio.ticks() + 2 * _MARGIN + notice // 4)
             first = slot - _MARGIN
-            self.radio.wait_until(first - 4 * lead)
-            self._receiver.request(first, length)
-            if heard := find_beacon(self._receiver.collect(first, length).samples()):
-                return replace(heard, start=first + heard.start)
+            self.radio.wait_until(first - self._receiver.head_start - 4 * notice)
+            # A beacon bears a moving DC far better than a frame does, so none is given up to settle longer.
+            self._receiver.request(first, length, not_before=self.radio.ticks() + notice // 2)
+            if heard := self._find(self._receiver.collect(first, length).samples()[0], first):
+                return heard
         return None
+
+    def _find(self, samples: Samples, first_ticks: int) -> HeardBeacon | None:
+        heard = find_beacon(samples, len(self.bench.user))
+        if heard and heard.beacon.fingerprint != self._fingerprint:
+            raise SettingsError(
+                f"The beacon that {self.radio.name} hears comes from a bench with another air format, rate, "
+                "frequency, delay or period. Use one bench file on every computer, and the same --modulation."
+            )
+        return replace(heard, start=first_ticks + heard.start) if heard and not heard.orders_lost else None
 
     def _speed(self, heard: HeardBeacon) -> float:
         """This radio's ticks per tick of the base station.
@@ -101,19 +124,22 @@ class BeaconUser:
 
     def _answer(self, heard: HeardBeacon) -> Answer:
         beacon, bench = heard.beacon, self.bench
-        if beacon.fingerprint != self._fingerprint:
+        orders = beacon.orders or Orders(bench.lead, 0.0, 0, (0,) * len(bench.user))
+        if orders.payloads != self._payloads.digest:
             raise SettingsError(
-                f"The beacon that {self.radio.name} hears comes from a bench with another air format, rate, "
-                "frequency, delay or period. Use one bench file on every computer."
+                f"The base station expects other bits than {self.radio.name} would send. Give `idmalab user` "
+                "the same --payload file as `idmalab capture`, or give neither one."
             )
         self.radio.driver.pause()
         self.heard_trigger = beacon.trigger
         level, flags = beacon.levels[self.user], FrameFlag(0)
         if level is not None:
-            delay = round(bench.delay_seconds * bench.rate) * self._speed(heard)
-            ticks = heard.start + round(delay) - bench.user[self.user].advance
-            burst = user_burst(bench.air_format, self.user, beacon.trigger, level)
+            delay = round((bench.delay_seconds + orders.stretch) * bench.rate) * self._speed(heard)
+            ticks = heard.start + round(delay) - bench.user[self.user].advance - orders.advances[self.user]
+            burst = user_burst(
+                bench.air_format, self.user, self._payloads.bits(self.user, beacon.trigger), level
+            )
             if bench.retunes:
                 self.radio.retune("tx")
-            flags = self._transmitter.transmit(burst, ticks)
+            flags = self._transmitter.transmit(burst, ticks, orders.lead)
         return Answer(beacon.trigger, level, heard.cfo * FFT_SIZE, flags)

@@ -10,6 +10,7 @@ from ...waveform.errors import RadioError
 from ..bench.settings import Bench
 from ..radios.radio import Radio
 from ..radios.streams import Transmitter
+from .payloads import Payloads
 from .trigger import IDLE_BEFORE, Faults, Shot, Trigger, user_burst
 
 _SECOND = 10**9  # PPS times are kept in nanoseconds, far finer than a sample
@@ -90,27 +91,30 @@ def align_clocks(radios: Sequence[Radio]) -> list[PpsClock]:
 
 
 class PpsTrigger(Trigger):
-    def __init__(self, bench: Bench, base: Radio, users: Sequence[Radio]):
-        super().__init__(bench, base)
+    def __init__(self, bench: Bench, base: Radio, users: Sequence[Radio], payloads: Payloads | None = None):
+        super().__init__(bench, base, users, payloads)
         self._transmitters = [Transmitter(radio) for radio in users]
         self._clocks = align_clocks([base, *users])
         self._sending: dict[int, Future[FrameFlag]] = {}
 
-    def fire(self, trigger: int, levels: Levels) -> Shot:
+    def fire(self, trigger: int, levels: Levels, user_lead: float | None = None) -> Shot:
         bursts = {
-            user: user_burst(self.bench.air_format, user, trigger, level)
+            user: user_burst(self.bench.air_format, user, self.payloads.bits(user, trigger), level)
             for user, level in enumerate(levels)
             if level is not None
         }
-        due = self._await_slot() + self.delay
+        orders = self._orders(user_lead)
+        _, due = self._await_slot(orders)
         faults: Faults = {clock.radio.user: clock.update() for clock in self._clocks}
         faults[None] |= self.base.unlocked()
         first, utc_ns = due - IDLE_BEFORE, self._utc_ns(due - IDLE_BEFORE)
         self.receiver.request(first, self.length)
         self._sending = {}
         for user, burst in bursts.items():
-            ticks = self._clocks[1 + user].same_instant(self._clocks[0], due) - self.bench.user[user].advance
-            self._sending[user] = self.driver.spawn(partial(self._transmitters[user].transmit, burst, ticks))
+            ticks = self._clocks[1 + user].same_instant(self._clocks[0], due)
+            ticks -= self.bench.user[user].advance + orders.advances[user]
+            send = partial(self._transmitters[user].transmit, burst, ticks, orders.lead)
+            self._sending[user] = self.driver.spawn(send)
         window = self.receiver.collect(first, self.length)
         self.close()
 

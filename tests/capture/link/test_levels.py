@@ -26,7 +26,11 @@ def decibels(values):
     ("users", "air_format", "virtual"),
     [
         (2, {"info_bits": 4096, "spread": 1}, {"channel": "flat", "path_loss": [55, 72]}),
-        (3, {"info_bits": 2400, "spread": 3}, {"ppm": [5, -5, 5, 0], "phase_noise": 0.05, "droop": 6}),
+        (
+            3,
+            {"info_bits": 2400, "spread": 3},
+            {"channel": "flat", "ppm": [5, -5, 5, 0], "phase_noise": 0.05, "droop": 6},
+        ),
         (6, {"info_bits": 800, "spread": 6}, {}),
     ],
 )

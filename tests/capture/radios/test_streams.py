@@ -22,9 +22,9 @@ class Scripted:
 
     def __init__(self, late=0.0, lose=(), jitter=0.0, too_late=False):
         self.late, self.lose, self.jitter, self.too_late, self.waited = late, lose, jitter, too_late, 0.0
-        uhd = SimpleNamespace(types=uhd_types, usrp=uhd_types)
+        uhd = SimpleNamespace(types=uhd_types)
         self.driver = SimpleNamespace(uhd=uhd, now=lambda: self.waited)
-        self.usrp = SimpleNamespace(get_rx_stream=lambda arguments: self)
+        self.open_stream = lambda *arguments: self
         self.named_errors, self.ticks, self.time_spec = nullcontext, lambda: TICKS, lambda ticks: ticks
         self.get_max_num_samps = lambda: PACKET
 

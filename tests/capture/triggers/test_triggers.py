@@ -1,11 +1,13 @@
+import itertools
 from contextlib import closing
 
 import numpy as np
 import pytest
 
 from idmalab.capture.radios.radio import Radio
+from idmalab.capture.radios.streams import Receiver
 from idmalab.capture.triggers.beacon_trigger import BeaconTrigger
-from idmalab.capture.triggers.beacon_user import BeaconUser
+from idmalab.capture.triggers.beacon_user import BeaconUser, fingerprint
 from idmalab.capture.triggers.trigger import IDLE_BEFORE
 from idmalab.capture.virtual.driver import VirtualDriver
 from idmalab.waveform.air_format import CYCLIC_PREFIX_LENGTH
@@ -77,15 +79,38 @@ def test_advance_makes_users_early(record, trigger):
     np.testing.assert_allclose([frame.measured_ebn0_db for frame in frames], 15, atol=0.5)
 
 
-def test_users_too_far_apart_for_the_prefix_are_told_their_advance(record):
-    users = [{"args": f"name={n}", "rx_gain": 40, "tx_gain": 20, "advance": -30 * n} for n in range(2)]
-    with pytest.raises(RadioError, match=r"User 1 arrives (29|30|31) samples after.*advance = -?[01] "):
-        record(user=users, virtual={"channel": "flat"})
+@pytest.mark.parametrize(("apart", "left"), [(30, 0), (400, 0), (8, 8)])
+def test_an_advance_that_leaves_the_prefix_is_corrected_and_a_smaller_one_is_kept(record, apart, left):
+    users = [
+        {"args": f"name={n}", "rx_gain": 40, "tx_gain": 20, "advance": advance}
+        for n, advance in enumerate((apart // 2, -apart // 2))
+    ]
+    frames = record(user=users, virtual={"channel": "flat"})
+    np.testing.assert_allclose(np.diff(lateness(frames)), left, atol=1.5)
 
 
 def test_a_cfo_beyond_the_air_formats_range_is_named(record):
     with pytest.raises(RadioError, match=r"CFO of user 1 is -0\.59"):
         record(virtual={"ppm": [0, 0, -15]})
+
+
+def test_bpsk_keeps_the_released_fingerprint_and_each_other_modulation_has_its_own(make_bench):
+    experiment = {"info_bits": 4096, "spread": 1}
+    prints = [
+        fingerprint(make_bench(format=experiment | {"modulation": m})) for m in ("bpsk", "qpsk", "16qam")
+    ]
+    assert prints[0] == 42715 and len(set(prints)) == 3
+
+
+def test_the_beacon_search_loses_no_sample_while_it_computes(make_bench):
+    bench = make_bench(users=1, virtual={"model": "b210"})
+    with (
+        closing(VirtualDriver(bench)) as driver,
+        closing(Receiver(Radio(driver, bench, 0)).stream(48_000)) as stream,
+    ):
+        pieces = [(next(stream), driver.sleep(0.011))[0] for _ in range(8)]  # the buffer holds 8 ms
+    assert not any(piece.flags for piece in pieces)
+    assert all(a.ticks + len(a.raw) == b.ticks for a, b in itertools.pairwise(pieces))
 
 
 def test_a_user_with_another_bench_file_stays_silent_and_says_why(make_bench):
