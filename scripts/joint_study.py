@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from markdown_tables import Table, choose_parts, print_table
@@ -28,6 +28,34 @@ OSCILLATORS = ChannelModel(
 )
 NEAR_FAR = (0.0, 0.0, -20.0)
 SEED = 2026
+
+
+class Scene(NamedTuple):
+    """`ideal` is the FER by Eb/N0 of a separate plain receiver that is told the channels and has no CFO."""
+
+    users: int
+    info_bits: int
+    spread: int
+    modulation: str
+    antennas: int
+    ideal: dict[float, float]
+    first_level: float  # about where FER 0.1 is reached
+
+
+SCENE_COLUMNS = ("U", "bits", "spread", "modulation", "antennas")
+SCENES = (
+    Scene(3, 2400, 3, "bpsk", 1, {4: 0.14, 6: 0.04}, 4),
+    Scene(3, 2400, 3, "qpsk", 1, {4: 0.15, 6: 0.031, 8: 0.005}, 4),
+    Scene(2, 2560, 1, "qpsk", 1, {4: 0.25, 6: 0.081, 8: 0.020}, 6),
+    Scene(1, 2560, 1, "16qam", 1, {6: 0.15, 8: 0.053, 10: 0.013}, 6),
+    Scene(2, 2560, 2, "16qam", 1, {4: 0.30, 6: 0.10, 8: 0.024}, 6),
+    Scene(2, 2560, 1, "16qam", 1, {12: 0.095, 16: 0.010, 24: 0.005}, 10),
+    Scene(3, 2400, 3, "bpsk", 2, {0: 0.16, 1: 0.055, 3: 0.005}, 0),
+    Scene(4, 2560, 1, "qpsk", 2, {0: 0.33, 1: 0.080, 3: 0.006}, 1),
+    Scene(3, 2560, 1, "16qam", 2, {3: 0.24, 4: 0.052, 6: 0.002}, 3),
+    Scene(6, 2560, 1, "qpsk", 4, {-4: 0.33, -3: 0.052, -2: 0.008}, -3),
+    Scene(6, 2560, 1, "16qam", 4, {0: 0.14, 1: 0.012}, 0),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,6 +170,59 @@ class Study:
         for level in LEVELS:
             yield level, *(sum(getattr(row, key) for row in rows if row.ebn0_db == level) for key in columns)
 
+    def scene(self, scene: Scene, receiver: str, model: ChannelModel, level: float) -> float:
+        """The FER of 600 user-frames."""
+        options = dict(zip(scene._fields[1:4], scene[1:4], strict=True))
+        name = "-".join(map(str, (*scene[:5], receiver, "paper" if model is PAPER else "real", level)))
+        model = replace(model, antennas=scene.antennas)
+        frames = 600 // scene.users
+        return (
+            self.sweep(name, [level], frames, [receiver], users=[scene.users], model=model, **options)
+            .rows[0]
+            .fer
+        )
+
+    def level_for_a_tenth(self, scene: Scene, receiver: str, model: ChannelModel, level: float) -> float:
+        """Step by 1 dB until FER 0.1 lies between two levels."""
+        rates = {level: self.scene(scene, receiver, model, level)}
+        while not min(rates.values()) <= 0.1 < max(rates.values()):
+            level += 1 if rates[level] > 0.1 else -1
+            rates[level] = self.scene(scene, receiver, model, level)
+        (left, above), (_, below) = sorted(list(rates.items())[-2:])
+        return left + math.log(above / 0.1) / math.log(above / max(below, 1 / 1200))
+
+    def qam_and_antennas(self) -> Table:
+        """Eb/N0 for FER 0.1 with the true channel; what blindness costs; what real oscillators cost on top"""
+        yield *SCENE_COLUMNS, "true channel, dB", "blind, loss", "real oscillators, further loss"
+        for scene in SCENES:
+            ideal = self.level_for_a_tenth(scene, IDEAL, PAPER, scene.first_level)
+            blind = self.level_for_a_tenth(scene, JOINT, PAPER, round(ideal + 0.2))
+            real = self.level_for_a_tenth(
+                scene, JOINT, replace(OSCILLATORS, iq_image_db=-26), round(blind + 0.6)
+            )
+            yield *scene[:5], *map(decibels, (ideal, blind - ideal, real - blind))
+
+    def plain_receiver(self) -> Table:
+        """FER of `joint-true-channel`, and in brackets of the plain receiver"""
+        yield *SCENE_COLUMNS, "FER at Eb/N0"
+        for scene in SCENES:
+            rates = (
+                (self.scene(scene, IDEAL, PAPER, level), fer, level) for level, fer in scene.ideal.items()
+            )
+            yield *scene[:5], ", ".join("{:.3f} ({:.3f}) at {} dB".format(*rate) for rate in rates)
+
+    def iq_image(self) -> Table:
+        """FER under an IQ image of -26 dB: two 16-QAM users at spread 1, the second 25 dB below the first"""
+        receivers = {"removed": Joint(), "left": Ablated(without=("image_removal",))}
+        options = {"users": [2], "info_bits": 2560, "spread": 1, "modulation": "16qam"}
+        model = ChannelModel(power_db=(0, -25))
+        clean = self.sweep("no-image", [35], 200, [JOINT], model=model, **options)
+        image = self.sweep("image", [35], 200, receivers, model=replace(model, iq_image_db=-26), **options)
+        yield "no image", "image removed", "image left in"
+        yield tuple(
+            f"{row.fer:.3f}" for row in (*clean.rows, *(rows_of(image, name)[0] for name in receivers))
+        )
+
     def ablation(self) -> Table:
         """FER with one ingredient switched off, U = 3"""
         receivers: dict[str, object] = {"nothing": Joint()}
@@ -196,6 +277,9 @@ PARTS = (
     "near_far",
     "absent",
     "flags",
+    "qam_and_antennas",
+    "plain_receiver",
+    "iq_image",
     "ablation",
 )
 

@@ -12,9 +12,20 @@ import numpy as np
 from ...waveform.air_format import DATA_TONES, FFT_SIZE
 from .compiling import inline, kernel
 from .decoder import Positions
-from .lane_math import clip, log_cosh_ratio, tanh
-from .lanes import Lanes, broadcast, copysign, gather, load, store, where_greater
-from .tiles import Floats
+from .lane_math import clip, log_cosh_ratio, power, tanh
+from .lanes import (
+    Lanes,
+    broadcast,
+    copysign,
+    gather,
+    load,
+    maximum,
+    pair,
+    store,
+    total,
+    where_greater,
+)
+from .tiles import Floats, clear, scratch_tile
 
 DATA_BINS = (DATA_TONES % FFT_SIZE).astype(np.uint32)
 IS_DATA = np.isin(np.arange(FFT_SIZE), DATA_BINS).astype(np.float32)
@@ -27,9 +38,10 @@ class Symbols(enum.IntEnum):
     HARD = 0
     POSTERIOR = 1
     EXTRINSIC = 2  # the mean given everything but the chip's own sample
+    PROPAGATED = 3  # the posterior, and the prior's variance for `take_out_sample`
 
 
-_HARD, _EXTRINSIC = int(Symbols.HARD), int(Symbols.EXTRINSIC)
+_HARD, _EXTRINSIC, _PROPAGATED = int(Symbols.HARD), int(Symbols.EXTRINSIC), int(Symbols.PROPAGATED)
 
 
 @inline
@@ -70,6 +82,7 @@ def respread(
     unit: np.float32,
     symbols: Floats,
     variances: Floats,
+    prior_variances: Floats,
 ) -> None:
     """The data symbols' means and variances, with one chip a rail.
 
@@ -87,6 +100,10 @@ def respread(
                 store(where_greater(payload, 0.0, mean, load(symbols, tile, k, rail)), symbols, tile, k, rail)
                 variance = payload * (unit * unit) - payload * mean * mean
                 store(variance + load(variances, tile, k) if rail else variance, variances, tile, k)
+                if kind == _PROPAGATED:
+                    variance = (1.0 - power(tanh(belief - load(evidence, tile, k, rail)))) * (unit * unit)
+                    earlier = load(prior_variances, tile, k) if rail else broadcast(0.0)
+                    store(earlier + variance * payload, prior_variances, tile, k)
 
 
 @kernel
@@ -99,6 +116,7 @@ def respread_16qam(
     unit: np.float32,
     symbols: Floats,
     variances: Floats,
+    prior_variances: Floats,
     matched: Floats,
     gains: Floats,
     codeword: bool,
@@ -108,7 +126,7 @@ def respread_16qam(
     for tile in range(len(symbols)):
         payload = load(is_payload, tile)
         for index in range(len(DATA_BINS)):
-            k, variance = DATA_BINS[index], broadcast(0.0)
+            k, variance, prior_variance = DATA_BINS[index], broadcast(0.0), broadcast(0.0)
             for rail in range(2):
                 sign = sign_prior = gather(posterior, chip_slots, tile, rail, index)
                 inner = inner_prior = gather(posterior, chip_slots, tile, rail + 2, index)
@@ -128,8 +146,52 @@ def respread_16qam(
                     value = load(matched, tile, k, rail)
                     near, far = tanh(value + sign_prior), tanh(3.0 * value + sign_prior)
                     inner = tanh(inner_prior + _inner_evidence(value, load(gains, tile, k), sign_prior))
+                if kind == _PROPAGATED:
+                    prior = tanh(inner_prior)
+                    prior_variance += 5.0 - 4.0 * prior - power(tanh(sign_prior) * (2.0 - prior))
                 mean = 0.5 * ((1.0 + inner) * near + 3.0 * (1.0 - inner) * far)
                 variance += 5.0 - 4.0 * inner - mean * mean
                 known = load(symbols, tile, k, rail)
                 store(where_greater(payload, 0.0, mean * unit, known), symbols, tile, k, rail)
             store(variance * payload * (unit * unit), variances, tile, k)
+            store(prior_variance * payload * (unit * unit), prior_variances, tile, k)
+
+
+@kernel
+def take_out_sample(
+    matched: Floats,
+    gains: Floats,
+    prior_variances: Floats,
+    unit: np.float32,
+    peak: np.float32,
+    symbols: Floats,
+    variances: Floats,
+) -> None:
+    """Expectation propagation: divide the posterior of complex symbols by their sample's Gaussian likelihood.
+
+    What remains is the decoder's prior and what the constellation's few points reveal. A symbol's own
+    posterior variance is too erratic a divisor, so each takes a Gaussian symbol's, scaled to match its
+    tone's mean. `peak` is a rail's largest value.
+    """
+    sums, per_unit = scratch_tile(), np.float32(1) / unit
+    clear(sums)
+    for tile in range(len(symbols)):
+        for k in DATA_BINS:
+            precision, prior = load(gains, tile, k) * (per_unit * per_unit), load(prior_variances, tile, k)
+            gaussian = prior / (1.0 + prior * precision)
+            store(load(sums, k) + pair(load(variances, tile, k), gaussian) * precision, sums, k)
+    for k in DATA_BINS:
+        store(broadcast(min(total(load(sums, k, 0)) / (total(load(sums, k, 1)) + 1e-20), 1.0)), sums, k, 0)
+    for tile in range(len(symbols)):
+        for k in DATA_BINS:
+            precision, prior = load(gains, tile, k) * (per_unit * per_unit), load(prior_variances, tile, k)
+            share = load(sums, k, 0)
+            variance = share * prior / (1.0 + prior * precision)
+            stretch = 1.0 / maximum(1.0 - variance * precision, 1e-2)
+            for rail in range(2):
+                mean = load(symbols, tile, k, rail) - variance * load(matched, tile, k, rail) * (
+                    0.5 * per_unit
+                )
+                mean = where_greater(prior, 0.0, clip(mean * stretch, peak), load(symbols, tile, k, rail))
+                store(mean, symbols, tile, k, rail)
+            store(variance * stretch, variances, tile, k)

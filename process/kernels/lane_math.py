@@ -25,7 +25,7 @@ MAX_SOFT_BIT = math.tanh(MAX_HALF_LLR)  # still 28 float32 steps below 1
 
 
 @inline
-def clip(value: Lanes, limit: float) -> Lanes:
+def clip(value: Lanes, limit: Lanes) -> Lanes:
     return minimum(maximum(value, -limit), limit)
 
 

@@ -10,15 +10,13 @@ import numpy as np
 
 from ...waveform.air_format import BIN_TONES, BLOCK_LENGTH, FFT_SIZE
 from ...waveform.arrays import Reals, Samples
-from .chips import DATA_BINS, IS_DATA
 from .compiling import inline, kernel
-from .lane_math import complex_total, power, scalar_power
-from .lanes import LANES, broadcast, conj, load, pair, real, stack_array, store, total
+from .lane_math import complex_total, scalar_power
+from .lanes import LANES, conj, load, pair, real, stack_array, store, total
 from .tiles import Floats, clear, scratch_tile
 
 _LANE_NUMBERS = np.arange(LANES, dtype=np.float32).reshape(1, LANES)
 _scratch_tones = stack_array(np.float32, FFT_SIZE)
-_scratch_sums = stack_array(np.float32, FFT_SIZE, LANES)
 
 
 @inline
@@ -86,42 +84,6 @@ def tone_evidence(
             totals[0, antenna, k] = total(load(low_totals, k, 0))
             totals[1, antenna, k] = total(load(low_totals, k, 1))
             totals[2, antenna, k] = total(load(high_totals, k, 0))
-
-
-@kernel
-def learn_noise(
-    spectrum: Floats,
-    symbols: Floats,
-    variances: Floats,
-    response: Samples,
-    phasors: Floats,
-    is_payload: Floats,
-    interference: Floats,
-    floors: Reals,
-    noise: Floats,
-) -> None:
-    """noise[a, k] = the payload's mean power that neither the symbols nor the tracked variances explain."""
-    powers, sums = _scratch_tones(), _scratch_sums()
-    for antenna in range(len(spectrum)):
-        _fill_powers(response[antenna], powers)
-        for k in range(FFT_SIZE):
-            store(broadcast(0.0), sums, k)
-        blocks = 0.0
-        for tile in range(len(symbols)):
-            payload, phasor, row = load(is_payload, tile), load(phasors, tile), tile % interference.shape[1]
-            blocks += total(payload)
-            for k in range(FFT_SIZE):
-                model = phasor * response[antenna, k] * load(symbols, tile, k)
-                error = power(load(spectrum, antenna, tile, k) - model) - load(interference, antenna, row, k)
-                store(load(sums, k) + error * payload - load(variances, tile, k) * powers[k], sums, k)
-        pooled = 0.0
-        for k in range(FFT_SIZE):
-            noise[antenna, k] = total(load(sums, k)) / blocks
-            pooled += noise[antenna, k] * IS_DATA[k] / len(DATA_BINS)
-        # A tone's own figure counts in full only in a long frame, and is not believed far below the others'.
-        trust, pooled = blocks / (blocks + 100), max(pooled, floors[antenna])
-        for k in range(FFT_SIZE):
-            noise[antenna, k] = max(pooled + trust * (noise[antenna, k] - pooled), pooled / 2)
 
 
 @kernel

@@ -14,13 +14,13 @@ from ...waveform.search.frame_sync import FrameSync
 from ..kernels import tiles
 from ..kernels.chips import DATA_BINS, IS_DATA
 from ..kernels.lanes import LANES
+from ..kernels.noise import NOISE_FLOOR
 from ..kernels.tiles import Floats
 from .decoding import Decoder
 from .interface import Decoded, Observation
 from .timing import best_block_shift, delay_profile
 from .user import Turn, User
 
-NOISE_FLOOR = 1e-5  # of the received power: below it, float32 sums and the model are not to be trusted
 _DATA_MEAN = IS_DATA.astype(float) / len(DATA_BINS)
 _Buffers = TypeVar("_Buffers")
 _thread = threading.local()

@@ -33,7 +33,8 @@ class Turn:
         self.matched = self.evidence[:, :, 0] if per_symbol == 1 else self.evidence
         if self.has_levels:
             self.matched = tiles.zeros(count, FFT_SIZE, 2)
-        self.gains = tiles.zeros(count * self.has_levels, FFT_SIZE)
+        self.peak = self.unit * np.float32(3 if self.has_levels else 1)
+        self.gains, self.prior_variances = tiles.zeros(2, count if per_symbol > 1 else 0, FFT_SIZE)
 
         self._some = tiles.zeros(antennas, count, FFT_SIZE)
         self.interference = self._none = tiles.zeros(antennas, 1, FFT_SIZE)
@@ -90,7 +91,7 @@ class User:
         self.phasors = tiles.zeros(mixture.tiles, 2)
         self.response: Samples = np.zeros((mixture.antennas, FFT_SIZE), np.complex64)
         self.noise = np.zeros((mixture.antennas, FFT_SIZE), np.float32)
-        self._priors = tiles.zeros(len(self.turn.gains), FFT_SIZE, mixture.air_format.chips_per_symbol)
+        self._priors = tiles.zeros(mixture.tiles if self.turn.has_levels else 0, FFT_SIZE, 4)
         self._rails = self.symbols.reshape(mixture.tiles, FFT_SIZE, -1, LANES)
         self.reset()
 
@@ -113,6 +114,11 @@ class User:
         self.variances[:] = self.resources.known_variances
         self._priors.fill(0)
         self.decoder.reset()
+
+    def ignore_pilots(self) -> None:
+        """Until `forget_data`, they are neither believed nor cancelled."""
+        payload = self.resources.is_payload[:, None, None]
+        self._rails[:, self.resources.pilot_tones] *= 1 - payload
 
     def demodulate(self) -> None:
         """Fill the turn's spectrum with R = F Γ(-ε) r̂, where r̂ has the other users cancelled."""
@@ -137,12 +143,18 @@ class User:
 
     def update_symbols(self, kind: Symbols) -> None:
         turn = self.turn
+        if kind is Symbols.PROPAGATED and not len(turn.gains):
+            kind = Symbols.EXTRINSIC
         beliefs = self.decoder.posterior.ravel(), self.resources.chip_slots, turn.evidence
-        common = *beliefs, self.resources.is_payload, int(kind), turn.unit, self._rails, self.variances
+        moments = self._rails, self.variances, turn.prior_variances
+        common = *beliefs, self.resources.is_payload, int(kind), turn.unit, *moments
         if turn.has_levels:
             chips.respread_16qam(*common, turn.matched, turn.gains, self.decoded, self._priors)
         else:
             chips.respread(*common)
+        if kind is Symbols.PROPAGATED:
+            sample = turn.matched, turn.gains, turn.prior_variances
+            chips.take_out_sample(*sample, turn.unit, turn.peak, self.symbols, self.variances)
 
     def cancel(self) -> None:
         """Rebuild the user's samples from its estimates, and take them out of the residual."""

@@ -24,6 +24,7 @@ _DEROTATIONS = np.exp(-2j * np.pi * np.outer(_HYPOTHESES, _SAMPLE_TIMES) / FFT_S
 _MAX_COHERENT_BLOCKS = 1024  # beyond this, phase noise and clock drift spoil the sum
 _PLAUSIBLE = 12.0  # log-likelihood below the preamble's best
 _SHARPEST_PREAMBLE = 200.0  # a cap on its SNR, so that the grid of hypotheses resolves its peak
+_CONTRADICTION = 30.0  # times the preamble's own error
 _DRIFT_GROUP = 32  # blocks over which a pilot's phase holds still
 _LONG_FRAME = 640  # blocks; in shorter frames, drift is within reach of the tracker's Newton steps
 
@@ -92,6 +93,20 @@ def acquire_drift(user: User, prior_deviation: float) -> float:
     drifts = np.fft.fftfreq(size) / (_DRIFT_GROUP * CYCLES_PER_BLOCK * tone_gap)
     scores = (1 / (np.sum(np.abs(beats) ** 2, axis=1) + 1e-20)) @ np.abs(np.fft.fft(beats, size)) ** 2
     return float(drifts[np.argmax(scores - (drifts / prior_deviation) ** 2 / 2)])
+
+
+def pilots_contradict_preamble(user: User) -> bool:
+    """Whether the pilots show another channel than the preamble does, as when someone else sends on them."""
+    air_format = user.mixture.air_format
+    ramp = np.exp(-2j * np.pi * user.cfo * _SAMPLE_TIMES / FFT_SIZE).reshape(2, -1)
+    looks = np.fft.fft(user.preamble() * ramp, norm="ortho") * user.resources.preamble.conj()
+    expected = looks.mean(axis=1)[:, user.resources.pilot_tones].T
+    error = expected.size * np.mean(np.abs(looks[:, 0] - looks[:, 1])[:, DATA_BINS] ** 2) / 4
+    phasors = tiles.complex_from_tiles(user.phasors, air_format.blocks)[air_format.preamble_blocks :]
+    seen = _pilots(user, np.array([user.cfo]), len(phasors))[0] @ phasors.conj() / len(phasors)
+    energy = np.vdot(expected, expected).real
+    misfit = energy + np.vdot(seen, seen).real - 2 * abs(np.vdot(expected, seen))
+    return bool(misfit > max(_CONTRADICTION * error, energy / 4))
 
 
 def _pilots(user: User, cfos: Reals, blocks: int) -> Samples:

@@ -17,6 +17,7 @@ class Ingredients:
     phase_smoothing: bool = True  # each block's phase is estimated on its own
     phase_noise_learning: bool = True  # the random walk's variance is fixed at 1e-4 rad² a block
     extrinsic_symbols: bool = True  # posterior means cancel and estimate
+    propagation: bool = True  # QAM is cancelled by the decoder's extrinsic means alone
     variance_tracking: bool = True  # interference is one figure a tone, not one a chip
     drift_tracking: bool = True  # sample clocks are taken to agree
     retiming: bool = True  # the FFT windows stay where the frame search put them
@@ -24,4 +25,6 @@ class Ingredients:
 
     @property
     def soft_symbols(self) -> Symbols:
-        return Symbols.EXTRINSIC if self.extrinsic_symbols else Symbols.POSTERIOR
+        if not self.extrinsic_symbols:
+            return Symbols.POSTERIOR
+        return Symbols.PROPAGATED if self.propagation else Symbols.EXTRINSIC

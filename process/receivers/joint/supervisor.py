@@ -9,7 +9,7 @@ from ...kernels.sparse_channel import DELAYS
 from ..mixture import Mixture
 from ..timing import best_block_shift
 from ..user import User
-from .acquisition import Candidate, acquire
+from .acquisition import Candidate, acquire, pilots_contradict_preamble
 from .ingredients import Ingredients
 from .tracking import Tracker
 
@@ -30,12 +30,13 @@ class Supervisor:
         self._mixture, self._ingredients = mixture, ingredients
         self._tried: list[list[float]] = [[] for _ in mixture.users]
         self._retimings = 0
+        self._preamble_cfos: list[float] = sync.cfo.tolist()
         self.trackers = [Tracker(user, ingredients) for user in mixture.strongest_first()]
         # Until its own start, a user counts as flat interference.
         for user in mixture.users:
             user.response[:] = np.sqrt(mixture.energies[user.index, :, None])
             user.has_channel = False
-            user.cfo = float(sync.cfo[user.index])
+            user.cfo = self._preamble_cfos[user.index]
         self._starting: dict[int, float | None] = {user.index: None for user in mixture.users}
 
     def begin_turn(self, tracker: Tracker) -> None:
@@ -57,6 +58,7 @@ class Supervisor:
         changes = [self._retime(), *(self._reacquire(tracker, last_chance) for tracker in stuck)]
         if last_chance and not any(changes):
             changes = [self._look_everywhere(tracker.user) for tracker in stuck if tracker.user.present]
+            changes = changes if any(changes) else [self._doubt_pilots(tracker) for tracker in stuck]
         return any(changes)
 
     def conclude(self) -> None:
@@ -92,6 +94,14 @@ class Supervisor:
         if found := candidate.pilots > _CLEAR_PILOTS and self._is_new(user, candidate):
             self._starting[user.index] = candidate.cfo
         return found
+
+    def _doubt_pilots(self, tracker: Tracker) -> bool:
+        """With a strong preamble, a user can do without pilots that are not its own."""
+        user = tracker.user
+        if doubted := user.present and tracker.trusts_pilots and pilots_contradict_preamble(user):
+            tracker.trusts_pilots = False
+            self._starting[user.index] = self._preamble_cfos[user.index]
+        return doubted
 
     def _is_new(self, user: User, candidate: Candidate) -> bool:
         if not (self._ingredients.reacquisition and self._ingredients.pilot_acquisition):

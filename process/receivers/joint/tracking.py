@@ -6,9 +6,9 @@ import numpy as np
 
 from ....waveform.air_format import DATA_TONES, FFT_SIZE
 from ....waveform.arrays import Reals, Samples
-from ...kernels import phase_smoother, sparse_channel, tiles, weighted_least_squares
+from ...kernels import noise, phase_smoother, sparse_channel, tiles, weighted_least_squares
 from ...kernels.tiles import Floats
-from ..mixture import NOISE_FLOOR, reused
+from ..mixture import reused
 from ..user import User
 from .acquisition import CYCLES_PER_BLOCK, acquire_drift
 from .ingredients import Ingredients
@@ -29,6 +29,7 @@ class _Scratch:
         self.phase_evidence = tiles.zeros(tiles.tile_count(blocks), 2)
         self.phase_messages = tiles.zeros(blocks, 2)
         self.sums: Samples = np.empty((2, antennas, FFT_SIZE), np.complex128)
+        self.misfit: Reals = np.empty((antennas, 2, FFT_SIZE))
         self.totals: Reals = np.empty((3, antennas, FFT_SIZE))
 
 
@@ -39,10 +40,10 @@ class Tracker:
         self.user, self.mixture, self.ingredients = user, user.mixture, ingredients
         self.tap_powers: Reals = np.empty(sparse_channel.TAPS)
         self.decoded_turns = 0
+        self.trusts_pilots = True
         self._blocks = user.mixture.air_format.blocks
         self._cfo_step = self._drift_step = 0.0
         self._ripples = np.zeros(user.mixture.antennas)
-        self._least_noise = np.maximum(user.mixture.noise_variance / 2, NOISE_FLOOR)
         self._scratch = reused(_Scratch, self._blocks, user.mixture.antennas, user.symbols.shape)
         self._step_variances = phase_smoother.STEP_VARIANCES
         if not ingredients.phase_smoothing:
@@ -55,6 +56,8 @@ class Tracker:
         user, mixture = self.user, self.mixture
         if user.iterations:
             user.forget_data()
+        if not self.trusts_pilots:
+            user.ignore_pilots()
         user.cfo = cfo
         user.drift = acquire_drift(user, _DRIFT_PRIOR) if self.ingredients.drift_tracking else 0.0
         energies = np.maximum(mixture.energies[user.index], 0.05 * mixture.noise_variance)
@@ -146,7 +149,10 @@ class Tracker:
 
     def update_noise(self) -> None:
         """Whatever the model misses, errors of estimation included, counts as noise."""
-        user, floor = self.user, self._least_noise
-        weighted_least_squares.learn_noise(
-            *self._model, user.phasors, user.resources.is_payload, user.turn.interference, floor, user.noise
+        user, misfit = self.user, self._scratch.misfit
+        noise.tone_misfit(
+            *self._model, user.phasors, user.resources.is_payload, user.turn.interference, misfit
+        )
+        noise.shrink_noise(
+            misfit, self.mixture.air_format.payload_blocks, self.mixture.noise_variance, user.noise
         )

@@ -87,10 +87,39 @@ def test_16qam_evidence_and_symbols_equal_sums_over_the_constellation(rng, snr):
         Symbols.HARD: 50 * np.sign(posterior) @ labels.T,
     }
     for kind, score in scores.items():
+        before = zeros(1, 64)
         means, variances, kept = zeros(1, 64, 2), zeros(1, 64), zeros(1, 64, 4)
-        chips.respread_16qam(*inputs, int(kind), unit, means, variances, matched, gains, False, kept)
+        chips.respread_16qam(*inputs, int(kind), unit, means, variances, before, matched, gains, False, kept)
         shares = softmax(score, axis=-1) * IS_DATA[:, None]
         np.testing.assert_allclose(complex_from_tiles(means, 8), shares @ points, atol=2e-3)
         expected = shares @ abs(points) ** 2 - abs(shares @ points) ** 2
         np.testing.assert_allclose(real_from_tiles(variances, 8), expected, atol=2e-3)
         np.testing.assert_allclose(real_from_tiles(kept, 8)[:, DATA_BINS], priors[:, DATA_BINS], atol=2e-3)
+
+
+@pytest.mark.parametrize("per_symbol", [2, 4])
+def test_propagated_symbols_know_more_than_the_prior_and_nothing_of_the_noise(rng, per_symbol):
+    tiles, snr, unit = 100, 4.0 ** (per_symbol // 2), np.float32(0.5 if per_symbol == 2 else 0.1) ** 0.5
+    sent = rng.choice([-1.0, 1.0], (8 * tiles, 64, per_symbol))
+    symbols, errors = map_chips(sent, per_symbol)[..., 0], noise(rng, 8 * tiles, 64) / snr**0.5
+    matched, gains = to_tiles(2 * unit * snr * (symbols + errors)), zeros(tiles, 64) + snr * unit**2
+    priors = to_tiles(rng.normal(0.3 * sent, 0.3**0.5))
+    evidence = matched if per_symbol == 2 else zeros(tiles, 64, 4)
+    if per_symbol == 4:
+        chips.demap_16qam(matched, gains, priors, evidence)
+    places = (
+        np.arange(evidence.size, dtype=np.uint32).reshape(evidence.shape)[:, DATA_BINS].swapaxes(1, 2).copy()
+    )
+    means, (variances, before) = zeros(tiles, 64, 2), zeros(2, tiles, 64)
+    inputs = (evidence + priors).ravel(), places, evidence, zeros(tiles) + 1
+    common = *inputs, int(Symbols.PROPAGATED), np.float32(unit), means, variances, before
+    chips.respread(*common) if per_symbol == 2 else chips.respread_16qam(
+        *common, matched, gains, False, priors
+    )
+    peak = np.float32(unit * (per_symbol - 1))
+    chips.take_out_sample(matched, gains, before, np.float32(unit), peak, means, variances)
+
+    left = (symbols - complex_from_tiles(means, 8 * tiles))[:, DATA_BINS]
+    assert np.mean(abs(left) ** 2) < 0.75 * before[:, DATA_BINS].mean()
+    assert np.mean(abs(left) ** 2) == pytest.approx(variances[:, DATA_BINS].mean(), rel=0.25)
+    assert abs(np.mean(left * errors[:, DATA_BINS].conj())) * snr < 0.15  # posterior means reach about 0.5

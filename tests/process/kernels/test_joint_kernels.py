@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from plain_numpy import smoothed_phase_beliefs
 
+from idmalab.process.kernels import noise as noise_kernels
 from idmalab.process.kernels import phase_smoother, sparse_channel, weighted_least_squares
 from idmalab.process.kernels.tiles import complex_from_tiles, to_tiles, zeros
 from idmalab.waveform.air_format import DATA_TONES
@@ -48,14 +49,29 @@ def test_weighted_passes_equal_their_formulas(rng, antennas, real):
     expected = powers @ (weights * abs(means) ** 2)
     np.testing.assert_allclose(totals.swapaxes(0, 1), expected, rtol=1e-4, atol=1e-3)
 
-    floors = np.full(antennas, 1e-3)
-    weighted_least_squares.learn_noise(*model, t_phasors, t_payload, t_interference, floors, noise)
+    misfit = np.empty((antennas, 2, 64))
+    noise_kernels.tone_misfit(*model, t_phasors, t_payload, t_interference, misfit)
     errors = abs(spectrum - phasors[:, None] * response[:, None] * means) ** 2
-    excess = (errors - interference - doubt)[:, 4:].mean(axis=1)
-    pooled = excess[:, IS_DATA].mean(axis=1, keepdims=True)
-    np.testing.assert_allclose(
-        noise, np.maximum(pooled + 17 / 117 * (excess - pooled), pooled / 2), rtol=1e-4
-    )
+    np.testing.assert_allclose(misfit[:, 0], errors[:, 4:].sum(axis=1), rtol=1e-4)
+    np.testing.assert_allclose(misfit[:, 1], (interference + doubt).sum(axis=1), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("true", "tracked"),
+    [
+        (np.ones(64), 30.0),
+        (np.full(64, 4.0), 0.1),
+        (np.linspace(0.8, 3, 64), 0.1),
+        (1 + 40 * np.eye(64)[5], 3.0),
+    ],
+    ids=["drowned", "above the measured", "coloured", "a spur"],
+)
+def test_noise_is_learnt_as_far_as_the_tracked_variances_let_it_show(rng, true, tracked):
+    errors = rng.gamma(400, true + tracked)
+    noise = np.ones((1, 64), np.float32)
+    for _ in range(3):
+        noise_kernels.shrink_noise(np.array([[errors, np.full(64, 400 * tracked)]]), 400, np.ones(1), noise)
+    np.testing.assert_allclose(noise[0, IS_DATA], true[IS_DATA], rtol=0.5 if true.max() > 40 else 0.25)
 
 
 def smooth(evidence, advance, variances):
