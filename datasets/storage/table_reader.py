@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import shlex
 import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -35,7 +36,12 @@ _WRONG_KIND = {
     CAPTURE: "is a result file, and a capture is needed here. `idmalab info` names the capture it came from.",
     RESULTS: "is a capture, and a result file is needed here. Make one with `idmalab process`.",
 }
-_IMPORT_HINT = "If it holds samples, make a capture of it: `idmalab import FILE -o capture.h5`."
+
+
+def _import_hint(path: Path) -> str:
+    return (
+        f"If it holds samples, make a capture of it: `idmalab import {shlex.quote(str(path))} -o capture.h5`."
+    )
 
 
 class StoredFile:
@@ -77,7 +83,7 @@ class StoredFile:
                 if size == 0:
                     raise DataError(f"{self.path} is empty. Copy or record it again.") from None
                 if "signature not found" in str(error):
-                    raise DataError(f"{self.path} is not an HDF5 file. {_IMPORT_HINT}") from None
+                    raise DataError(f"{self.path} is not an HDF5 file. {_import_hint(self.path)}") from None
                 if "truncated" in str(error):
                     raise DataError(
                         f"{self.path} is truncated: it ends early, after {size:,} bytes. Copy it again."
@@ -91,7 +97,9 @@ class StoredFile:
             name = ""
         kind = name.removeprefix("idmalab-")
         if name == kind or kind not in _WRONG_KIND:
-            raise DataError(f"{self.path} is HDF5, but not an idmalab capture or result file. {_IMPORT_HINT}")
+            raise DataError(
+                f"{self.path} is HDF5, but not an idmalab capture or result file. {_import_hint(self.path)}"
+            )
         return kind
 
     def _check_readable_as(self, wanted: str) -> None:

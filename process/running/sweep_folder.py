@@ -1,6 +1,7 @@
 """A stored sweep as groups of frames, for comparing."""
 
 from ...datasets.results.sweep_folder import PointScores, StoredSweep
+from ...waveform.channel.settings import ChannelModel
 from ...waveform.errors import DataError
 from .groups import Group, Point, Source
 
@@ -20,12 +21,14 @@ class SweepFolder(StoredSweep):
         return self.as_sources()[-1]
 
     def _source(self, scores: list[PointScores], simulator: int, name: str, unfinished: str) -> Source:
-        groups = []
+        groups, rate = [], self.settings["channel"].get("air_rate", ChannelModel.air_rate)
         for each in scores:
             if each.simulator == simulator:
                 users, rho, ebn0_db = each.point
                 point = Point(ebn0_db, "set", users, rho, name, self.modulation, self.antennas)
-                groups.append(Group(point, self.air_format(users), each.frames, each.receivers))
+                groups.append(
+                    Group(point, self.air_format(users), each.frames, each.receivers, sample_rate=rate)
+                )
         code = self.simulators[simulator] or "not recorded"
         provenance = {"sweep": str(self.path), "source": "simulation", **self.settings, "simulator": code}
         receivers = {

@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 import pytest
 
+from idmalab.capture import record_capture
 from idmalab.datasets import export_capture, export_sigmf, import_recording, simulate_capture
 from idmalab.datasets.captures.reader import open_capture
 from idmalab.datasets.results.reader import open_results
@@ -59,6 +60,14 @@ def test_the_docs_example_reads_them_with_plain_h5py(name):
     with open_capture(DATA / name) as capture:
         np.testing.assert_allclose(found["samples"], [capture[-1].samples(capture.header.scale)], rtol=1e-6)
         np.testing.assert_equal(found["bits"], capture[-1].bits)
+
+
+def test_an_interrupted_capture_resumes(tmp_path):
+    path = shutil.copy(DATA / "interrupted-v1.h5", tmp_path)
+    record_capture(DATA / "interrupted-v1.toml", path, frames=3, ebn0_db=[25], resume=True)
+    with open_capture(path) as capture:
+        assert (capture.format_version, [frame.trigger for frame in capture]) == (1, [0, 1, 2])
+        assert capture.hash_of_first(1) == HASHES["virtual-v1.h5"]
 
 
 def test_the_sigmf_export_imports_and_is_written_as_before(tmp_path):

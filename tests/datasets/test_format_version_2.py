@@ -16,6 +16,7 @@ from idmalab.datasets import (
     export_capture,
     export_samples,
     export_sigmf,
+    import_recording,
     open_capture,
     open_results,
 )
@@ -125,3 +126,13 @@ def test_antennas_export_as_channels_and_as_an_axis(capture, tmp_path):
         np.testing.assert_equal(samples.T, window)
     export_samples(capture.path, tmp_path / "x.npy", frames=[1])
     np.testing.assert_equal(np.load(tmp_path / "x.npy"), windows[1:] * np.float32(capture.header.scale))
+
+
+def test_a_sigmf_export_imports_without_loss(capture, tmp_path):
+    export_sigmf(capture.path, tmp_path / "x.sigmf")
+    for source, content_hash in (
+        (tmp_path / "x.sigmf", capture.content_hash),
+        (DATA / "capture-v2.sigmf-meta", HASH),
+    ):
+        import_recording(source, tmp_path / "back.h5", force=True)
+        assert describe_file(tmp_path / "back.h5")["content_hash"] == content_hash
