@@ -8,13 +8,14 @@ from contextlib import closing, contextmanager
 from ..bench.settings import Bench
 from ..radios.binding import load_uhd
 from ..radios.driver import Driver
+from ..triggers.payloads import Payloads
 from ..virtual.driver import VirtualDriver
 
 
 @contextmanager
-def open_driver(bench: Bench, first_frame: int = 0) -> Iterator[Driver]:
+def open_driver(bench: Bench, first_frame: int = 0, payloads: Payloads | None = None) -> Iterator[Driver]:
     """Inside, Ctrl-C and SIGTERM raise KeyboardInterrupt only where no burst or window is under way."""
-    driver = VirtualDriver(bench, first_frame) if bench.virtual else Driver(load_uhd())
+    driver = VirtualDriver(bench, first_frame, payloads) if bench.virtual else Driver(load_uhd())
     on_main_thread = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM) if on_main_thread else ()
     handlers = {number: signal.signal(number, lambda *_: driver.stopping.set()) for number in numbers}

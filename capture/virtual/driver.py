@@ -13,6 +13,7 @@ from ..bench.settings import Bench
 from ..radios.driver import Driver
 from ..radios.radio import Radio, check_named
 from ..triggers.beacon_user import BeaconUser
+from ..triggers.payloads import Payloads
 from . import uhd_types
 from .air import Air
 from .board import Board
@@ -29,12 +30,13 @@ class VirtualDriver(Driver):
     """One virtual radio for each of the bench's. Remote users run as they would on computers of their own.
 
     A run resumed at `first_frame` gets noise and channels that the frames before it did not have.
+    `payloads` are what the remote users send.
     """
 
     source = "virtual"
     knows_truth = True
 
-    def __init__(self, bench: Bench, first_frame: int = 0):
+    def __init__(self, bench: Bench, first_frame: int = 0, payloads: Payloads | None = None):
         assert bench.virtual is not None
         usrp = SimpleNamespace(MultiUSRP=self._open, StreamArgs=uhd_types.StreamArgs, SubdevSpec=str)
         super().__init__(SimpleNamespace(types=uhd_types, usrp=usrp))
@@ -48,7 +50,7 @@ class VirtualDriver(Driver):
         ]
         self.air = Air(bench, self.boards, (settings.seed, first_frame))
         remote = [user for user, radio in enumerate(bench.user) if radio.remote]
-        self._remote_users = [self.spawn(partial(self._serve, user)) for user in remote]
+        self._remote_users = [self.spawn(partial(self._serve, user, payloads)) for user in remote]
 
     def _open(self, args: str = "") -> MultiUSRP:
         given = uhd_types.DeviceAddr(args)
@@ -58,8 +60,8 @@ class VirtualDriver(Driver):
                 return MultiUSRP(board, self.air, given)
         raise RuntimeError(f"LookupError: KeyError: No devices found for ----->\nDevice Address:\n    {args}")
 
-    def _serve(self, user: int) -> None:
-        BeaconUser(self._bench, Radio(self, self._bench, user)).serve(lambda answer: None)
+    def _serve(self, user: int, payloads: Payloads | None) -> None:
+        BeaconUser(self._bench, Radio(self, self._bench, user), payloads).serve(lambda answer: None)
 
     def version(self) -> str:
         return "virtual"
