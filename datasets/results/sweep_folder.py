@@ -316,7 +316,7 @@ class StoredSweep:
         points = {each.point for each in scores}.union(*(request.points for request in self.requests))
         return (
             f"The sweep {self.path} is unfinished at {len(behind)} of its {len(points)} points. Run the same "
-            "`idmalab sweep` command again to go on."
+            "`idmalab sweep` command again, without --force, to go on."
         )
 
 

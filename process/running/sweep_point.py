@@ -124,12 +124,17 @@ class PointRun:
             return
         progress(self._title, self._done(), self._goal())
         with closing(self._scored(workers(), self._batches(workers().count))) as scored:
-            for indices, scores in scored:
-                self._add(indices[0], scores)
-                self._save(now=(finished := self._done() >= self._goal()))
-                progress(self._title, self._done(), self._goal())
-                if finished:
-                    break
+            try:
+                for indices, scores in scored:
+                    self._add(indices[0], scores)
+                    self._save(now=(finished := self._done() >= self._goal()))
+                    progress(self._title, self._done(), self._goal())
+                    if finished:
+                        break
+            except KeyboardInterrupt:  # tables only grow here, so any moment's rows are sound
+                if self._frames.count:
+                    self._save(now=True)
+                raise
 
     def statuses(self, name: str) -> set[int]:
         return set(np.unique(self._verdicts[name].joined()["status"]).tolist())

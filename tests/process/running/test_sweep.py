@@ -165,7 +165,7 @@ def test_failed_frames_are_tried_again_and_failing_on_all_is_loud(tmp_path, monk
 
 def test_an_unfinished_sweep_is_called_so_wherever_it_is_read(tmp_path, command, caplog):
     def interrupt(title, done, total):
-        if "20 dB" in title:
+        if "20 dB" in title and done:
             raise KeyboardInterrupt
 
     def warnings():
@@ -180,6 +180,7 @@ def test_an_unfinished_sweep_is_called_so_wherever_it_is_read(tmp_path, command,
     with pytest.raises(KeyboardInterrupt):
         sweep(tmp_path / "s", [10, 20, 30], frames=2, progress=interrupt)
     assert warnings() == [1, 1, 1, 1]
+    assert done(tmp_path / "s") == [{"one-shot": 1, "sage-ecm": 1}]
     sweep(tmp_path / "s", [10], frames=3)
     assert warnings() == [1, 1, 1, 1]
     sweep(tmp_path / "s", [20, 30], frames=1)  # asking for less finishes it too
