@@ -11,8 +11,8 @@ import typer
 from ..waveform.channel.settings import ChannelModel, FileSetting
 from .options import number_list
 
-_NUMBERS = tuple[float, ...] | None
-_WRITTEN_AS_TEXT: dict[object, str] = {_NUMBERS: "X,X,...", FileSetting: "FILE"}
+_LISTS = (tuple[float, ...], tuple[float, ...] | None)
+_WRITTEN_AS_TEXT: dict[object, str] = {**dict.fromkeys(_LISTS, "X,X,..."), FileSetting: "FILE"}
 
 
 def with_channel_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -34,13 +34,18 @@ def with_channel_options(command: Callable[..., None]) -> Callable[..., None]:
 
 def _parameter(field: Field[Any]) -> inspect.Parameter:
     metavar = _WRITTEN_AS_TEXT.get(field.type)
-    option = typer.Option(help=field.metadata["help"], metavar=metavar, rich_help_panel="Channel")
+    option = typer.Option(
+        help=field.metadata["help"], metavar=metavar, rich_help_panel=field.metadata["panel"]
+    )
     annotation = Annotated[str | None if metavar else field.type, option]  # type: ignore[valid-type]
+    default = (
+        ",".join(f"{each:g}" for each in field.default) if isinstance(field.default, tuple) else field.default
+    )
     return inspect.Parameter(
-        field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=annotation
+        field.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
     )
 
 
 def _value(field: Field[Any], given: Any) -> Any:
-    is_list = field.type == _NUMBERS and given is not None
+    is_list = field.type in _LISTS and given is not None
     return number_list(given, f"--{field.name.replace('_', '-')}") if is_list else given

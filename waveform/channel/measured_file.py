@@ -19,5 +19,5 @@ class MeasuredFile:
         try:
             content = Path(path).read_bytes()
         except OSError as error:
-            raise DataError(f"Cannot read {path}: {error.strerror}. Name a .npz or .mat file.") from error
+            raise DataError(f"Cannot read {path}: {error.strerror}. Check its name.") from error
         return cls(Path(path), hashlib.sha256(content).hexdigest(), content)

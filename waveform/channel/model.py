@@ -4,20 +4,31 @@ import math
 
 import numpy as np
 
-from ..air_format import BIN_TONES, BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, DATA_TONES, FFT_SIZE, AirFormat
+from ..air_format import (
+    BIN_TONES,
+    BLOCK_LENGTH,
+    CYCLIC_PREFIX_LENGTH,
+    DATA_TONES,
+    FFT_SIZE,
+    SLOT_LENGTH,
+    AirFormat,
+)
 from ..arrays import Bits, Reals, Samples
 from ..channel_state import ChannelState
 from ..modulator import modulate
 from .delay import delay_signal
+from .interference import foreign_signals, recorded_traffic
 from .measured import MeasuredChannels, PhaseTracks, measured_channels, phase_tracks
 from .settings import ChannelModel as ChannelModel
 from .settings import check_levels
+from .signals import USER_POWER
+from .signals import complex_noise as complex_noise
+from .signals import tone as tone
 
 IDLE_SAMPLES = 512  # in a simulated window, around the frame
 _LEAD_RANGE = (128, 384)
-_USER_POWER = 50 / FFT_SIZE  # 48 data tones and 2 pilots
 _CARRIER = 2.462e9  # the paper's; one crystal makes it and the sample clock
-_NOISE, _TAPS, _IMAGE, _MEASURED_TAPS, _MEASURED_PHASE = range(5)  # purposes of random draws
+_NOISE, _TAPS, _IMAGE, _MEASURED_TAPS, _MEASURED_PHASE, _FOREIGN, _LEAK = range(7)  # purposes of random draws
 
 
 def draw_taps(model: ChannelModel, rng: np.random.Generator) -> Samples:
@@ -27,11 +38,6 @@ def draw_taps(model: ChannelModel, rng: np.random.Generator) -> Samples:
     profile = np.exp(-np.arange(model.taps) / model.taps)
     taps: Samples = complex_noise(model.taps, rng) * np.sqrt(profile / profile.sum())
     return taps
-
-
-def complex_noise(length: int, rng: np.random.Generator) -> Samples:
-    """White circular Gaussian noise of variance 1."""
-    return (rng.standard_normal(2 * length, dtype=np.float32) * np.float32(0.5**0.5)).view(np.complex64)
 
 
 def droop_filter(droop_db: float) -> Reals:
@@ -45,6 +51,7 @@ def droop_filter(droop_db: float) -> Reals:
 def check_model(model: ChannelModel, air_format: AirFormat) -> None:
     """Raise unless the model, with its measured files, can carry frames of this format."""
     model.check_users(air_format.users)
+    recorded_traffic(model)
     if channels := _measured_channels(model):
         channels.check(air_format.users, model.antennas)
     if tracks := _phase_tracks(model):
@@ -80,13 +87,19 @@ def simulate_window(
         dc_turns.append(further.random())
         noises.append(complex_noise(length, further))
     noise_variance = air_format.noise_variance(ebn0_db) * _amplitudes(model.antenna_noise_db, model) ** 2
-    dc_offset = math.sqrt(model.dc_offset * _USER_POWER) * np.exp(2j * np.pi * np.array(dc_turns))
+    dc_offset = math.sqrt(model.dc_offset * USER_POWER) * np.exp(2j * np.pi * np.array(dc_turns))
     window = np.array(noises) * np.sqrt(noise_variance).astype(np.float32)[:, None]
     window += dc_offset.astype(np.complex64)[:, None]
 
     links = _links(air_format, model, seeds)
     for user, link in enumerate(links):
         window += link.carry(modulate(air_format, user, bits[user]), start, length)
+    if (model.tone_db, model.burst_db, model.interferer_db) != (None, None, None):
+        preambles = range(
+            start - CYCLIC_PREFIX_LENGTH, start + air_format.users * SLOT_LENGTH + CYCLIC_PREFIX_LENGTH
+        )
+        foreign = foreign_signals(model, length, preambles, _generator(seeds[0], _FOREIGN))
+        window += foreign * _amplitudes(model.antenna_gain_db, model)[:, None]
     if model.iq_image_db is not None:
         turns = _generator(seeds[0], _IMAGE).random((model.antennas, 1))
         image = 10 ** (model.iq_image_db / 20) * np.exp(2j * np.pi * turns)
@@ -156,6 +169,10 @@ class _Link:
         if model.droop_db:
             self.taps = np.array([np.convolve(each, droop_filter(model.droop_db)) for each in self.taps])
             self.delay -= 1
+        self.leak, self.leak_margin = 0j, model.leak_margin
+        if model.leak_db is not None:
+            turn = _generator(seed, _LEAK).random()
+            self.leak = math.sqrt(USER_POWER * 10 ** (model.leak_db / 10)) * np.exp(2j * np.pi * turn)
         self.wander: Reals | None = None
         if model.phase_noise:
             steps = rng.standard_normal(air_format.frame_length + IDLE_SAMPLES, dtype=np.float32)
@@ -163,6 +180,9 @@ class _Link:
 
     def carry(self, frame: Samples, start: int, length: int) -> Samples:
         antennas, taps = self.taps.shape
+        if self.leak:
+            frame = np.pad(frame, self.leak_margin) + np.complex64(self.leak)
+            start -= self.leak_margin
         echoed = np.zeros((antennas, len(frame) + taps - 1), np.complex64)
         for (antenna, lag), tap in np.ndenumerate(self.taps.astype(np.complex64)):
             echoed[antenna, lag : lag + len(frame)] += tap * frame
@@ -185,11 +205,3 @@ class _Link:
         if self.wander is not None:
             phases += self.wander[firsts[:, None] + np.arange(FFT_SIZE)].mean(axis=1)
         return phases
-
-
-def tone(cycles_per_sample: float, length: int) -> Samples:
-    """exp(j2π·f·n) as complex64, built from two short tables because exp is slow."""
-    step = 256
-    fine = np.exp(2j * np.pi * cycles_per_sample * np.arange(step)).astype(np.complex64)
-    coarse = np.exp(2j * np.pi * cycles_per_sample * np.arange(0, length, step)).astype(np.complex64)
-    return np.outer(coarse, fine).ravel()[:length]

@@ -124,10 +124,10 @@ def test_a_delayed_drifting_tone_equals_its_formula():
 @pytest.mark.parametrize(
     "settings",
     [
-        {"rho": 0.6},
+        {"rho": 8.6},
         {"rho": np.nan},
         {"taps": 0},
-        {"cfo": (0.7,)},
+        {"cfo": (8.7,)},
         {"antennas": 9},
         {"antennas": 1.5},
         {"iq_image_db": 26},
