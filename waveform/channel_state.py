@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .air_format import BIN_TONES, BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, FFT_SIZE
 from .antennas import ComplexPerAntenna, RealPerAntenna, pick_antennas
@@ -83,7 +85,7 @@ def cut_blocks(samples: Samples, start: int, blocks: int) -> Samples:
     return frame.reshape(*frame.shape[:-1], blocks, BLOCK_LENGTH)[..., CYCLIC_PREFIX_LENGTH:]
 
 
-def padded_slice(samples: Samples, first: int, last: int) -> Samples:
+def padded_slice(samples: NDArray[Any], first: int, last: int) -> NDArray[Any]:
     """samples[..., first:last], with zeros beyond either end."""
     if first >= 0 and last <= samples.shape[-1]:
         return samples[..., first:last]

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 
 from ..air_format import BLOCK_LENGTH, FFT_SIZE, SLOT_LENGTH, AirFormat
-from ..arrays import Ints, Reals, Samples
+from ..arrays import Bools, Ints, Reals, Samples
 from ..channel_state import padded_slice
 from .preambles import (
     ARRIVAL_SPREAD,
@@ -26,6 +26,7 @@ HIGHEST_SNR = 2.0  # above 3 dB the model's own errors outweigh the noise, so no
 SPECTRUM_BLOCKS = (64, 2048)
 _NOISE_RANGE = (1 / (1 + HIGHEST_SNR), 0.97)
 _MEAN_DELAY = 6  # of the users' energy, after the start
+_SLOT_MIDDLE = np.arange(16, SLOT_LENGTH)
 _FAINTEST = 1e-10  # a payload this far below a sample beside it is rounding error
 _SMOOTHING = np.full(11, 1 / 11, np.float32)
 _FOREIGN_POWER = 4.0
@@ -37,16 +38,26 @@ class AntennaEvidence:
     """For `count` starts from `first` in DC-free samples that hold a frame's length.
 
     head, the samples that the preambles may lie in, begins at `first`; so do echoes and slot_power.
+    The power of samples marked as `foreign` says nothing about the frame.
     """
 
-    def __init__(self, samples: Samples, air_format: AirFormat, first: int, count: int):
+    def __init__(
+        self,
+        samples: Samples,
+        foreign: Bools | None,
+        air_format: AirFormat,
+        first: int,
+        count: int,
+        cfo_span: int,
+    ):
         self.samples, self._format, self._first, self._count = samples, air_format, first, count
+        self._foreign = foreign
         span = count + air_format.users * SLOT_LENGTH + ARRIVAL_SPREAD + ECHO_TAPS
         self.head = padded_slice(samples, first, first + span)
         self._end = first + air_format.frame_length
         self._tail = padded_slice(samples, self._end, self._end + count + _MEAN_DELAY)
         self._head_power, self._tail_power = power(self.head), power(self._tail)
-        self.echoes = echo_energy(self.head, air_format.users)
+        self.echoes = echo_energy(self.head, air_format.users, cfo_span)
         self.slot_power = slot_power(self._head_power)
         self.payload_power, self.noise = self._payload_and_noise()
 
@@ -76,6 +87,14 @@ class AntennaEvidence:
             self.slot_power[positions], 1e-6 * self.payload_power
         )
 
+    def repetition(self, firsts: Ints, lag: int) -> Reals:
+        """How much of the power in the slots from these samples on repeats after `lag`, from 0 to 1."""
+        slots = self.samples.take(firsts[:, None] + _SLOT_MIDDLE, mode="clip").astype(complex)
+        lagged = np.einsum("ij,ij->i", slots[:, lag:], slots[:, :-lag].conj())
+        energy = np.einsum("ij,ij->i", slots.view(float), slots.view(float)) * (1 - lag / len(_SLOT_MIDDLE))
+        share: Reals = np.abs(lagged) / (energy + TINY)
+        return share
+
     def white_edge_scores(self) -> Reals:
         gain, cost = 1 / self.noise - 1 / self.payload_power, math.log(self.payload_power / self.noise)
         return self._edge_scores(self._head_power * gain - cost, self._tail_power * gain - cost)
@@ -102,9 +121,15 @@ class AntennaEvidence:
     def _running_odds(self, sample_odds: Reals, sample_power: Reals, first: int) -> Reals:
         odds = np.minimum(np.correlate(sample_odds, _SMOOTHING, "same"), _EDGE_CAP)
         odds[np.correlate(sample_power, _SMOOTHING, "same") > _FOREIGN_POWER * self.payload_power] = 0
+        if self._foreign is not None:
+            odds[self._is_foreign(first, len(odds))] = 0
         odds[: max(0, -first)] = 0
         odds[max(0, len(self.samples) - first) :] = 0
         return np.asarray(odds.cumsum(dtype=np.float64))
+
+    def _is_foreign(self, first: int, count: int) -> Bools:
+        assert self._foreign is not None
+        return padded_slice(self._foreign, first, first + count)
 
     def _payload_and_noise(self) -> tuple[float, float]:
         """Their powers, from a first guess of the start among those that leave the frame whole."""
@@ -127,7 +152,13 @@ class AntennaEvidence:
         echoes = best_echoes[near : near + slots]
         preambles = np.maximum.reduceat(echoes, np.arange(0, len(echoes), SLOT_LENGTH)).sum()
         outside = head[: best + slots].sum() + tail[best:].sum() - preambles
-        noise = float(outside) / (slots + len(tail) - 2 * ECHO_TAPS * users)
+        count = slots + len(tail) - 2 * ECHO_TAPS * users
+        if self._foreign is not None:
+            hit = head[: best + slots][self._is_foreign(self._first + lowest, len(head))[: best + slots]]
+            hit = np.r_[hit, tail[best:][self._is_foreign(self._end + lowest + best, len(tail) - best)]]
+            if count - len(hit) > BLOCK_LENGTH:
+                outside, count = outside - hit.sum(), count - len(hit)
+        noise = float(outside) / count
         # Other transmissions beside the frame would pass for noise.
         noise = min(noise, 1.3 * float(self.slot_power[lowest : highest + slots - SLOT_LENGTH + 1].min()))
         return payload, min(max(noise, _NOISE_RANGE[0] * payload), _NOISE_RANGE[1] * payload)

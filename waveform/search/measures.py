@@ -8,16 +8,18 @@ import numpy as np
 import scipy.special
 
 from ..air_format import BIN_TONES, CYCLIC_PREFIX_LENGTH, DATA_TONES, FFT_SIZE, SLOT_LENGTH, AirFormat
-from ..arrays import Reals, Samples
+from ..arrays import Bools, Reals, Samples
 from ..channel_state import padded_slice
 from ..modulator import training_symbol
 from .frame_sync import FrameSync
 from .placement import Placement
 from .preambles import (
-    CFO_GRID,
     ECHO_TAPS,
     PAYLOAD_SHARE,
     TINY,
+    WIDE_CFO_SPAN,
+    cfo_grid,
+    matched_filter,
     mean_power,
     power,
     preamble_waveform,
@@ -34,6 +36,7 @@ _CFO_RAMPS = np.exp(1j * np.outer(_CFO_CHANGES, _RADIANS_PER_CFO)).astype(np.com
 _CHANCE_TAP = np.exp(-9)  # noise passes for an echo on one tap in 8000
 _EMPTY_TAPS = slice(_TRAINING_PREFIX + 4, -4)
 _SIDELOBE = 0.08  # of a user's strongest tap; the band's edges put sidelobes up to here
+_NEIGHBOUR_SIDELOBE = 0.1  # of a preamble's peak, in the next slot
 _IDLE_GUARD = 24  # an interpolator's ringing and late echoes lie this close to the frame
 _IDLE_REACH = 4096
 _LEAST_NOISE = 1e-9  # of the frame's power, so that a noise-free frame has a finite SNR
@@ -64,15 +67,20 @@ def _transforms(users: int) -> _Transforms:
     return _Transforms(*(np.ascontiguousarray(matrix, np.complex64) for matrix in matrices))
 
 
-def measure_frame(samples: Samples, placement: Placement, dc_offsets: Samples) -> FrameSync:
-    """samples: (antennas, n), free of DC. Those that the placement has left out get no channel energy."""
+def measure_frame(
+    samples: Samples, placement: Placement, dc_offsets: Samples, foreign: Bools | None = None
+) -> FrameSync:
+    """samples: (antennas, n), free of DC. Those that the placement has left out get no channel energy.
+
+    foreign: the samples that lie in bursts.
+    """
     air_format, heard = placement.air_format, placement.numbers
     users, transforms = air_format.users, _transforms(air_format.users)
     origin = placement.best.start - _LOOK_BACK
     slots = _clean_slots(samples, origin, users)
     equalise = _noise_equaliser(slots, heard, placement.best.cfo, transforms.to_taps)
     slots = equalise(slots)
-    rough_cfo = _with_far_users(placement.best.cfo, slots, transforms.to_taps)
+    rough_cfo = _with_far_users(placement.best.cfo, cfo_grid(placement.cfo_span), slots, transforms.to_taps)
     rough_ramps = _ramps(rough_cfo)
     profiles = _profiles(slots * rough_ramps, transforms.to_taps)
     first_path, offset = _timing(_visible_taps(profiles, placement.diversity))
@@ -83,7 +91,9 @@ def measure_frame(samples: Samples, placement: Placement, dc_offsets: Samples) -
     slots *= _ramps(cfo_change)
     energies, noises = np.zeros((len(samples), users)), np.zeros(len(samples))
     for antenna, row in enumerate(samples):
-        energy, noises[antenna] = _energy_and_noise(row, slots[antenna], air_format, block_start)
+        energy, noises[antenna] = _energy_and_noise(
+            row, None if foreign is None else foreign[antenna], slots[antenna], air_format, block_start
+        )
         if antenna in heard:
             energies[antenna] = energy
     cfo = rough_cfo + cfo_change
@@ -94,7 +104,7 @@ def measure_frame(samples: Samples, placement: Placement, dc_offsets: Samples) -
 
 
 def _energy_and_noise(
-    samples: Samples, slots: Samples, air_format: AirFormat, block_start: int
+    samples: Samples, foreign: Bools | None, slots: Samples, air_format: AirFormat, block_start: int
 ) -> tuple[Reals, float]:
     """At one antenna, whose slots are free of CFO."""
     users = air_format.users
@@ -105,9 +115,25 @@ def _energy_and_noise(
     end = block_start + air_format.frame_length
     payload = samples[max(0, block_start + CYCLIC_PREFIX_LENGTH + users * SLOT_LENGTH) : end]
     payload_level = _MeanPower(mean_power(payload), max(len(payload), 1))
-    noise = _noise(samples, block_start, end, _MeanPower(residual, FFT_SIZE * users))
+    noise = _noise(samples, foreign, block_start, end, _MeanPower(residual, FFT_SIZE * users))
     noise = noise._replace(power=max(noise.power, _LEAST_NOISE * payload_level.power, TINY))
     return _channel_energy(noisy_energy.astype(np.float64), noise, payload_level), noise.power
+
+
+def strongest_paths(samples: Samples, sync: FrameSync) -> Reals:
+    """Each user's delay after `block_start`, far outside the prefix too. NaN where no preamble is clear."""
+    users, half = len(sync.cfo), SLOT_LENGTH // 2
+    first = sync.block_start - half + CYCLIC_PREFIX_LENGTH // 2
+    heads = padded_slice(samples, first, first + (users + 1) * SLOT_LENGTH - 1)[sync.live]
+    noises = np.reshape(sync.noise_variance, -1)[sync.live]
+    snrs = total(
+        power(matched_filter(head, users, WIDE_CFO_SPAN)) / noise
+        for head, noise in zip(heads, noises, strict=True)
+    )
+    snrs = snrs.max(axis=0).reshape(users, SLOT_LENGTH)
+    peaks = snrs.max(axis=1)
+    least = np.maximum(scipy.special.gammainccinv(len(heads), 1e-8), _NEIGHBOUR_SIDELOBE * peaks.max())
+    return np.where(peaks > least, snrs.argmax(axis=1) + first - sync.block_start, np.nan)
 
 
 def _clean_slots(samples: Samples, start: int, users: int) -> Samples:
@@ -141,13 +167,13 @@ def _profiles(slots: Samples, to_taps: Samples) -> Reals:
     return total(power(each[:, -2 * FFT_SIZE :] @ to_taps) for each in slots)
 
 
-def _with_far_users(rough_cfo: Reals, slots: Samples, to_taps: Samples) -> Reals:
+def _with_far_users(rough_cfo: Reals, grid: Reals, slots: Samples, to_taps: Samples) -> Reals:
     """The strong users set the rough start, and may have hidden a far weaker one's preamble. Look again."""
     energies = power(slots[..., -2 * FFT_SIZE :]).sum(axis=(0, 2))
     cfo = rough_cfo.copy()
     for user in (energies < energies.max() / 6).nonzero()[0]:
-        taps = _profiles(slots[:, user, None] * _ramps(CFO_GRID), to_taps)[:, :_TRAINING_PREFIX]
-        cfo[user] = CFO_GRID[np.sort(taps)[:, -ECHO_TAPS:].sum(axis=1).argmax()]
+        taps = _profiles(slots[:, user, None] * _ramps(grid), to_taps)[:, :_TRAINING_PREFIX]
+        cfo[user] = grid[np.sort(taps)[:, -ECHO_TAPS:].sum(axis=1).argmax()]
     return cfo
 
 
@@ -204,7 +230,9 @@ class _MeanPower(NamedTuple):
     samples: int
 
 
-def _noise(samples: Samples, block_start: int, end: int, residual: _MeanPower) -> _MeanPower:
+def _noise(
+    samples: Samples, foreign: Bools | None, block_start: int, end: int, residual: _MeanPower
+) -> _MeanPower:
     """Pool the idle samples on both sides with what differs between the training periods.
 
     The residual also holds phase noise, and idle samples may hold other transmissions. Both faults only
@@ -212,7 +240,8 @@ def _noise(samples: Samples, block_start: int, end: int, residual: _MeanPower) -
     """
     before, after = max(0, block_start - _IDLE_GUARD), end + CYCLIC_PREFIX_LENGTH + _IDLE_GUARD
     levels = [residual]
-    for idle in (samples[max(0, before - _IDLE_REACH) : before], samples[after : after + _IDLE_REACH]):
+    for span in (slice(max(0, before - _IDLE_REACH), before), slice(after, after + _IDLE_REACH)):
+        idle = samples[span] if foreign is None else samples[span][~foreign[span]]
         # A constant stretch at either end is padding, not a quiet receiver.
         (changes,) = (idle[1:] != idle[:-1]).nonzero()
         if len(changes) >= 32:

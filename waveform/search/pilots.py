@@ -13,7 +13,7 @@ import scipy.fft
 
 from ..air_format import BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, FFT_SIZE, AirFormat
 from ..arrays import Bools, Ints, Reals, Samples
-from .preambles import CFO_GRID, TINY, power, redundancy, total
+from .preambles import TINY, cfo_grid, power, redundancy, total
 
 _COHERENT_BLOCKS = 256  # phase noise of 0.05 rad a block costs 0.4 dB over this many
 _MOST_SEGMENTS = 4
@@ -94,12 +94,12 @@ class PilotEvidence:
 
 
 @lru_cache(maxsize=8)
-def _templates(users: int) -> Samples:
+def _templates(users: int, cfo_span: int) -> Samples:
     """The conjugate of one period of each pilot, shape (CFOs, 80, users·2·edges)."""
     n = np.arange(BLOCK_LENGTH)
     in_block = (n[:, None] - _EDGES) % BLOCK_LENGTH - CYCLIC_PREFIX_LENGTH
     pilots = AirFormat(users, 16).pilot_tones.reshape(-1, 1) * in_block[:, None, :]
-    cycles = (CFO_GRID[:, None] * n)[:, :, None] + pilots.reshape(BLOCK_LENGTH, -1)
+    cycles = (cfo_grid(cfo_span)[:, None] * n)[:, :, None] + pilots.reshape(BLOCK_LENGTH, -1)
     return np.asarray(np.exp(-2j * np.pi * cycles / FFT_SIZE), np.complex64)
 
 
@@ -108,7 +108,11 @@ def _line_gains(expected_snrs: Reals, blocks: int) -> Reals:
 
 
 def pilot_evidence(
-    payloads: Sequence[Samples], users: int, expected_snrs: Sequence[float], trust: float = 1.0
+    payloads: Sequence[Samples],
+    users: int,
+    expected_snrs: Sequence[float],
+    trust: float = 1.0,
+    cfo_span: int = 1,
 ) -> PilotEvidence:
     """Examine at least a block of each antenna's payload. `expected_snrs` are one pilot's in one block."""
     blocks = min(len(payloads[0]) // BLOCK_LENGTH, _COHERENT_BLOCKS * _MOST_SEGMENTS)
@@ -122,7 +126,9 @@ def pilot_evidence(
 
     pairs, lones, tone_lines = [], [], []
     for payload in payloads:
-        amplitudes = _lines(payload[: segments * blocks * BLOCK_LENGTH].reshape(segments, blocks, -1), users)
+        amplitudes = _lines(
+            payload[: segments * blocks * BLOCK_LENGTH].reshape(segments, blocks, -1), users, cfo_span
+        )
         # Through multipath, an interferer is more alike between antennas at one tone than over the band.
         tone_lines.append(amplitudes[..., 0].reshape(-1, 2 * users).T.copy())
         lines = power(amplitudes).sum(axis=0)
@@ -142,12 +148,14 @@ def pilot_evidence(
     )
 
 
-def _lines(folded: Samples, users: int) -> Samples:
+def _lines(folded: Samples, users: int, cfo_span: int) -> Samples:
     """(segments, blocks, 80) samples to the lines' amplitudes, (segments, CFOs, lines, users, 2, edges)."""
     bins = scipy.fft.next_fast_len(2 * folded.shape[1])
     spectra = scipy.fft.fft(folded, bins, axis=1, norm="forward")
     bins_per_cfo = bins * BLOCK_LENGTH / FFT_SIZE
     reach = int(np.ceil(_CELL_REACH * bins_per_cfo))
-    rows = (np.rint(CFO_GRID * bins_per_cfo).astype(int)[:, None] + np.arange(-reach, reach + 1)) % bins
-    lines: Samples = spectra[:, rows] @ _templates(users)
+    rows = (
+        np.rint(cfo_grid(cfo_span) * bins_per_cfo).astype(int)[:, None] + np.arange(-reach, reach + 1)
+    ) % bins
+    lines: Samples = spectra[:, rows] @ _templates(users, cfo_span)
     return lines.reshape(*lines.shape[:3], users, 2, len(_EDGES))

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 import scipy.special
 
-from ..air_format import BLOCK_LENGTH, MAX_USERS, SLOT_LENGTH, AirFormat
+from ..air_format import BLOCK_LENGTH, FFT_SIZE, MAX_USERS, SLOT_LENGTH, AirFormat
 from ..arrays import Bools, Ints, Reals, Samples
 from ..channel_state import padded_slice
 from .antenna import HIGHEST_SNR, SPECTRUM_BLOCKS, AntennaEvidence
@@ -22,12 +22,13 @@ from .preambles import (
     ABSENCE,
     ARRIVAL_SPREAD,
     BEST_CFO_SHARE,
-    CFO_GRID,
     ECHO_TAPS,
     PAYLOAD_SHARE,
     TYPICAL_SLOT_SNR,
+    WIDE_CFO_SPAN,
     any_arrival,
     as_odds,
+    cfo_grid,
     mean_power,
     preamble_log_odds,
     redundancy,
@@ -44,17 +45,19 @@ _SHAPE_EVIDENCE = 10.0
 _CHANCE_SHAPE = 1.5  # what each further antenna's noise adds to that
 _WEAK_PLACE = 6.0
 _PROBE_BLOCKS = 8
-_ANY_CFO = np.full(len(CFO_GRID), 1 / len(CFO_GRID))
+_WIDER_GAIN = 8.0  # in the preambles' log odds, to believe a CFO beyond ±0.5
+_SHORT_TRAINING_PERIOD = 16
 _ARRIVALS = SLOT_LENGTH * np.arange(MAX_USERS)[:, None] + np.arange(ARRIVAL_SPREAD)
 _CHANCE_HEARING = 1e-4  # of an antenna that holds only noise
 
 
 @dataclass(frozen=True)
 class Place:
-    """start: about 6 samples before the middle of the users' echoes. cfo: (users,), on CFO_GRID.
+    """start: about 6 samples before the middle of the users' echoes. cfo: (users,), on the grid.
 
     lead: log odds against the best other place. preambles: log odds against noise of the slots' own power.
-    senders: slots that seem to hold a preamble.
+    senders: slots that seem to hold a preamble. echo_snr: (users,), of each one's best echoes against
+    its slot's own power, summed over the antennas. is_clear: (users,), the slots that surely hold one.
     """
 
     start: int
@@ -62,21 +65,37 @@ class Place:
     lead: float
     preambles: float
     senders: int
+    echo_snr: Reals
+    is_clear: Bools
 
 
-def weigh_starts(samples: Samples, air_format: AirFormat, first: int, last: int) -> "Placement | None":
+def weigh_starts(
+    samples: Samples, foreign: Bools | None, air_format: AirFormat, first: int, last: int, cfo_span: int = 1
+) -> "Placement | None":
     """The evidence of the antennas that hear a frame between these starts. None if there is no frame.
 
-    samples: (antennas, n), free of DC, holding a frame's length.
+    samples: (antennas, n), free of DC, holding a frame's length. foreign: those that lie in bursts.
+    CFOs are sought over `cfo_span` subcarrier spacings, and out to ±1.5 if that leaves a slot unexplained.
     """
-    every = (AntennaEvidence(row, air_format, first, last - first + 1) for row in samples)
-    antennas = {index: each for index, each in enumerate(every) if not each.is_blank()}
-    if not antennas:
+
+    def evidence(span: int) -> dict[int, AntennaEvidence]:
+        masks = [None] * len(samples) if foreign is None else foreign
+        every = (
+            AntennaEvidence(*each, air_format, first, last - first + 1, span)
+            for each in zip(samples, masks, strict=True)
+        )
+        return {index: each for index, each in enumerate(every) if not each.is_blank()}
+
+    if not (antennas := evidence(cfo_span)):
         return None
-    placement = Placement(antennas, air_format, first, last)
+    placement = Placement(antennas, air_format, first, last, cfo_span)
+    if cfo_span < WIDE_CFO_SPAN and not placement.explains_slots() and (wider := evidence(WIDE_CFO_SPAN)):
+        wide = Placement(wider, air_format, first, last, WIDE_CFO_SPAN)
+        if wide.quick_place.preambles > placement.quick_place.preambles + _WIDER_GAIN:
+            antennas, placement = wider, wide
     if len(antennas) > 1 and not (hearing := placement.hearing()).all():
         kept = {index: antennas[index] for index, hears in zip(antennas, hearing, strict=True) if hears}
-        placement = Placement(kept, air_format, first, last)
+        placement = Placement(kept, air_format, first, last, placement.cfo_span)
     return placement if placement.holds_frame() else None
 
 
@@ -88,7 +107,15 @@ def _is_above_noise(energy: Reals, terms: Ints) -> Bools:
 class Placement:
     """The evidence of some antennas, given by their numbers, on the starts from `first` to `last`."""
 
-    def __init__(self, antennas: dict[int, AntennaEvidence], air_format: AirFormat, first: int, last: int):
+    def __init__(
+        self,
+        antennas: dict[int, AntennaEvidence],
+        air_format: AirFormat,
+        first: int,
+        last: int,
+        cfo_span: int,
+    ):
+        self.cfo_span, self._any_cfo = cfo_span, np.full(cfos := len(cfo_grid(cfo_span)), 1 / cfos)
         self.numbers, self._antennas = list(antennas), list(antennas.values())
         self.air_format, self.first, self.count = air_format, first, last - first + 1
         self._room = len(self._antennas[0].samples) - air_format.frame_length
@@ -106,7 +133,7 @@ class Placement:
     @cached_property
     def best(self) -> Place:
         """The likeliest place. The slower pilots are asked only if the rest leaves a doubt."""
-        place = self._quick_place
+        place = self.quick_place
         if place.lead > _CLEAR_LEAD and place.preambles > _CLEAR_PREAMBLES:
             return place
         return self._choose(*self._scores_with_pilots())
@@ -114,7 +141,7 @@ class Placement:
     def holds_frame(self) -> bool:
         preambles = self.best.preambles
         if preambles > _CLEAR_PREAMBLES:
-            return True
+            return not self._is_wifi()
         # A spur or an impulse can pass for pilots, but it has neither preambles nor a payload's edges.
         ratios = [each.noise / each.payload_power for each in self._antennas]
         quiet = self.air_format.users * SLOT_LENGTH + min(self.count, self._room)
@@ -123,6 +150,28 @@ class Placement:
         )
         has_shape = preambles + self._trust * edges > _SHAPE_EVIDENCE and not self.is_idle(0)
         return has_shape and preambles + self.pilots.presence() > _FRAME_EVIDENCE
+
+    def explains_slots(self) -> bool:
+        """Whether each slot holds a preamble that accounts for what repeats in it. A wrong CFO does not."""
+        place = self.quick_place
+        if place.senders < self.air_format.users:
+            return False
+        if place.echo_snr.min() > 0.45 * SLOT_LENGTH * len(self._antennas):
+            return True
+        firsts = place.start + SLOT_LENGTH * np.arange(self.air_format.users)
+        repeated = total(each.repetition(firsts, FFT_SIZE) - 0.1 for each in self._antennas)
+        return bool((place.echo_snr > 0.5 * SLOT_LENGTH * repeated).all())
+
+    def _is_wifi(self) -> bool:
+        """802.11 shares our preamble, but sends short training symbols before it and scrambles its pilots."""
+        if self.air_format.payload_blocks < _PROBE_BLOCKS:
+            return False
+        before = np.array([self.best.start + SLOT_LENGTH * (int(self.best.echo_snr.argmax()) - 1)])
+        strongest = max(self._antennas, key=lambda each: each.snr)
+        return (
+            bool(strongest.repetition(before, _SHORT_TRAINING_PERIOD) > 0.35)
+            and self.pilots.presence() < _SHAPE_EVIDENCE
+        )
 
     def hearing(self) -> Bools:
         """Which antennas hold more than noise where the users' preambles and pilots are. All, in doubt."""
@@ -173,7 +222,7 @@ class Placement:
     @cached_property
     def pilots(self) -> PilotEvidence:
         expected = [each.user_energy / each.payload_power for each in self._antennas]
-        return pilot_evidence(self._payloads, self.air_format.users, expected, self._trust)
+        return pilot_evidence(self._payloads, self.air_format.users, expected, self._trust, self.cfo_span)
 
     @cached_property
     def _payloads(self) -> list[Samples]:
@@ -182,7 +231,7 @@ class Placement:
 
     @property
     def _pilots_from(self) -> int:
-        return self._quick_place.start + self.air_format.users * SLOT_LENGTH
+        return self.quick_place.start + self.air_format.users * SLOT_LENGTH
 
     def _pooled(self, powers: Iterable[float]) -> float:
         """One power for all antennas, weighted as best tells a payload from noise."""
@@ -223,13 +272,14 @@ class Placement:
         odds = as_odds(
             self._slot_log_odds((each.user_energy for each in self._antennas), slice(None)).max(axis=0)
         )
-        odds *= BEST_CFO_SHARE
+        odds *= BEST_CFO_SHARE / self.cfo_span
         slots = sum_over_slots(np.log(ABSENCE + any_arrival(odds)), self.air_format.users, self.count)
         return slots + self._edge_scores(each.white_edge_scores() for each in self._antennas)
 
     @cached_property
-    def _quick_place(self) -> Place:
-        return self._choose(self._quick_scores, _ANY_CFO)
+    def quick_place(self) -> Place:
+        """Without the pilots."""
+        return self._choose(self._quick_scores, self._any_cfo)
 
     def _scores_with_pilots(self) -> tuple[Reals, Reals]:
         """Each slot must now hold the user that its pilots describe: that CFO, that strength, or nobody."""
@@ -240,7 +290,7 @@ class Placement:
             + timing
         )
         by_cfo, pilot_snrs = self.pilots.senders(starts[np.argmax(self._quick_scores + timing)])
-        by_cfo += np.log(_ANY_CFO)
+        by_cfo += np.log(self._any_cfo)
         overall = np.logaddexp(np.logaddexp.reduce(by_cfo, axis=1, keepdims=True), np.log(ABSENCE))
         # Nothing is ruled out: a user can fade on both its pilots, or pass for its neighbour in frequency.
         cfo_odds = np.exp(by_cfo - overall) + 2e-4
@@ -263,13 +313,16 @@ class Placement:
         start = self.first + low + round(float(weights @ np.arange(len(weights)) / weights.sum()))
 
         arrivals = self._arrivals(start)
-        log_odds = self._own_log_odds(each.own_snr(arrivals) for each in self._antennas)
+        own_snrs = [each.own_snr(arrivals) for each in self._antennas]
+        log_odds = self._own_log_odds(own_snrs)
         odds = as_odds(log_odds).sum(axis=2).T / ARRIVAL_SPREAD
-        slot_odds = odds @ _ANY_CFO
+        slot_odds = odds @ self._any_cfo
         return Place(
             start=start,
-            cfo=CFO_GRID[(odds * cfo_odds).argmax(axis=1)],
+            cfo=cfo_grid(self.cfo_span)[(odds * cfo_odds).argmax(axis=1)],
             lead=float(scores[peak] - rival),
             preambles=float(np.log(ABSENCE + slot_odds).sum()),
             senders=int(np.count_nonzero(slot_odds > 10)),
+            echo_snr=total(own_snrs).max(axis=(0, 2)),
+            is_clear=slot_odds > 1e4,
         )

@@ -12,8 +12,9 @@ from ..air_format import DATA_TONES, FFT_SIZE, SLOT_LENGTH, AirFormat
 from ..arrays import Reals, Samples
 from ..modulator import ofdm_modulate, preamble_symbols
 
-CFO_GRID = (np.arange(6) - 2.5) / 6  # the worst mismatch costs 0.6 dB
-BEST_CFO_SHARE = 1 / 4  # turns the odds at the best CFO into about their mean over all
+MAX_CFO = 1.5
+WIDE_CFO_SPAN, FAR_CFO_SPAN = 3, 17  # in subcarrier spacings; the usual span is 1
+BEST_CFO_SHARE = 1 / 4  # turns the odds at the best CFO into about their mean over a span of 1
 ECHO_TAPS = 4  # a user's energy is sought in this many adjacent taps, a power of 2
 ARRIVAL_SPREAD = 10  # and the users' first taps within this many samples
 _ARRIVAL_PRIOR = np.full(ARRIVAL_SPREAD, 1 / ARRIVAL_SPREAD)
@@ -25,6 +26,12 @@ _LARGEST_EXPONENT = 690.0
 _CORRELATED_SAMPLES = 4096
 
 
+@lru_cache(maxsize=4)
+def cfo_grid(span: int) -> Reals:
+    """The CFOs that are tried, over so many subcarrier spacings. The worst mismatch costs 0.6 dB."""
+    return (np.arange(6 * span) - (6 * span - 1) / 2) / 6
+
+
 @lru_cache(maxsize=8)
 def preamble_waveform(users: int) -> Samples:
     """One slot's 160 samples, with unit energy."""
@@ -34,8 +41,8 @@ def preamble_waveform(users: int) -> Samples:
 
 
 @lru_cache(maxsize=32)
-def _filter_bank(users: int, length: int) -> Samples:
-    ramps = np.exp(2j * np.pi * CFO_GRID[:, None] * np.arange(SLOT_LENGTH) / FFT_SIZE)
+def _filter_bank(users: int, length: int, cfo_span: int) -> Samples:
+    ramps = np.exp(2j * np.pi * cfo_grid(cfo_span)[:, None] * np.arange(SLOT_LENGTH) / FFT_SIZE)
     bank: Samples = scipy.fft.fft(preamble_waveform(users) * ramps, length).conj().astype(np.complex64)
     return bank
 
@@ -50,15 +57,20 @@ def mean_power(samples: Samples) -> float:
     return float(np.vdot(samples, samples).real) / max(len(samples), 1)
 
 
-def echo_energy(samples: Samples, users: int) -> Reals:
+def matched_filter(samples: Samples, users: int, cfo_span: int) -> Samples:
+    """The correlation with a preamble that begins at each position, shape (CFOs, positions)."""
+    length = scipy.fft.next_fast_len(len(samples), real=True)
+    spectra = _filter_bank(users, length, cfo_span) * scipy.fft.fft(samples, length)
+    matched: Samples = scipy.fft.ifft(spectra, overwrite_x=True)[:, : len(samples) - SLOT_LENGTH + 1]
+    return matched
+
+
+def echo_energy(samples: Samples, users: int, cfo_span: int) -> Reals:
     """Σ_l |c(n + l)|² over ECHO_TAPS lags of the matched filter c, shape (CFOs, positions n).
 
     White noise of variance N gives ECHO_TAPS·N on average.
     """
-    length = scipy.fft.next_fast_len(len(samples), real=True)
-    spectra = _filter_bank(users, length) * scipy.fft.fft(samples, length)
-    matched = scipy.fft.ifft(spectra, overwrite_x=True)[:, : len(samples) - SLOT_LENGTH + 1]
-    sums, width = power(matched), 1
+    sums, width = power(matched_filter(samples, users, cfo_span)), 1
     while width < ECHO_TAPS:  # by doubling, which is free of a running sum's cancellation
         sums, width = sums[:, :-width] + sums[:, width:], 2 * width
     return sums

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..air_format import SLOT_LENGTH, AirFormat
 from ..arrays import Reals, Samples
+from . import bursts
 from .preambles import (
     ABSENCE,
     BEST_CFO_SHARE,
@@ -22,6 +23,7 @@ from .preambles import (
     slot_power,
     total,
 )
+from .tones import remove_tones
 
 CELL = 16  # the scan's resolution, in samples
 _PIECE = 8192 - 192  # samples filtered at a time
@@ -65,7 +67,9 @@ def read_centred(stream: SampleStream, first: int, last: int) -> Samples:
     return samples
 
 
-def _cell_features(stream: SampleStream, users: int, first: int, cells: int) -> tuple[Reals, Reals]:
+def _cell_features(
+    stream: SampleStream, users: int, first: int, cells: int, cfo_span: int, front_end: bool
+) -> tuple[Reals, Reals]:
     """Each cell's energy, (antennas, cells), and the odds that a preamble arrives in it.
 
     The odds have a row for each antenna alone and, if there are several, a last one for all together.
@@ -75,8 +79,10 @@ def _cell_features(stream: SampleStream, users: int, first: int, cells: int) -> 
     for begin in range(first, last, _PIECE):
         count = min(_PIECE, last - begin)
         antennas = np.atleast_2d(read_centred(stream, begin, begin + count + SLOT_LENGTH + ECHO_TAPS))
+        if front_end:
+            antennas = remove_tones(antennas)[0]
         powers = power(antennas)
-        echoes = [echo_energy(samples, users)[:, :count] for samples in antennas]
+        echoes = [echo_energy(samples, users, cfo_span)[:, :count] for samples in antennas]
         levels = [slot_power(each)[:count] + 1e-7 * each.mean() + TINY for each in powers]
         rows = [
             preamble_log_odds(each.max(axis=0), level, TYPICAL_SLOT_SNR)
@@ -93,7 +99,23 @@ def _cell_features(stream: SampleStream, users: int, first: int, cells: int) -> 
             )
         odds.append([as_odds(row).reshape(-1, CELL).mean(axis=1) for row in rows])
         energies.append(powers[:, :count].reshape(len(antennas), -1, CELL).sum(axis=2))
-    return np.concatenate(energies, axis=1), np.concatenate(odds, axis=1) * BEST_CFO_SHARE
+    return np.concatenate(energies, axis=1), np.concatenate(odds, axis=1) * (BEST_CFO_SHARE / cfo_span)
+
+
+def _bridge_bursts(energies: Reals, odds: Reals, air_format: AirFormat) -> None:
+    """Give a burst's cells the energy around it, and believe no preamble that it may have brought."""
+    group = bursts.CELL // CELL
+    if air_format.payload_blocks < bursts.FEWEST_CELLS:
+        return
+    for antenna, energy in enumerate(energies):
+        powers = np.add.reduceat(energy, np.arange(0, len(energy), group), dtype=float)
+        ratios = powers / bursts.steady_level(powers, air_format.payload_blocks)
+        for first, last in bursts.loud_runs(ratios):
+            cells = slice(max(0, first * group - 1), last * group + 1)
+            around = np.r_[energy[max(0, cells.start - group) : cells.start], energy[cells.stop :][:group]]
+            energy[cells] = around.mean() if len(around) else 0
+            for row in (odds[antenna], odds[-1]):
+                row[cells] = np.minimum(row[cells], 1)
 
 
 def _quietness(quiet: Reals, samples: int, payload: Reals, payload_samples: int) -> Reals:
@@ -105,17 +127,27 @@ def _quietness(quiet: Reals, samples: int, payload: Reals, payload_samples: int)
     return evidence
 
 
-def scan(stream: SampleStream, air_format: AirFormat, first: int, last: int) -> Reals:
+def scan(
+    stream: SampleStream,
+    air_format: AirFormat,
+    first: int,
+    last: int,
+    cfo_span: int = 1,
+    front_end: bool = False,
+) -> Reals:
     """Log odds for a frame that starts at first, first + CELL, ... up to `last`.
 
     They count the preambles, and how much quieter than the payload the slots and both margins are. The best
     of all antennas together and of each alone is taken, so that dead ones hide no frame.
+    With `front_end`, tones and bursts are taken out first.
     """
     count = (last - first) // CELL + 1
     idle, frame = idle_margin(air_format) // CELL, air_format.frame_length // CELL
     energies, odds = _cell_features(
-        stream, air_format.users, first - idle * CELL, count + frame + 2 * idle + 2
+        stream, air_format.users, first - idle * CELL, count + frame + 2 * idle + 2, cfo_span, front_end
     )
+    if front_end:
+        _bridge_bursts(energies, odds, air_format)
     slot_scores = np.log(ABSENCE + (odds[:, idle:-1] + odds[:, idle + 1 :]) / 2)
     scores = total(slot_scores[:, user * _SLOT_CELLS :][:, :count] for user in range(air_format.users))
     recorded = slice(max(0, idle - first // CELL), idle + (stream_length(stream) - first) // CELL)

@@ -1,4 +1,4 @@
-"""Find the frame in a window of samples."""
+"""Where in a window a frame may start."""
 
 import cmath
 from collections.abc import Iterator
@@ -7,11 +7,9 @@ from itertools import islice
 import numpy as np
 
 from ..air_format import AirFormat
-from ..arrays import Samples
+from ..arrays import Bools, Samples
 from ..channel.settings import MAX_ANTENNAS
 from ..errors import SettingsError
-from .frame_sync import FrameSync
-from .measures import measure_frame
 from .placement import Placement, weigh_starts
 from .preambles import mean_power
 from .scan import peaks, scan
@@ -22,31 +20,7 @@ _REACH = 640
 _TRIES = 3  # for each antenna
 
 
-def locate_frame(samples: Samples, air_format: AirFormat) -> FrameSync | None:
-    """The frame's position, CFOs, channel energies and noise, or None if the window holds no frame.
-
-    samples: ([antennas,] n). Each antenna may have any scale and DC offset, or be dead. Of several frames,
-    the clearest is taken.
-
-    >>> from idmalab.waveform import modulate
-    >>> air_format = AirFormat(users=1, info_bits=160)
-    >>> window = np.pad(modulate(air_format, 0, np.ones(160, np.uint8)), 300)
-    >>> sync = locate_frame(np.array([0 * window, 5j * window]), air_format)
-    >>> sync.start, sync.live.tolist()
-    (300, [False, True])
-    """
-    centred, dc_offsets = _centred(samples)
-    placement = _place(centred, air_format)
-    return measure_frame(centred, placement, dc_offsets) if placement else None
-
-
-def place_frame(samples: Samples, air_format: AirFormat) -> tuple[Placement | None, Samples]:
-    """The evidence for the window's frame, if there is one, and each antenna's DC offset."""
-    centred, dc_offsets = _centred(samples)
-    return _place(centred, air_format), dc_offsets
-
-
-def _centred(samples: Samples) -> tuple[Samples, Samples]:
+def centre(samples: Samples) -> tuple[Samples, Samples]:
     """(antennas, n) without DC, and the DC. An antenna that is constant or not finite becomes zeros."""
     samples = np.asarray(samples)
     if samples.ndim != 1 and not (samples.ndim == 2 and 1 <= len(samples) <= MAX_ANTENNAS):
@@ -67,24 +41,30 @@ def _centred(samples: Samples) -> tuple[Samples, Samples]:
     return centred, dc_offsets
 
 
-def _place(centred: Samples, air_format: AirFormat) -> Placement | None:
+def place_in_window(
+    centred: Samples, foreign: Bools | None, air_format: AirFormat, cfo_span: int = 1
+) -> Placement | None:
+    """The arguments are those of `weigh_starts`."""
     if centred.shape[1] < air_format.frame_length:
         return None
-    placements = (weigh_starts(centred, air_format, *starts) for starts in _ranges(centred, air_format))
+    ranges = _ranges(centred, air_format, cfo_span)
+    placements = (weigh_starts(centred, foreign, air_format, *starts, cfo_span) for starts in ranges)
     placement = next(filter(None, placements), None)
     if placement and centred.shape[1] - air_format.frame_length > _SHORT_RANGE:
         heard = np.isin(np.arange(len(centred)), placement.numbers)
         if centred[~heard].any():  # their noise may have put a poor range before a good one
-            return _place(centred * heard[:, None], air_format) or placement
+            return place_in_window(centred * heard[:, None], foreign, air_format, cfo_span) or placement
     return placement
 
 
-def _ranges(samples: Samples, air_format: AirFormat) -> Iterator[tuple[int, int]]:
+def _ranges(samples: Samples, air_format: AirFormat, cfo_span: int) -> Iterator[tuple[int, int]]:
     """The ranges of starts to weigh, likeliest first."""
     room = samples.shape[1] - air_format.frame_length
     overhang = min(_OVERHANG, air_format.frame_length // 6)
     if room <= _SHORT_RANGE:
         yield -overhang, room + overhang
         return
-    for start in islice(peaks(scan(samples, air_format, 0, room), -np.inf, _REACH), _TRIES * len(samples)):
+    for start in islice(
+        peaks(scan(samples, air_format, 0, room, cfo_span), -np.inf, _REACH), _TRIES * len(samples)
+    ):
         yield max(start - _REACH, -overhang), min(start + _REACH, room + overhang)

@@ -1,0 +1,139 @@
+"""The front end that all receivers share: clean a window, find its frame, and say what was in the way."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..air_format import BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, SLOT_LENGTH, AirFormat
+from ..arrays import Bools, Reals, Samples
+from .bursts import Burst
+from .cleaning import Cleaning, clean_and_place
+from .frame_sync import FrameSync
+from .measures import measure_frame, strongest_paths
+from .preambles import FAR_CFO_SPAN, MAX_CFO
+from .starts import centre, place_in_window
+from .tones import Tone
+
+_HIT_SAMPLES = CYCLIC_PREFIX_LENGTH  # the frame's ends are known no better
+_HIT_EXCESS = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class CleanedWindow:
+    """A window after the front end. Both arrays have its shape and its constant DC.
+
+    samples: without tones, leak and drifting DC, and with the bursts turned down.
+    with_bursts: the same with the bursts left in, for a receiver that weighs each block by its noise.
+        Where there was nothing to remove, both are the array that was given.
+    sync: the frame search's result, None if it found no frame.
+    interferer: whether the frame was found beneath a continuous interferer. That was nulled between the
+        antennas for the search alone, so `sync` gives the energies and the noise after the null.
+
+    >>> from idmalab.waveform import modulate
+    >>> air_format = AirFormat(users=1, info_bits=960)
+    >>> rng = np.random.default_rng(0)
+    >>> window = np.pad(modulate(air_format, 0, rng.integers(2, size=960)), 300)
+    >>> window += 0.1 * rng.normal(size=5560) + 9 * np.exp(2j * np.pi * 11.3 / 64 * np.arange(5560))
+    >>> window[2000:2500] += 20 * rng.normal(size=500)
+    >>> cleaned = clean_window(window, air_format)
+    >>> cleaned.sync.start, round(cleaned.tones[0].frequency, 2), cleaned.hit, cleaned.preambles_hit.tolist()
+    (300, 11.3, True, [False])
+    """
+
+    samples: Samples
+    with_bursts: Samples
+    air_format: AirFormat
+    sync: FrameSync | None
+    tones: tuple[Tone, ...]
+    bursts: tuple[Burst, ...]
+    interferer: bool
+    _cleaning: Cleaning = field(repr=False)
+
+    @property
+    def hit(self) -> bool:
+        """Whether other traffic lies on the frame, or anywhere in a window whose frame was not found."""
+        if self.sync is None:
+            return bool(self.bursts)
+        return self.interferer or self._is_hit(self.sync.start, self.air_format.frame_length)
+
+    @property
+    def preambles_hit(self) -> Bools:
+        """Shape (users,): whether a burst lies on each one's preamble. All False if no frame was found."""
+        sync, users = self.sync, range(self.air_format.users)
+        return np.array(
+            [bool(sync and self._is_hit(sync.start + user * SLOT_LENGTH, SLOT_LENGTH)) for user in users]
+        )
+
+    def _is_hit(self, first: int, length: int) -> bool:
+        assert self.sync
+        return any(
+            burst.overlap(first, first + length) >= min(_HIT_SAMPLES, burst.last - burst.first)
+            and np.reshape(burst.excess, -1)[self.sync.live].max() > _HIT_EXCESS
+            for burst in self.bursts
+        )
+
+    def burst_power(self, start: int, blocks: int) -> Reals:
+        """The bursts' power per sample in each block that `cut_blocks` gives, shape ([antennas,] blocks)."""
+        firsts = start + CYCLIC_PREFIX_LENGTH + BLOCK_LENGTH * np.arange(blocks)
+        size = BLOCK_LENGTH - CYCLIC_PREFIX_LENGTH
+        powers = np.zeros((*np.shape(self.samples)[:-1], blocks))
+        for burst in self.bursts:
+            covered = np.minimum(firsts + size, burst.last) - np.maximum(firsts, burst.first)
+            powers += np.multiply.outer(burst.power, covered.clip(0) / size)
+        return powers
+
+    @cached_property
+    def delays(self) -> Reals:
+        """Shape (users,): each one's strongest path, in samples after `sync.block_start`. NaN if not clear.
+
+        It is sought within half a slot either way. The prefix holds 0 to 16.
+        """
+        if self.sync is None:
+            return np.full(self.air_format.users, np.nan)
+        return strongest_paths(self._cleaning.searched, self.sync)
+
+    @cached_property
+    def far_cfo(self) -> Reals:
+        """Shape (users,): the CFO of a preamble beyond the ±1.5 spacings of `sync`, up to ±8.5. Else NaN."""
+        return np.where(np.abs(self.rough_cfo) > MAX_CFO + 0.05, self.rough_cfo, np.nan)
+
+    @cached_property
+    def rough_cfo(self) -> Reals:
+        """Shape (users,): each clear preamble's CFO, sought up to ±8.5 spacings. Else NaN."""
+        samples = self._cleaning.searched
+        placement = place_in_window(samples, self._cleaning.foreign, self.air_format, FAR_CFO_SPAN)
+        if placement is None:
+            return np.full(self.air_format.users, np.nan)
+        cfo = measure_frame(samples, placement, np.zeros(len(samples), complex)).cfo
+        return np.where(placement.best.is_clear, cfo, np.nan)
+
+
+def clean_window(samples: Samples, air_format: AirFormat) -> CleanedWindow:
+    """Run the front end and the frame search on samples of shape ([antennas,] n), which are not changed."""
+    centred, dc_offsets = centre(samples)
+    cleaning, placement = clean_and_place(
+        centred, air_format, lambda rows, foreign: place_in_window(rows, foreign, air_format)
+    )
+    dc_offsets = dc_offsets + cleaning.dc_change
+    sync = measure_frame(cleaning.searched, placement, dc_offsets, cleaning.foreign) if placement else None
+    if sync and cleaning.nulled:  # one that hears only the interferer still serves to null it
+        sync = replace(sync, dead=tuple(antenna for antenna in sync.dead if antenna not in cleaning.nulled))
+
+    def as_given(stage: Samples) -> Samples:
+        if stage is centred:
+            return samples
+        return (stage + dc_offsets.astype(np.complex64)[:, None]).reshape(np.shape(samples))
+
+    with_bursts = as_given(cleaning.without_tones)
+    quietened = as_given(cleaning.quietened) if cleaning.bursts else with_bursts
+    return CleanedWindow(
+        quietened,
+        with_bursts,
+        air_format,
+        sync,
+        cleaning.tones,
+        cleaning.bursts,
+        bool(cleaning.nulled),
+        cleaning,
+    )

@@ -1,0 +1,186 @@
+"""Find spectral lines that are not pilots, and subtract them: foreign tones, carrier leak and drifting DC.
+
+A line is a(n)·exp(j2πfn). Its amplitude may wander with an oscillator's phase noise, decay, or jump where a
+transmitter turns on, so it is estimated between its jumps, with as much detail as stands out from the rest.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
+from typing import Literal
+
+import numpy as np
+import scipy.fft
+
+from ..air_format import FFT_SIZE, MAX_USERS, AirFormat
+from ..arrays import Bools, Reals, Samples
+from ..channel.signals import tone
+from .preambles import MAX_CFO, TINY, mean_power, power
+
+_SEGMENT, _MOST_SEGMENTS = 2048, 4
+_GROUP = 32  # bins that share a floor
+_PILOT_REACH = MAX_CFO + 0.8  # a pilot is a comb of lines 0.8 spacings apart
+_ABOVE_PILOTS = 4.0  # near a pilot, a line must have this many times the power of the strongest data tone
+_MOST_LINES = 12
+_COMB = 16  # so many lines at once come from a payload that is not random
+_CELL = 16  # the amplitude is sampled this often
+_JUMP_CELLS = 10
+_WIDEST = 0.35  # spacings on each side of a line that its amplitude may take
+_DRIFT_REACH = 0.02
+
+
+@dataclass(frozen=True)
+class Tone:
+    """frequency: in subcarrier spacings. power: per sample, the mean over the window and the antennas.
+
+    >>> Tone(frequency=-0.2, power=8.0).kind
+    'leak'
+    """
+
+    frequency: float
+    power: float
+
+    @property
+    def kind(self) -> Literal["drift", "leak", "tone"]:
+        """Going by the frequency: DC that drifts, what may be a user's carrier, or anything else."""
+        size = abs(self.frequency)
+        return "drift" if size < _DRIFT_REACH else "leak" if size < MAX_CFO + 0.1 else "tone"
+
+
+def remove_tones(samples: Samples, ignored: Bools | None = None) -> tuple[Samples, tuple[Tone, ...]]:
+    """(antennas, n) without their lines, and the lines, strongest first. With none, `samples` itself.
+
+    The samples are free of constant DC. Those marked in `ignored`, such as bursts, give no evidence.
+    """
+    cleaned, tones = samples, dict[float, float]()
+    for antenna, row in enumerate(samples):
+        usable = ~ignored[antenna] if ignored is not None and ignored[antenna].any() else None
+        for frequency, line in _fit_lines(row, usable).items():
+            cleaned = samples.copy() if cleaned is samples else cleaned
+            cleaned[antenna] -= line
+            spacings = (frequency * FFT_SIZE + FFT_SIZE / 2) % FFT_SIZE - FFT_SIZE / 2
+            same = next((known for known in tones if abs(known - spacings) < _DRIFT_REACH), spacings)
+            tones[same] = tones.get(same, 0) + mean_power(line) / len(samples)
+    return cleaned, tuple(Tone(*each) for each in sorted(tones.items(), key=lambda each: -each[1]))
+
+
+def _fit_lines(samples: Samples, usable: Bools | None) -> dict[float, Samples]:
+    """Each line by its frequency in cycles a sample. A strong one hides others, so they come one by one."""
+    lines: dict[float, Samples] = {}
+    rest = samples
+    while len(lines) < _MOST_LINES and (rough := _strongest_line(rest, usable)) is not None:
+        frequency = _exact_frequency(rest, usable, rough)
+        if any(abs(frequency - known) * len(samples) < 1 for known in lines):
+            break
+        lines[frequency] = np.zeros_like(samples)
+        # Each was fitted with the later ones still in the way.
+        for each in [frequency, *(lines if len(lines) > 1 else ())]:
+            rest = rest + lines[each]
+            lines[each] = _line(rest, usable, each)
+            rest -= lines[each]
+    return lines
+
+
+@lru_cache(maxsize=4)
+def _taper_and_pilots(length: int) -> tuple[Reals, Bools]:
+    """The window for a segment, and the bins in which any format's pilots may lie."""
+    pilots = AirFormat(MAX_USERS, 16).pilot_tones.ravel()
+    distance = np.abs(np.fft.fftfreq(length, 1 / FFT_SIZE)[:, None] - pilots).min(axis=1)
+    return np.hanning(length).astype(np.complex64), distance < _PILOT_REACH + 2 * FFT_SIZE / length
+
+
+def _strongest_line(samples: Samples, usable: Bools | None) -> float | None:
+    """A steady line shows in a few segments, which cost far less than the whole."""
+    length = min(_SEGMENT, 1 << max(len(samples) // 2, 1).bit_length() - 1)
+    if length < 8 * _GROUP:
+        return None
+    count = min(_MOST_SEGMENTS, len(samples) // length)
+    taper, near_pilots = _taper_and_pilots(length)
+    segments = np.empty((count, length), np.complex64)
+    for index, segment in enumerate(segments):
+        first = index * (len(samples) - length) // (count - 1)
+        np.multiply(samples[first : first + length], taper, out=segment)
+        if usable is not None:
+            segment *= usable[first : first + length]
+    spectrum = power(scipy.fft.fft(segments, norm="forward", overwrite_x=True)).sum(axis=0)
+
+    groups = np.sort(spectrum.reshape(-1, _GROUP))
+    medians = groups[:, _GROUP // 2]
+    around = np.concatenate([medians[-1:], medians, medians[:1]])
+    # Rounding leaves lines of its own in a window without noise.
+    floor = np.maximum(np.maximum(around[:-2], around[2:]), np.maximum(medians, 1e-6 * medians.max()))
+    by_chance = (5 + 32 / count) * floor + TINY
+    if (groups[:, -1] < by_chance).all():
+        return None
+    least = by_chance.repeat(_GROUP)
+    data_tone = medians.max() * length / (1.5 * FFT_SIZE)  # as a line; the taper is 1.5 bins wide
+    least[near_pilots] = np.maximum(least[near_pilots], _ABOVE_PILOTS * data_tone)
+    is_peak = (spectrum > np.roll(spectrum, 1)) & (spectrum >= np.roll(spectrum, -1))
+    (peaks,) = (is_peak & (spectrum > least)).nonzero()
+    peaks = peaks[np.argsort(-spectrum[peaks])]
+    if not len(peaks) or (len(peaks) >= _COMB and spectrum[peaks[0]] < 30 * spectrum[peaks[_COMB - 1]]):
+        return None
+    return float(np.fft.fftfreq(length)[peaks[0]])
+
+
+def _baseband(samples: Samples, usable: Bools | None, carrier: Samples) -> Samples:
+    shifted: Samples = samples * carrier.conj()
+    return shifted if usable is None else shifted * usable
+
+
+def _exact_frequency(samples: Samples, usable: Bools | None, rough: float) -> float:
+    baseband = _baseband(samples, usable, tone(rough, len(samples)))
+    cells = np.add.reduceat(baseband, np.arange(0, len(samples), _CELL))
+    size = scipy.fft.next_fast_len(8 * len(cells))
+    offsets = np.fft.fftfreq(size, _CELL)
+    near = np.abs(offsets) < max(1 / _SEGMENT, 4 / len(samples))
+    return rough + float(offsets[(np.abs(scipy.fft.fft(cells, size)) * near).argmax()])
+
+
+def _line(samples: Samples, usable: Bools | None, frequency: float) -> Samples:
+    carrier = tone(frequency, len(samples))
+    baseband = _baseband(samples, usable, carrier)
+    _, cells = _cell_means(baseband, usable)
+    beside = scipy.fft.dct(cells, norm="ortho")[int(len(cells) * _WIDEST / 2) : len(cells) // 2]
+    noise = float(np.median(power(beside))) / np.log(2) + TINY  # of a cell, from everything else
+    for first, last in pairwise([0, *_jumps(baseband, cells, noise), len(samples)]):
+        centres, piece = _cell_means(baseband[first:last], None if usable is None else usable[first:last])
+        carrier[first:last] *= np.interp(np.arange(last - first), centres, _smoothed(piece, noise))
+    return carrier
+
+
+def _cell_means(baseband: Samples, usable: Bools | None) -> tuple[Reals, Samples]:
+    """The cells' centres and values. A cell that is not usable is bridged from those around it."""
+    edges = np.linspace(0, len(baseband), max(1, len(baseband) // _CELL) + 1).astype(int)
+    centres = (edges[1:] + edges[:-1] - 1) / 2
+    cells = np.add.reduceat(baseband, edges[:-1]).astype(complex) / np.diff(edges)
+    if usable is not None and (whole := np.logical_and.reduceat(usable, edges[:-1])).any():
+        running, place = np.r_[0, cells[whole].cumsum()], np.arange(whole.sum())
+        low, high = np.maximum(place - 8, 0), np.minimum(place + 9, len(place))
+        local = (running[high] - running[low]) / (high - low)
+        cells[~whole] = np.interp(centres[~whole], centres[whole], local)
+    return centres, cells
+
+
+def _jumps(baseband: Samples, cells: Samples, noise: float) -> list[int]:
+    """The samples at which the amplitude changes by far more than it usually does."""
+    running, place = np.r_[0, cells.cumsum()], np.arange(2, len(cells) - 1)
+    low, high = np.maximum(place - _JUMP_CELLS, 0), np.minimum(place + _JUMP_CELLS, len(cells))
+    before = (running[place] - running[low]) / (place - low)
+    after = (running[high] - running[place]) / (high - place)
+    sizes = power(after - before) / (1 / (place - low) + 1 / (high - place))
+    least, jumps = 20 * max(noise, float(np.median(sizes))), set()
+    while sizes[best := int(sizes.argmax())] > least:
+        first = max(1, (place[best] - 4) * len(baseband) // len(cells))
+        near = baseband[first : min(first + 8 * _CELL, len(baseband) - 1)]
+        jumps.add(int(first + (power(near - before[best]) - power(near - after[best])).cumsum().argmin() + 1))
+        sizes[max(0, best - _JUMP_CELLS) : best + _JUMP_CELLS + 1] = 0
+    return sorted(jumps)
+
+
+def _smoothed(cells: Samples, noise: float) -> Samples:
+    """Keep the slowest cosines while they stand out. Each counts too little to reach a pilot beyond."""
+    cosines = scipy.fft.dct(cells, norm="ortho")
+    gains = np.minimum(power(cosines[: int(len(cells) * _WIDEST / 2) + 1]) / noise, 8) - 2
+    cosines[int(np.r_[0, gains.cumsum()].argmax()) :] = 0
+    return np.asarray(scipy.fft.idct(cosines, norm="ortho"))
