@@ -11,6 +11,8 @@ import scipy.fft
 from idmalab.datasets.captures.simulation import simulate_frame
 from idmalab.waveform.air_format import DATA_TONES, AirFormat
 from idmalab.waveform.channel.model import ChannelModel
+from idmalab.waveform.search.front_end import clean_window
+from idmalab.waveform.search.stream import find_frames
 from idmalab.waveform.search.window import locate_frame
 
 DECODABLE_DB = 2.0  # about the least Eb/N0 at which the code works even without fading
@@ -52,6 +54,44 @@ CASES |= {
     "U = 3, 4 antennas, three dead": (AirFormat(3), 2, one_live(4)),
 }
 
+BURSTS = {"burst_db": 30, "burst_duty": 0.2}
+SPARING = BURSTS | {"spare_preambles": True}
+SCENES = {
+    "nothing added": {},
+    "tone at +25 dB": {"tone_db": 25},
+    "leak at +10 dB": {"leak_db": 10},
+    "leak at +10 dB during the frame, with phase noise": {
+        "leak_db": 10,
+        "leak_margin": 0,
+        "phase_noise": 0.05,
+    },
+    "CFO ±1.3": {"rho": 1.3},
+    "wide bursts": SPARING,
+    "GFSK bursts": SPARING | {"burst_kind": "gfsk"},
+    "O-QPSK bursts": SPARING | {"burst_kind": "oqpsk"},
+    "wide bursts, on preambles too": BURSTS,
+    "GFSK bursts, on preambles too": BURSTS | {"burst_kind": "gfsk"},
+    "interferer at +20 dB, 2 antennas": {"interferer_db": 20, "antennas": 2},
+}
+
+
+def scene_row(name, settings, frames, seed):
+    """Three users at 5 dB, in windows and joined into a stream, with the front end off and on."""
+    air_format = AirFormat(3)
+    sent = [simulate_frame(air_format, ChannelModel(**settings), 5, seed, index) for index in range(frames)]
+    cleaned = [clean_window(frame.raw, air_format) for frame in sent]
+    raw = [locate_frame(frame.raw, air_format, front_end=False) for frame in sent]
+    lost = [sum(map(is_lost, syncs, sent)) for syncs in (raw, [each.sync for each in cleaned])]
+    starts = [index * frame.raw.shape[-1] + frame.truth.start for index, frame in enumerate(sent)]
+    found = list(find_frames(np.concatenate([frame.raw for frame in sent], axis=-1), air_format))
+    right = np.count_nonzero(np.abs(np.subtract.outer(found, starts)) <= 20)
+    hit = sum(each.hit for each in cleaned)
+    return f"| {name} | {lost[0]} | {lost[1]} | {frames - right} | {len(found) - right} | {hit} |"
+
+
+def is_lost(sync, frame):
+    return sync is None or not -16 <= sync.block_start - frame.truth.start <= 12
+
 
 def table_row(name, air_format, ebn0_db, model, frames, seed):
     decodable = lost = lost_decodable = 0
@@ -63,7 +103,7 @@ def table_row(name, air_format, ebn0_db, model, frames, seed):
         snr /= np.reshape(truth.noise_variance, (-1, 1))
         is_decodable = air_format.ebn0_db(snr.sum(axis=0).max()) > DECODABLE_DB - 1e-3
         decodable += is_decodable
-        if sync is None or not -16 <= sync.block_start - truth.start <= 12:
+        if is_lost(sync, frame):
             lost += 1
             lost_decodable += is_decodable
         else:
@@ -89,7 +129,17 @@ def main():
     parser.add_argument("--frames", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=7)
     parser.add_argument("--only", default="", help="run only the cases whose names match this pattern")
+    parser.add_argument("--busy", action="store_true", help="run the busy band's scenes instead")
     arguments = parser.parse_args()
+    if arguments.busy:
+        print(
+            "| scene | lost without the front end | lost | lost in a stream | misplaced there | called hit |"
+        )
+        print("|---|---|---|---|---|---|")
+        for name, settings in SCENES.items():
+            if re.search(arguments.only, name):
+                print(scene_row(name, settings, arguments.frames, arguments.seed), flush=True)
+        return
     print("| case | Eb/N0, dB | lost or misplaced | of those with a user above 2 dB | Eb/N0 bias, dB |")
     print("|---|---|---|---|---|")
     for name, case in CASES.items():

@@ -67,13 +67,15 @@ def mark_bursts(samples: Samples, steady_samples: int) -> LoudSamples | None:
     length = samples.shape[1]
     if min(steady_samples, length) < FEWEST_CELLS * CELL:
         return None
-    marked, levels = None, []
-    for antenna, row in enumerate(samples):
-        powers = _cell_powers(row)
-        levels.append(steady_level(powers, steady_samples // CELL))
-        for first, last in loud_runs(powers / levels[-1]):
+    cells, quiet = [_cell_powers(row) for row in samples], int(_QUIET_SHARE * (length // CELL))
+    # No level is much below the window's quiet cells, and most windows have nothing far above even those.
+    if not any(loud_runs(powers / (1.05 * np.partition(powers, quiet)[quiet] + TINY)) for powers in cells):
+        return None
+    marked, levels = None, [steady_level(powers, steady_samples // CELL) for powers in cells]
+    for antenna, (row, powers, level) in enumerate(zip(samples, cells, levels, strict=True)):
+        for first, last in loud_runs(powers / level):
             marked = np.zeros(samples.shape, bool) if marked is None else marked
-            marked[antenna, _exact_span(row, powers, levels[-1], first, last)] = True
+            marked[antenna, _exact_span(row, powers, level, first, last)] = True
     return None if marked is None else LoudSamples(marked, np.array(levels))
 
 

@@ -36,7 +36,7 @@ _CFO_RAMPS = np.exp(1j * np.outer(_CFO_CHANGES, _RADIANS_PER_CFO)).astype(np.com
 _CHANCE_TAP = np.exp(-9)  # noise passes for an echo on one tap in 8000
 _EMPTY_TAPS = slice(_TRAINING_PREFIX + 4, -4)
 _SIDELOBE = 0.08  # of a user's strongest tap; the band's edges put sidelobes up to here
-_NEIGHBOUR_SIDELOBE = 0.1  # of a preamble's peak, in the next slot
+_SIDELOBES = (0.5, 0.1)  # of a preamble's peak: one period away, and elsewhere
 _IDLE_GUARD = 24  # an interpolator's ringing and late echoes lie this close to the frame
 _IDLE_REACH = 4096
 _LEAST_NOISE = 1e-9  # of the frame's power, so that a noise-free frame has a finite SNR
@@ -130,10 +130,17 @@ def strongest_paths(samples: Samples, sync: FrameSync) -> Reals:
         power(matched_filter(head, users, WIDE_CFO_SPAN)) / noise
         for head, noise in zip(heads, noises, strict=True)
     )
-    snrs = snrs.max(axis=0).reshape(users, SLOT_LENGTH)
-    peaks = snrs.max(axis=1)
-    least = np.maximum(scipy.special.gammainccinv(len(heads), 1e-8), _NEIGHBOUR_SIDELOBE * peaks.max())
-    return np.where(peaks > least, snrs.argmax(axis=1) + first - sync.block_start, np.nan)
+    snrs, delays = snrs.max(axis=0).reshape(users, SLOT_LENGTH), np.full(users, np.nan)
+    places = np.arange(snrs.size).reshape(snrs.shape)
+    least = np.full(snrs.shape, scipy.special.gammainccinv(len(heads), 1e-8))
+    for user in np.argsort(-snrs.max(axis=1)):
+        clear = snrs[user] * (snrs[user] > least[user])
+        if clear.any():
+            delays[user] = first + clear.argmax() - sync.block_start
+            distance = np.abs(places - places[user, clear.argmax()])
+            sidelobes = np.where(np.abs(distance - FFT_SIZE) < 8, *_SIDELOBES) * (distance < SLOT_LENGTH - 16)
+            least = np.maximum(least, sidelobes * clear.max())
+    return delays
 
 
 def _clean_slots(samples: Samples, start: int, users: int) -> Samples:

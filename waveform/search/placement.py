@@ -164,7 +164,7 @@ class Placement:
 
     def _is_wifi(self) -> bool:
         """802.11 shares our preamble, but sends short training symbols before it and scrambles its pilots."""
-        if self.air_format.payload_blocks < _PROBE_BLOCKS:
+        if self.air_format.payload_blocks < _PROBE_BLOCKS or np.count_nonzero(self.best.is_clear) > 1:
             return False
         before = np.array([self.best.start + SLOT_LENGTH * (int(self.best.echo_snr.argmax()) - 1)])
         strongest = max(self._antennas, key=lambda each: each.snr)
