@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 
-from idmalab.capture.radios.streams import BURST_PADDING
+from idmalab.capture.radios.streams import BURST_TAIL
 from idmalab.capture.triggers.trigger import IDLE_BEFORE
 from idmalab.datasets.captures.reader import open_capture
 from idmalab.waveform.modulator import modulate
@@ -27,6 +27,7 @@ info_bits = 1024
 spread = 1
 [base]
 {radios[0]}
+channels = {channels}
 [[user]]
 {radios[1]}
 [[user]]
@@ -37,7 +38,7 @@ remote = {remote}
 
 @pytest.fixture
 def bench(simulators, tmp_path):
-    def write(rate="4 MS/s", remote="false"):
+    def write(rate="4 MS/s", remote="false", channels="[0]"):
         for old in simulators.glob("*.npy"):
             old.unlink()
         radios = [
@@ -45,7 +46,9 @@ def bench(simulators, tmp_path):
             'clock_source = "External"\ntx_antenna = "tx/rx"'
             for n in (1, 2, 3)
         ]
-        (tmp_path / "bench.toml").write_text(BENCH.format(rate=rate, radios=radios, remote=remote))
+        (tmp_path / "bench.toml").write_text(
+            BENCH.format(rate=rate, radios=radios, remote=remote, channels=channels)
+        )
         return tmp_path / "bench.toml"
 
     return write
@@ -65,15 +68,20 @@ def check_frames(path, air, count):
     windows = [int(path.stem.split("-")[2]) for path in air.glob("rx-1-*.npy")]
     for frame in sound:
         first = max(tick for tick in windows if tick <= frame.ticks)
-        made = np.load(air / f"rx-1-{first}.npy")
-        np.testing.assert_array_equal(frame.raw, made[frame.ticks - first :][: len(frame.raw)])
+        for channel, raw in enumerate(frame.raw.reshape(header.antennas, -1, 2)):
+            made = np.load(air / f"rx{channel or ''}-1-{first}.npy")
+            np.testing.assert_array_equal(raw, made[frame.ticks - first :][: len(raw)])
         np.testing.assert_allclose(frame.measured_ebn0_db, frame.ebn0_db, atol=0.8)
     return header, sound
 
 
-def check_burst(path, air_format, user, bits):
+def lead_of(header):
+    return round(600e-6 * header.sample_rate)
+
+
+def check_burst(path, header, user, bits):
     sent = np.load(path).astype(np.float32).view(np.complex64).ravel()
-    clean = np.pad(modulate(air_format, user, bits), BURST_PADDING)
+    clean = np.pad(modulate(header.air_format, user, bits), (lead_of(header), BURST_TAIL))
     gain = np.vdot(clean, sent).real / np.vdot(clean, clean).real
     assert gain > 50
     assert np.abs(sent - gain * clean).max() < 2  # int16 steps
@@ -103,9 +111,16 @@ def test_pps_capture_stores_the_right_ticks_and_samples_and_sends_the_right_burs
     assert serials == ["SIM1", "SIM2", "SIM3"]
     for frame in frames:
         for user in range(2):
-            (burst,) = simulators.glob(f"tx-{user + 2}-*-{frame.ticks + IDLE_BEFORE - BURST_PADDING}.npy")
-            check_burst(burst, header.air_format, user, frame.bits[user])
+            (burst,) = simulators.glob(f"tx-{user + 2}-*-{frame.ticks + IDLE_BEFORE - lead_of(header)}.npy")
+            check_burst(burst, header, user, frame.bits[user])
     assert not list(simulators.glob("tx-1-*"))
+
+
+def test_two_channels_are_stored_as_each_source_made_them(idmalab, bench, simulators, tmp_path):
+    path = bench(rate="1 MS/s", channels="[0, 1]")
+    idmalab("capture", path, "-o", tmp_path / "c.h5", "--trigger", "pps", "--ebn0", "20", "--frames", 4)
+    header, _ = check_frames(tmp_path / "c.h5", simulators, 4)
+    assert header.antennas == len(header.provenance["radios"]["base station"]["rx_channels"]) == 2
 
 
 def test_beacon_capture_with_one_user_in_a_process_of_its_own(idmalab, bench, simulators, tmp_path):
@@ -122,7 +137,7 @@ def test_beacon_capture_with_one_user_in_a_process_of_its_own(idmalab, bench, si
     header, frames = check_frames(tmp_path / "c.h5", simulators, 6)
     _, _, air_tick, base_tick = next(simulators.glob("tx-1-*")).stem.split("-")
     for frame in frames:
-        due = int(air_tick) - int(base_tick) + frame.ticks + IDLE_BEFORE - BURST_PADDING
+        due = int(air_tick) - int(base_tick) + frame.ticks + IDLE_BEFORE - lead_of(header)
         for user in range(2):
             (burst,) = simulators.glob(f"tx-{user + 2}-{due}-*.npy")
-            check_burst(burst, header.air_format, user, frame.bits[user])
+            check_burst(burst, header, user, frame.bits[user])

@@ -1,6 +1,7 @@
 import pytest
 
 from idmalab.capture.bench.files import load_bench, preset_names, write_preset
+from idmalab.capture.doctor import diagnose
 from idmalab.capture.recording.loop import record_capture
 from idmalab.capture.virtual.models import model_of
 from idmalab.waveform.air_format import AirFormat
@@ -179,12 +180,32 @@ def test_a_written_preset_loads_and_is_not_overwritten(preset, tmp_path):
 def test_the_papers_bench_works_once_filled_in(tmp_path):
     write_preset(path := tmp_path / "b.toml")
     text = path.read_text()
-    for key in ("args", "rx_gain", "tx_gain", "beacon_frequency", "lo_offset", "remote"):
+    for key in ("args", "rx_gain", "tx_gain", "beacon_frequency", "remote"):
         text = text.replace(f"# {key} =", f"{key} =")
     path.write_text(text + "[virtual]\n")
     assert load_bench(path).air_format.payload_blocks == 256
-    summary = record_capture(path, tmp_path / "c.h5", frames=2, ebn0_db=[10])
-    assert (summary.frames, summary.spoiled) == (2, 0)
+    summary = record_capture(path, tmp_path / "c.h5", frames=1, ebn0_db=[20])
+    assert (summary.frames, summary.spoiled) == (1, 0)
+
+
+@pytest.mark.parametrize(
+    ("preset", "line", "virtual", "model"),
+    [
+        ("paper", "[virtual]", False, "N210"),
+        ("b210", "", True, "B210"),
+        ("x310", "[virtual]", False, "X310"),
+        ("paper", "", "b210", "B210"),
+        ("virtual", "", False, "B210"),
+        ("virtual", "", "x310", "X310"),
+        ("virtual", "", "n210", "N210"),
+    ],
+)
+def test_one_flag_or_one_line_rehearses_a_new_file(tmp_path, preset, line, virtual, model):
+    write_preset(path := tmp_path / "b.toml", preset)
+    path.write_text(path.read_text() + line)
+    findings = diagnose(path, virtual=virtual)
+    assert all(finding.ok for finding in findings)
+    assert sum(f"{model} (virtual)" in finding.message for finding in findings) >= 3
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,20 +10,20 @@ from idmalab.capture.recording.loop import record_capture
 from idmalab.capture.virtual.driver import VirtualDriver
 from idmalab.datasets.captures.reader import open_capture
 from idmalab.datasets.captures.records import FrameFlag
-from idmalab.waveform.air_format import AirFormat
+from idmalab.waveform.air_format import DATA_TONES, AirFormat
 from idmalab.waveform.channel_state import cut_blocks
 from idmalab.waveform.modulator import encode, resource_grid
 from idmalab.waveform.sequences import trigger_payloads
 
 
-def unexplained_power(frame, air_format, back_off=4):
+def unexplained_power(frame, air_format, back_off=4, tones=slice(None)):
     truth = frame.truth.retimed(frame.truth.start - back_off)
     rest = cut_blocks(frame.samples(1 / 32767), truth.start, air_format.blocks) - truth.dc_offset
     for user in range(air_format.users):
         rest = rest - truth.user_blocks(
             user, resource_grid(air_format, user, encode(air_format, user, frame.bits[user]))
         )
-    return np.mean(np.abs(rest) ** 2)
+    return np.mean(np.abs(np.fft.fft(rest, norm="ortho")[..., tones]) ** 2)
 
 
 @pytest.mark.parametrize("trigger", ["beacon", "pps"])
@@ -32,6 +33,45 @@ def unexplained_power(frame, air_format, back_off=4):
 def test_the_truth_and_the_bits_explain_the_samples_down_to_the_noise(record, trigger, virtual):
     for frame in record(users=3, format={}, trigger=trigger, virtual=virtual, ebn0=[25], frames=3):
         assert unexplained_power(frame, AirFormat(3)) == pytest.approx(frame.truth.noise_variance, rel=0.05)
+
+
+NOT_IN_THE_TRUTH = dict.fromkeys(["leak", "rx_image", "tx_image", "spur"], "off")
+
+
+@pytest.mark.parametrize(
+    ("models", "rate", "trigger"),
+    [
+        (["n210"] * 3, 4e6, "beacon"),
+        (["n210"] * 3, "3.0303031 MS/s", "pps"),
+        (["b210"] * 3, 4e6, "pps"),
+        (["x310", "b210", "n210"], 5e6, "beacon"),
+    ],
+)
+def test_the_truth_holds_the_radios_filters_delays_and_late_stamps(record, models, rate, trigger):
+    base, *users = ({"model": model} for model in models)
+    virtual = {"model": "ideal", **NOT_IN_THE_TRUTH}
+    settings = {"base": base | {"rx_gain": None}, "user": users, "rate": rate, "trigger": trigger}
+    for frame in record(virtual=virtual, ebn0=[18], frames=2, **settings):
+        rest = unexplained_power(frame, AirFormat(2, 1024, 1), tones=DATA_TONES)
+        assert not frame.flags and rest == pytest.approx(frame.truth.noise_variance, rel=0.1)
+
+
+@pytest.mark.parametrize(("model", "trigger"), [("b210", "beacon"), ("x310", "pps")])
+def test_the_truth_explains_each_antenna_down_to_its_own_noise(record, model, trigger):
+    virtual = {"model": model, "phase_noise": 0.01, "antenna_gain": [0, -4], "antenna_noise": [0, 3]}
+    base = {"channels": [0, 1], "rx_gain": [30, 24]}
+    each_user = {"rx_gain": None}
+    (frame,) = record(
+        virtual=virtual | NOT_IN_THE_TRUTH, base=base, each_user=each_user, trigger=trigger, frames=1
+    )
+    noise, responses = frame.truth.noise_variance, frame.truth.response[:, 0, DATA_TONES]
+    assert 10 * np.log10(noise[1] / noise[0]) == pytest.approx(3 - 6, abs=0.01)
+    assert abs(np.corrcoef(responses)[0, 1]) < 0.95
+    for antenna in (0, 1):
+        alone = replace(frame, raw=frame.raw[antenna], truth=frame.truth.select([antenna]))
+        assert unexplained_power(alone, AirFormat(2, 1024, 1), tones=DATA_TONES) == pytest.approx(
+            noise[antenna], rel=0.1
+        )
 
 
 def test_a_frame_longer_than_the_radios_buffers_is_sent_and_received_whole(record):
