@@ -62,6 +62,7 @@ class Radio:
         self.settings = bench.radio(user)
         self.name = f"{radio_name(user)} ({self.settings.args})"
         self.rate, self.channels = bench.rate, self.settings.channels
+        self.sending_rows = 1
         self._sensors: list[tuple[str, str, int, FrameFlag]] = []
         self.frequencies: dict[Direction, float] = {}
         self.read_back: dict[str, Any] = {"args": self.settings.args}
@@ -106,11 +107,12 @@ class Radio:
             raise RadioError(message) from error
 
     def open_stream(self, way: Direction, cpu_format: str, args: str = "") -> Any:
-        """A streamer. One that sends may have two channels, and the second is then to be given zeros."""
+        """A streamer. One that sends takes `sending_rows` rows of samples, all but the first of zeros."""
 
-        def streamer(channels: Sequence[int]) -> Any:
+        def streamer(channels: tuple[int, ...]) -> Any:
             arguments = self.driver.uhd.usrp.StreamArgs(cpu_format, "sc16")
-            arguments.channels = list(channels)
+            if channels != (0,):
+                arguments.channels = list(channels)
             if args:
                 arguments.args = self.driver.uhd.types.DeviceAddr(args)
             return getattr(self.usrp, f"get_{way}_stream")(arguments)
@@ -126,7 +128,7 @@ class Radio:
                 self._set(
                     way, "gain", self._get(way, "gain_range", self.channels[1]).start(), self.channels[1]
                 )
-                opened = streamer(self.channels)
+                opened, self.sending_rows = streamer(self.channels), 2
             self._read_master_clock()  # a B210 halves its own for two channels
             for channel in self._channels(way):
                 self._check_rate(way, channel)
@@ -164,7 +166,7 @@ class Radio:
     def _open(self) -> Any:
         args, open_usrp = self.settings.args, self.driver.uhd.usrp.MultiUSRP
         if not _NOT_ON_USB_OR_SET.search(args):
-            with suppress(RuntimeError):  # the system may not grant that much memory
+            with suppress(Exception):  # the system may not grant that much memory
                 return open_usrp(f"{args},{_USB_BUFFER}")
         try:
             return open_usrp(args)
@@ -278,7 +280,7 @@ class Radio:
         return found | {"lo": lo, "channel": channel}
 
     def _read_master_clock(self) -> float | None:
-        with suppress(AttributeError, TypeError, RuntimeError):  # only advice depends on it
+        with suppress(Exception):  # only advice depends on it
             self.read_back["master_clock_rate"] = float(self.usrp.get_master_clock_rate(0))
         return self.read_back.get("master_clock_rate")
 
@@ -340,7 +342,7 @@ class Radio:
     def _port_warning(self) -> str | None:
         heard, sent = self.read_back.get("rx_antenna"), self.read_back.get("tx_antenna")
         if heard and sent and heard != sent and not self.settings.rx_antenna:
-            with suppress(RuntimeError):
+            with suppress(Exception):  # only advice depends on it
                 if sent in self._get("rx", "antennas", self.channels[0]):
                     return (
                         f"It sends on {sent} but receives on {heard}, so with one antenna fitted it hears "

@@ -130,11 +130,11 @@ class Air:
         tuned = receiver.carrier(chain("rx", channel), burst.start, burst.end)
         if sent is None or tuned is None or abs(sent - tuned) > rate / 4 or sender.rate("tx") != rate:
             return None
-        shared = self._rng(burst.number, receiver.user)  # the antennas have one oscillator, so one wander
-        paths = self._draw_paths(shared)
-        if channel:
-            paths = self._draw_paths(self._rng(burst.number, receiver.user, channel))
         filters = link_taps(sender.rate_filter("tx"), receiver.rate_filter("rx"))
+        shared = self._rng(burst.number, receiver.user)  # the antennas have one oscillator, so one wander
+        paths = self._draw_paths(shared, filters)
+        if channel:
+            paths = self._draw_paths(self._rng(burst.number, receiver.user, channel), filters)
         # The leak joins the burst behind the sender's filter, and may lie beyond the band.
         lo, lags = sender.lo_place(sending, burst.start), np.arange(len(filters)) - len(filters) // 2
         leak_gain = receiver.rate_filter("rx").gain(np.array([lo]))[0] / (
@@ -169,10 +169,11 @@ class Air:
         antenna = self._antenna_gain.get(channel, 0) if receiver.user is None else 0
         return sent - loss + antenna + path_gain_db(receiver, "rx", channel)
 
-    def _draw_paths(self, rng: np.random.Generator) -> Samples:
+    def _draw_paths(self, rng: np.random.Generator, filters: Reals) -> Samples:
         taps = draw_taps(ChannelModel(fading=self._settings.channel != "flat"), rng)
-        if self._settings.channel == "multipath":
-            taps = taps / np.sqrt(np.mean(np.abs(np.fft.fft(taps, FFT_SIZE)[DATA_TONES]) ** 2))
+        if self._settings.channel == "multipath":  # of constant energy behind the radios' filters
+            gains, weights = (np.abs(np.fft.fft(part, FFT_SIZE)[DATA_TONES]) ** 2 for part in (taps, filters))
+            taps = taps / np.sqrt(np.average(gains, weights=weights))
         return taps
 
 

@@ -50,6 +50,15 @@ def record(make_bench, tmp_path):
     return run
 
 
+@pytest.fixture
+def brief_trial(monkeypatch):
+    """For tests of what follows the link trial, which is therefore cut short."""
+    monkeypatch.setattr("idmalab.capture.link.trial._PROBES", 1)
+    monkeypatch.setattr("idmalab.capture.link.trial._UserTrial._time_start_up", lambda *given: None)
+    monkeypatch.setattr("idmalab.capture.link.station._NOISE_PROBES", 3)
+    monkeypatch.setattr("idmalab.capture.link.levels._PROBES", (4, 8))
+
+
 @pytest.fixture(scope="session")
 def simulators(tmp_path_factory):
     """Three of UHD's device simulators, at 127.0.0.1 to 3. Gives the folder that is their air."""

@@ -177,10 +177,10 @@ def test_a_written_preset_loads_and_is_not_overwritten(preset, tmp_path):
         write_preset(tmp_path / "b.toml", preset)
 
 
-def test_the_papers_bench_works_once_filled_in(tmp_path):
+def test_the_papers_bench_works_once_filled_in(tmp_path, brief_trial):
     write_preset(path := tmp_path / "b.toml")
     text = path.read_text()
-    for key in ("args", "rx_gain", "tx_gain", "beacon_frequency", "remote"):
+    for key in ("args", "rx_gain", "tx_gain", "beacon_frequency"):
         text = text.replace(f"# {key} =", f"{key} =")
     path.write_text(text + "[virtual]\n")
     assert load_bench(path).air_format.payload_blocks == 256

@@ -15,6 +15,8 @@ from idmalab.waveform.channel_state import cut_blocks
 from idmalab.waveform.modulator import encode, resource_grid
 from idmalab.waveform.sequences import trigger_payloads
 
+pytestmark = pytest.mark.usefixtures("brief_trial")
+
 
 def unexplained_power(frame, air_format, back_off=4, tones=slice(None)):
     truth = frame.truth.retimed(frame.truth.start - back_off)
