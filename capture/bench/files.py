@@ -54,6 +54,10 @@ def load_bench(
     overrides = {"frames": frames, "trigger": trigger, "ebn0": None if ebn0_db is None else list(ebn0_db)}
     table = bench.model_dump(exclude_unset=True)
     table.update({key: value for key, value in overrides.items() if value is not None})
+    if bench.virtual and bench.virtual.traffic and not isinstance(source, Bench):
+        table["virtual"]["traffic"] = str(
+            (Path(source).parent / Path(bench.virtual.traffic).expanduser()).resolve()
+        )
     if modulation is not None:
         table.setdefault("format", {})["modulation"] = modulation
     if virtual:

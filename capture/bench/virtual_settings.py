@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from .quantities import AnyCase, Count, Decibels, Number, OneOrMany, Ppm, Seconds, off_means
+from .quantities import AnyCase, Count, Decibels, Number, OneOrMany, Ppm, Rate, Seconds, off_means
 from .tables import Table
 
 OFF_DB = -300.0
@@ -53,6 +53,21 @@ class HabitSettings(Table, place="within a radio's `habits`"):
     wired_ports: Annotated[tuple[str, ...], OneOrMany] | None = None
 
 
+class TrafficSettings(Table, place="under [virtual]"):
+    """As the options of `simulate` with these names, but in dB above a receiver's noise."""
+
+    tone_db: Decibels | None = None
+    tone_at: Annotated[tuple[Number, ...], OneOrMany, Field(max_length=64)] | None = None
+    burst_db: Decibels | None = None
+    burst_duty: Number | None = None
+    burst_us: Annotated[tuple[Number, ...], OneOrMany] | None = None
+    burst_kind: Annotated[str, AnyCase] | None = None
+    burst_width: Number | None = None
+    traffic: str | None = None
+    traffic_rate: Rate | None = None
+    interferer_db: Decibels | None = None
+
+
 class FaultSettings(Table, place="under [[virtual.fault]]"):
     kind: Annotated[FaultKind, AnyCase]
     user: Annotated[Count, Field(ge=0)] | None = None
@@ -62,7 +77,7 @@ class FaultSettings(Table, place="under [[virtual.fault]]"):
     lasts: Annotated[Seconds, Field(gt=0, le=10)] = 300e-6
 
 
-class VirtualSettings(HabitSettings, place="under [virtual]"):
+class VirtualSettings(TrafficSettings, HabitSettings, place="under [virtual]"):
     seed: Annotated[Count, Field(ge=0, lt=2**63)] = 0
     channel: Annotated[Literal["flat", "multipath", "fading"], AnyCase] = "multipath"
     ppm: Annotated[tuple[Annotated[Ppm, Field(ge=-100, le=100)], ...], OneOrMany] | None = None

@@ -17,7 +17,8 @@ from ...waveform.channel_state import padded_slice
 from ..bench.settings import Bench
 from .board import Board, chain
 from .filters import link_taps
-from .front_end import ReceiveChain, amplitude, path_gain_db, quantise, radiate
+from .front_end import NOISE_DBFS, ReceiveChain, amplitude, path_gain_db, quantise, radiate
+from .traffic import Traffic
 
 _BURST_MARGIN = 56  # samples that the interpolator, the filters and the echoes add to either end of a burst
 _ATTENUATOR_DB = 40.0
@@ -79,12 +80,12 @@ class Air:
             for board in boards
             for channel in range(len(board.model.subdevs))
         }
+        self._traffic = Traffic(self._settings, bench.rate, self._settings.channel != "flat", entropy)
         self._numbers = itertools.count(1)
         self.bursts: deque[Burst] = deque(maxlen=3 * (users + 1))
 
     def _rng(self, number: int, user: int | None, channel: int = 0) -> np.random.Generator:
-        radio = 0 if user is None else user + 1
-        return np.random.default_rng([*self._entropy, number, radio + 256 * channel])
+        return np.random.default_rng([*self._entropy, number, _listener(user, channel)])
 
     def launch(self, sender: Board, start: float, samples: Samples) -> Burst:
         fault = sender.has("start_lost")
@@ -99,6 +100,7 @@ class Air:
             parts = [
                 padded_slice(one.samples, first - one.first, first + count - one.first) for _, one in heard
             ]
+            parts += self._foreign(receiver, channel, first, count)
             row[:] = self.receive_chains[receiver, channel].digitise(parts, first, count)
         for burst in self.bursts:
             if burst.sender is receiver and receiver.model.has_max2829:  # half duplex
@@ -110,7 +112,7 @@ class Air:
 
     def arrivals(self, receiver: Board, channel: int, first: int, count: int) -> list[tuple[Burst, Arrival]]:
         """The bursts that one channel of a radio hears during `count` ticks."""
-        if receiver.has("missed_beacon", channel) or receiver.has("dead_antenna", channel):
+        if _is_deaf(receiver, channel):
             return []
         begin, end = map(receiver.instant_of_sample, (first - _BURST_MARGIN, first + count + _BURST_MARGIN))
         heard, key = [], (receiver, channel, receiver.tick_fraction)
@@ -122,6 +124,17 @@ class Air:
                 if arrival := burst.arrivals[key]:
                     heard.append((burst, arrival))
         return heard
+
+    def _foreign(self, receiver: Board, channel: int, first: int, count: int) -> list[Samples]:
+        if _is_deaf(receiver, channel):
+            return []
+        start = receiver.stream_start  # one anchor for a whole stream, so that its pieces join up
+        first += round(receiver.instant_of_sample(start) * receiver.rate("rx")) - start
+        heard = self._traffic.heard(
+            _listener(receiver.user, channel), receiver.rate_filter("rx"), first, count
+        )
+        gain = np.float32(amplitude(NOISE_DBFS + self._receive_gain_db(receiver, channel)))
+        return [gain * signal for signal in heard]
 
     def _carry(self, burst: Burst, receiver: Board, channel: int) -> Arrival | None:
         sender, rate = burst.sender, receiver.rates[chain("rx", channel)]
@@ -166,8 +179,11 @@ class Air:
         if sent > _ATTENUATOR_DB and not self._settings.path_loss:  # a B210's gains count from far lower
             sent -= _ATTENUATOR_DB
         loss = max(self._loss_db[board.user] for board in (sender, receiver) if board.user is not None)
+        return sent - loss + self._receive_gain_db(receiver, channel)
+
+    def _receive_gain_db(self, receiver: Board, channel: int) -> float:
         antenna = self._antenna_gain.get(channel, 0) if receiver.user is None else 0
-        return sent - loss + antenna + path_gain_db(receiver, "rx", channel)
+        return antenna + path_gain_db(receiver, "rx", channel)
 
     def _draw_paths(self, rng: np.random.Generator, filters: Reals) -> Samples:
         taps = draw_taps(ChannelModel(fading=self._settings.channel != "flat"), rng)
@@ -175,6 +191,15 @@ class Air:
             gains, weights = (np.abs(np.fft.fft(part, FFT_SIZE)[DATA_TONES]) ** 2 for part in (taps, filters))
             taps = taps / np.sqrt(np.average(gains, weights=weights))
         return taps
+
+
+def _listener(user: int | None, channel: int) -> int:
+    """A number for each receive channel of the bench."""
+    return (0 if user is None else user + 1) + 256 * channel
+
+
+def _is_deaf(receiver: Board, channel: int) -> bool:
+    return bool(receiver.has("missed_beacon", channel) or receiver.has("dead_antenna", channel))
 
 
 def _filter_delay(sender: Board, receiver: Board) -> float:

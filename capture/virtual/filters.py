@@ -45,6 +45,9 @@ class RateFilter:
         return power
 
 
+NO_FILTER = RateFilter(1, 0, ())
+
+
 @functools.lru_cache(maxsize=64)
 def noise_shape(rate_filter: RateFilter, length: int) -> Reals:
     """The noise's amplitude in each bin of an FFT."""

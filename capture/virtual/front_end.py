@@ -15,7 +15,7 @@ from ..radios.streams import FULL_SCALE
 from .board import Board, chain
 from .filters import RateFilter, noise_shape
 
-_NOISE_DBFS = -90.0  # at a gain of 0 dB
+NOISE_DBFS = -90.0  # at a gain of 0 dB
 _SPUR_TONES = np.array([10.3, -17.6])  # whole tenths
 _START_UP_TURN = 8.0  # radians that the LO is pulled through while the amplifier comes up
 _UNWIRED_DB = -80.0
@@ -57,7 +57,7 @@ def _with_image(samples: Samples, image: float, lo: float, first: int) -> Sample
     if not image or abs(lo) > 0.25:
         return samples
     mirrored = samples.conj() * np.complex64(image * np.exp(1j))
-    return samples + (mirrored * _tone_from(2 * lo, first, len(samples)) if lo else mirrored)
+    return samples + (mirrored * tone_from(2 * lo, first, len(samples)) if lo else mirrored)
 
 
 @functools.lru_cache(maxsize=16)
@@ -69,7 +69,7 @@ def _spurs(rate_filter: RateFilter) -> Samples:
     return spurs
 
 
-def _tone_from(frequency: float, first: int, count: int) -> Samples:
+def tone_from(frequency: float, first: int, count: int) -> Samples:
     return tone(frequency, count) * np.complex64(np.exp(2j * np.pi * (frequency * first % 1)))
 
 
@@ -105,7 +105,7 @@ class ReceiveChain:
 
     def _white_noise(self) -> float:
         gain = self._board.gain[self._name] + self._board.model.sides["rx"].fixed_gain
-        return amplitude(_NOISE_DBFS + gain + self._excess_db) ** 2
+        return amplitude(NOISE_DBFS + gain + self._excess_db) ** 2
 
     def _noise(self, count: int) -> Samples:
         """Of power 1 before the filter. A user's samples are never stored, so its noise may recur."""
@@ -137,7 +137,7 @@ class ReceiveChain:
                 fading = np.exp(np.arange(count, dtype=np.float32) * np.float32(-decay))
                 dc = dc + np.complex64(1j * self._dc_turn * left) * fading
         lo = self._lo(first) if board.model.half_band_taps else 0.0
-        return dc * _tone_from(lo, first, count) if 0 < abs(lo) < 0.5 else dc
+        return dc * tone_from(lo, first, count) if 0 < abs(lo) < 0.5 else dc
 
 
 def quantise(samples: Samples) -> NDArray[np.int16]:

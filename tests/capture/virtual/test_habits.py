@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 
+from idmalab.capture.bench.files import load_bench
 from idmalab.capture.radios.radio import Radio
 from idmalab.capture.virtual import uhd_types
 from idmalab.capture.virtual.driver import VirtualDriver
+from idmalab.waveform.errors import IdmalabError
 
 CLEAN = dict.fromkeys(
     ("start_up", "dc_settling", "leak", "rx_image", "tx_image", "spur", "rx_delay", "tx_delay"), "off"
@@ -193,3 +195,56 @@ def test_antennas_differ_in_gain_and_noise_and_a_fault_can_strike_one(link, mode
     assert [level_db(row, 3) > -60 for row in radios.hear(16000, tone(3))] == [True, False]
     radios.driver.begin_frame(1)
     assert [np.abs(row.real).max() > 0.99 for row in radios.hear(16000, tone(3))] == [False, True]
+
+
+def power_db(samples):
+    """Against the noise, which is at -50 dBFS."""
+    return 10 * np.log10(np.var(samples, axis=-1)) + 50
+
+
+def test_a_foreign_tone_keeps_its_place_and_its_phase_from_one_read_to_the_next(link):
+    radios, metadata = link("n210", tone_db=20, tone_at=[1.5, 26]), uhd_types.RXMetadata()
+    radios.order(9000, radios.base.ticks() + 10_000)
+    pieces = np.empty((9, 1000), np.complex64)
+    assert all(radios.rx.recv(piece, metadata) == 1000 for piece in pieces)
+    levels = [level_db(pieces.ravel(), place) + 50 for place in (1.5, 26)]
+    np.testing.assert_allclose(levels, [20, 20 - 10], atol=0.2)  # the second droops in the receiver
+
+
+def test_bursts_have_their_power_and_share_of_the_time_on_all_antennas_at_once(link):
+    radios = link("ideal", base={"channels": [0, 1]}, burst_db=20, burst_duty=0.3, antenna_gain=[0, -6])
+    cells = power_db(np.hstack([radios.hear(32000) for _ in range(20)]).reshape(2, -1, 100))
+    busy = cells > 7
+    assert busy[0].mean() == pytest.approx(0.3, abs=0.07) and (busy[0] == busy[1]).mean() > 0.98
+    np.testing.assert_allclose(np.median(cells[:, busy[0]], axis=1), [20, 14.2], atol=0.4)
+
+
+def test_an_interferer_stays_in_one_place_so_that_two_antennas_can_null_it(link):
+    radios = link("ideal", base={"channels": [0, 1]}, interferer_db=30)
+    first, second = np.hstack([radios.hear(32000) for _ in range(3)])
+    assert power_db(first) == pytest.approx(30, abs=0.2)
+    assert power_db(second - first * np.vdot(first, second) / np.vdot(first, first)) == pytest.approx(
+        3, abs=0.3
+    )
+
+
+def test_a_recording_beside_the_bench_file_becomes_the_traffic(tmp_path):
+    np.save(tmp_path / "band.npy", tone(12, 5))
+    keys = 'model = "ideal"\nchannel = "flat"\nburst_db = "20 dB"\nburst_duty = 1\ntraffic = "band.npy"\n'
+    (tmp_path / "b.toml").write_text(
+        f"frequency = 2.45e9\n[base]\n[[user]]\n[virtual]\n{keys}traffic_rate = 2e6"
+    )
+    assert np.argmax(spectrum_db(Link(load_bench(tmp_path / "b.toml")).hear(32000))) == 6
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"burst_duty": 0.5}, "`burst_duty` does nothing without `burst_db`"),
+        ({"burst_db": 10, "burst_kind": "lte"}, "`burst_kind` must be one of"),
+        ({"burst_db": 10, "traffic": "no--such.npy"}, "no--such.npy"),
+    ],
+)
+def test_traffic_that_cannot_be_made_is_named_by_its_key(link, keys, message):
+    with pytest.raises(IdmalabError, match=message):
+        link("ideal", **keys)
