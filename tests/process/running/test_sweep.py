@@ -256,7 +256,7 @@ def test_the_command_covers_the_grid(command, tmp_path):
         "--ebn0 8,nan",
         "--users 2.5",
         "--users 2,7",
-        "--rho 0.2,0.6",
+        "--rho 0.2,9",
         "--frames 0",
         "--errors 0",
         "--seed -1",
