@@ -2,37 +2,56 @@
 
     python scripts/reproduce_paper.py                        # quick: 20 frames a point
     python scripts/reproduce_paper.py --full -o docs/paper   # the paper's 3000 frames a point
+    python scripts/reproduce_paper.py --full -o docs/paper --part rho   # the other parts' rows stay
 
 Every measurement is an ordinary `idmalab` command, so an interrupted run goes on where it stopped.
 """
 
 import argparse
+import csv
+import json
 import shlex
 import subprocess
 import sys
-from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import MISSING, dataclass, fields, replace
 from pathlib import Path
+from typing import Any
 
-from idmalab.process import Comparison, RateRow, compare_results, plot_curves
+from idmalab.process import RateRow, compare_results, plot_curves
 from idmalab.process.analysis.rates import summarise
 from idmalab.process.reporting.table_files import to_csv
 from idmalab.process.running.groups import take
 from idmalab.process.running.sweep_folder import SweepFolder
 
+Record = dict[str, Any]
+
 SAGE = ("sage-min-sum", "sage-ecm")
 ALL = ("full-csi", "one-shot", *SAGE, "joint")
 NEAR_IDEAL = ("full-csi", "joint")
 EXPERIMENT = ("one-shot", "sage-ecm", "joint")
+STRONGER_SAGE = "sage-ecm:strongest_first=true,pilot_blocks=5"
+ONE_PATH = "--users 2 --info-bits 4096 --spread 1 --taps 1 --cfo 0.06,0.11"
+RESTARTED = "one-shot:restart=true"
 VARIANTS = ("", ":decoder_iterations=5", ":restart=false", ":noise_estimate=residual", ":K=1", ":Z=2")
 
 METRICS = {"ber": "ber", "cfo-mse": "cfo_mse", "channel-mse": "channel_mse", "phase-mse": "phase_mse"}
 TARGETS = (("fer", 0.1), ("fer", 0.02), ("fer", 0.01), ("ber", 1e-2), ("ber", 1e-3), ("ber", 1e-5))
 RATE_COLUMNS = (
     "source users rho ebn0_db receiver frames bit_errors ber ber_low ber_high frame_errors fer fer_low "
-    "fer_high not_found spoiled codewords wrong_codewords wrongly_absent cfo_mse channel_mse phase_mse"
+    "fer_high not_found spoiled codewords wrong_codewords wrongly_absent cfo_mse channel_mse phase_mse "
+    "told_truth origin"
 )
-REFERENCES = {"full-csi", "one-shot", "sage-ecm"}  # gains are tabled against these
+COLUMNS = {
+    "rates": RATE_COLUMNS,
+    "first-frames": RATE_COLUMNS,
+    "pairs": "receiver baseline ebn0_db level users rho source frames both_fail only_receiver_fails "
+    "only_baseline_fails p_value",
+    "gains": "receiver baseline metric target level users rho source receiver_ebn0_db receiver_from_db "
+    "receiver_to_db baseline_ebn0_db baseline_from_db baseline_to_db gain_db gain_low_db gain_high_db "
+    "receiver_told_truth baseline_told_truth",
+}
+REFERENCES = {"full-csi", "one-shot", "sage-ecm", STRONGER_SAGE}  # gains are tabled against these
 QUICK_FRAMES = 20
 FIRST_FRAMES = 50  # tabled apart, for the tests to run again
 
@@ -52,13 +71,21 @@ SWEEPS = (
     Sweep("ebn0", "--users 2,3,4 --ebn0 4,6,10", NEAR_IDEAL),
     Sweep("ebn0", "--users 2,3,4 --ebn0 28", ("one-shot",)),
     Sweep("rho", "--ebn0 16 --rho 0,0.1,0.3,0.4,0.5", ALL[1:]),
-    Sweep(
-        "one-path", "--users 2 --info-bits 4096 --spread 1 --taps 1 --cfo 0.06,0.11 --ebn0 4:6:28", EXPERIMENT
-    ),
+    Sweep("one-path", f"{ONE_PATH} --ebn0 4:6:28", EXPERIMENT),
     Sweep("variants", "--ebn0 12", tuple(name + variant for variant in VARIANTS for name in SAGE), 1000),
     Sweep("floor", "--ebn0 28 --rho 0", ("one-shot",), 1000),
-    Sweep("floor", "--ebn0 12:4:28", ("one-shot:restart=true",), 1000),
+    Sweep("floor", "--ebn0 12:4:28", (RESTARTED,), 1000),
+    Sweep("stronger", "--ebn0 8:2:16", (STRONGER_SAGE,), 2000),
+    Sweep("stronger", "--ebn0 4:2:10", ("joint",), 2000),
+    Sweep("stronger", "--ebn0 12", ("sage-ecm", "sage-ecm:pilot_blocks=5"), 2000),
+    Sweep("order", f"{ONE_PATH} --ebn0 28", ("sage-ecm", "sage-ecm:strongest_first=true"), 1000),
 )
+# What each part of the work writes. Its first output names its gains and pairs.
+PARTS = {
+    "ebn0": ("ebn0", "floor"),
+    **{name: (name,) for name in ("rho", "one-path", "variants", "stronger", "order")},
+    "bench": ("bench-results.h5", "bench.h5"),
+}
 BENCH_LEVELS, BENCH_FRAMES = "1,1.5,2,3,4,4.5,5,5.5,6,7,8,8.5,9,9.5,10,11", 500
 
 
@@ -107,41 +134,73 @@ def measure(lines: list[list[str]], work: Path, workers: list[str]) -> None:
             sys.exit(status)
 
 
-def draw_figures(results: dict[str, Comparison], output: Path) -> None:
-    against_ebn0 = results["ebn0"].rows
-    at_16_db = [
-        row for row in against_ebn0 if (row.users, row.ebn0_db) == (3, 16) and row.receiver != "full-csi"
+def read_table(path: Path) -> list[Record]:
+    def value(text: str) -> Any:
+        try:
+            return json.loads(text.lower()) if text else None
+        except ValueError:
+            return text
+
+    if not path.exists():
+        return []
+    with path.open(encoding="utf-8") as file:
+        return [{key: value(text) for key, text in record.items()} for record in csv.DictReader(file)]
+
+
+def draw_figures(output: Path) -> None:
+    """From the table, so that a figure needs no run of the parts that are already in it."""
+    untabled: Record = {field.name: None for field in fields(RateRow) if field.default is MISSING}
+    rows = [
+        RateRow(**untabled | {"level": "set", "raised": 0, "scored_frames": record["frames"]} | record)
+        for record in read_table(output / "rates.csv")
     ]
-    against_rho = [*results["rho"].rows, *(replace(row, source="rho") for row in at_16_db)]
-    experiment = [
-        *(replace(row, source="Virtual bench (no radio)") for row in results["bench"].rows),
-        *(replace(row, source="Simulated, one Rayleigh path") for row in results["one-path"].rows),
-    ]
+
+    def of(source: str, title: str | None = None) -> list[RateRow]:
+        return [replace(row, source=title or source) for row in rows if row.source == source]
+
+    three_users = [row for row in of("ebn0") if row.users == 3]
+    at_16_db = [row for row in three_users if row.ebn0_db == 16 and row.receiver != "full-csi"]
+    against_rho = [*of("rho"), *(replace(row, source="rho") for row in at_16_db)]
+    experiment = [*of("bench.h5", "Flat channel"), *of("one-path", "One Rayleigh path")]
+    readings = [*of("floor", "ebn0"), *of("stronger", "ebn0")]
+    headline = [*three_users, *(row for row in readings if row.receiver in (RESTARTED, STRONGER_SAGE))]
     figures = [
-        *((f"{name}-ebn0", against_ebn0, [metric]) for name, metric in METRICS.items()),
+        *((f"{name}-ebn0", of("ebn0"), [metric]) for name, metric in METRICS.items()),
         *((f"{name}-rho", against_rho, [metric]) for name, metric in METRICS.items()),
         *((f"{metric}-experiment", experiment, [metric]) for metric in ("ber", "fer")),
-        ("headline", [row for row in against_ebn0 if row.users == 3], ["ber", "fer"]),
+        ("headline", headline, ["ber", "fer"]),
     ]
-    for name, rows, metrics in figures:
-        plot_curves(rows, output / f"{name}.png", metrics=metrics, force=True)
+    for name, drawn, metrics in figures:
+        if drawn:
+            plot_curves(drawn, output / f"{name}.png", metrics=metrics, force=True)
 
 
-def write_tables(results: dict[str, Comparison], work: Path, output: Path) -> None:
-    def rates(rows: Iterable[RateRow]) -> list[dict[str, object]]:
-        return [{column: getattr(row, column) for column in RATE_COLUMNS.split()} for row in rows]
-
-    pairs = [row for name in ("ebn0", "rho", "variants") for row in results[name].pairs()]
-    curves = (compare_results([work / "ebn0", work / "floor"]), results["bench"], results["one-path"])
-    gains = [row for comparison in curves for at in TARGETS for row in comparison.gains(*at)]
-    tables = {
-        "rates": rates(row for comparison in results.values() for row in comparison.rows),
-        "first-frames": rates(first_frames(work / "ebn0")),
-        "pairs": [asdict(row) for row in pairs if row.receiver.replace("ecm", "min-sum") == row.baseline],
-        "gains": [asdict(row) for row in gains if {row.receiver, row.baseline} & REFERENCES],
+def part_rows(part: str, work: Path) -> dict[str, Iterable[Any]]:
+    """The rows that one part adds to each table."""
+    paths = [work / name for name in PARTS[part] if name != "bench.h5"]
+    each, together = [compare_results(path) for path in paths], compare_results(paths)
+    gains = [row for at in TARGETS for row in together.gains(*at)]
+    return {
+        "rates": [row for comparison in each for row in comparison.rows],
+        "first-frames": first_frames(paths[0]) if part == "ebn0" else [],
+        "pairs": [
+            row
+            for row in each[0].pairs()
+            if row.receiver.replace("ecm", "min-sum") == row.baseline
+            or (part in ("stronger", "order") and "sage-ecm" in (row.receiver, row.baseline))
+        ],
+        "gains": [row for row in gains if {row.receiver, row.baseline} & REFERENCES],
     }
-    for name, records in tables.items():
-        (output / f"{name}.csv").write_text(to_csv(records, digits=4), encoding="utf-8")
+
+
+def write_tables(parts: Sequence[str], work: Path, output: Path) -> None:
+    fresh = [part_rows(part, work) for part in parts]
+    replaced = {name for part in parts for name in PARTS[part]}
+    for name, columns in COLUMNS.items():
+        path = output / f"{name}.csv"
+        kept = [record for record in read_table(path) if record["source"] not in replaced]
+        new = [{key: getattr(row, key) for key in columns.split()} for rows in fresh for row in rows[name]]
+        path.write_text(to_csv([*kept, *new], digits=4), encoding="utf-8")
 
 
 def first_frames(sweep: Path) -> Iterator[RateRow]:
@@ -160,6 +219,7 @@ def main() -> None:
     parser.add_argument(
         "--only", action="append", choices=ALL, help="run only this receiver, and draw nothing"
     )
+    parser.add_argument("--part", action="append", choices=PARTS, help="run only this part of the work")
     parser.add_argument("--jobs", help="processes; default: one a core")
     parser.add_argument("--scheduler", help="a Dask scheduler's address")
     options = parser.parse_args()
@@ -168,14 +228,14 @@ def main() -> None:
     workers = [f"--{name}={value}" for name in ("jobs", "scheduler") if (value := getattr(options, name))]
 
     lines = commands(sys.maxsize if options.full else QUICK_FRAMES, options.only)
-    measure(lines, work, workers)
+    parts = options.part or list(PARTS)
+    outputs = {name for part in parts for name in PARTS[part]}
+    measure([line for line in lines if line[line.index("-o") + 1] in outputs], work, workers)
     if options.only:
         return
-    results = {sweep.folder: compare_results(work / sweep.folder) for sweep in SWEEPS}
-    results["bench"] = compare_results(work / "bench-results.h5")
     output.mkdir(parents=True, exist_ok=True)
-    draw_figures(results, output)
-    write_tables(results, work, output)
+    write_tables(parts, work, output)
+    draw_figures(output)
     (output / "commands.txt").write_text("".join(f"idmalab {shlex.join(line)}\n" for line in lines))
     print(f"The figures and tables are in {output}.", file=sys.stderr)
 
