@@ -11,7 +11,11 @@ from .modulator import encode as encode
 from .modulator import modulate as modulate
 from .modulator import preamble_symbols as preamble_symbols
 from .modulator import resource_grid as resource_grid
+from .search.bursts import Burst as Burst
 from .search.frame_sync import FrameSync as FrameSync
+from .search.front_end import CleanedWindow as CleanedWindow
+from .search.front_end import clean_window as clean_window
+from .search.tones import Tone as Tone
 from .search.window import locate_frame as locate_frame
 from .sequences import chip_interleaver as chip_interleaver
 from .sequences import code_interleaver as code_interleaver
