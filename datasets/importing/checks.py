@@ -96,7 +96,9 @@ class FormatChecks:
         other = None if recognised or hint or all(ends) else self._other_reading()
         hint = other if other and other.is_certain else hint
         heads = [_head(self.recording, window, air_format) for window in best]
-        hint = hint or better_option(heads, air_format, self.options) or other
+        # A recognised payload leaves little doubt, so one frame is asked before all are.
+        if not hint and (not recognised or better_option(heads[:1], air_format, self.options, False)):
+            hint = better_option(heads, air_format, self.options, not recognised) or other
         if hint and hint.is_certain and not (recognised or self.options.skip_checks):
             advice = "Import it so, or pass --skip-checks to keep the options given."
             self._refuse(f"{self.path} does not look as described.", hint.text, advice)

@@ -42,7 +42,7 @@ class Suggestion(NamedTuple):
 
 
 def better_option(
-    probes: Sequence[Samples], air_format: AirFormat, options: ImportOptions
+    probes: Sequence[Samples], air_format: AirFormat, options: ImportOptions, may_be_swapped: bool = True
 ) -> Suggestion | None:
     """The user count or conjugation that fits these stretches better than the one given."""
 
@@ -58,7 +58,7 @@ def better_option(
             for probe in probes
         )
 
-    fits = {key: fit(*key) for key in product(range(1, MAX_USERS + 1), (False, True))}
+    fits = {key: fit(*key) for key in product(range(1, MAX_USERS + 1), (False, True)[: 1 + may_be_swapped])}
     own, best = fits[air_format.users, False], max(fits.values())
     # More users than there are fit nearly as well, as if some were silent, so the fewest win a tie.
     users, conjugate = next(key for key, value in fits.items() if value >= min(0.95 * best, best))

@@ -37,6 +37,14 @@ def _read(request: Request) -> Recording:
     table = TextTable(request)
     rows = table.first_rows
     names = _column_names(table)
+    if (
+        table.header
+        and re.search(r"(^|[,;|\t])[\s\"]*[-+]?[\d.]+[\s\"]*($|[,;|\t])", table.header[-1])
+        and names
+    ):
+        request.workspace.warn(
+            f"The line {table.header[-1]!r:.60} of {request.path} is taken as a header, not a sample."
+        )
     counters = 0  # leading columns that count samples or time
     while len(rows) >= 8 and counters < rows.shape[1] - 1 and _rises(rows[:, counters]):
         counters += 1

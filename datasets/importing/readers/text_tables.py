@@ -1,10 +1,12 @@
 """A table of numbers in text, as programs, people and spreadsheets write it."""
 
 import codecs
+import csv
 import io
 import re
-from collections.abc import Iterator
-from itertools import chain, islice
+import unicodedata
+from collections.abc import Callable, Iterator
+from itertools import chain, islice, zip_longest
 from typing import Any
 
 import numpy as np
@@ -18,9 +20,9 @@ _BATCH_CHARACTERS = 1 << 20
 _LONGEST_HEADER = 2000
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig",
           codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}  # fmt: skip
-_PLAIN = str.maketrans(
-    {"−": "-", "–": "-", **dict.fromkeys(";|\t", " "), **dict.fromkeys("\"'’=[]\xa0\u202f\ufeff\x1a")}
-)
+_INVISIBLE = str.maketrans("", "", "\xa0\u202f\ufeff\u200b")
+_PLAIN = str.maketrans("−–;|\t", "--   ", "\"'’=[]\x1a")
+_ROW = re.compile(r'[\s"(+-]*[\d.][\d.,eE+-]*[")]*[ ,;|\t]+["(+-]*[\d.][\d.,eE+-]*[")]*([ ,;|\t]|$)')
 _NUMBERS = re.compile(r"([-+\d.,\s()eEijIJ]|nan|NaN|NAN|[iI]nf)*")
 
 
@@ -42,12 +44,16 @@ class TextTable:
         self._text = io.TextIOWrapper(request.file, encoding_of(request.head), "replace")
         batches = self._batches()
         lines = next(batches, [])
+        if without_words := _word_remover(lines):
+            lines, batches = without_words(lines), map(without_words, batches)
         sample = "".join(line[:4000].rstrip() + "\n" for line in lines[:4000] if _is_numeric(line[:4000]))
         self._is_complex = bool(re.search(r"[\d.][ijIJ]\b", sample))
         self._decimal_comma = _has_decimal_comma(sample)
         self._check_grouping(sample)
         skipped, self._width = self._find_numbers(lines)
         self.header = [line.strip() for line in lines[:skipped] if line.strip()]
+        if len(self.header) > 1:
+            request.workspace.notes.append(f"The samples of {request.path} begin in line {skipped + 1}.")
         self._number, self._footer = skipped, list[tuple[int, str]]()
         self._rows = map(self._parse_batch, chain([lines[skipped:]], batches))
         self.first_rows = next(self._rows)
@@ -67,7 +73,9 @@ class TextTable:
         while line := self._text.readline(_LONGEST_LINE):
             if len(line) == _LONGEST_LINE:
                 raise DataError(f"{self._request.path} has a line that is too long. Save one sample a line.")
-            lines.append(line)
+            lines.append(
+                line if line.isascii() else unicodedata.normalize("NFKC", line.translate(_INVISIBLE))
+            )
             if (size := size + len(line)) > _BATCH_CHARACTERS:
                 yield lines
                 lines, size = [], 0
@@ -121,33 +129,37 @@ class TextTable:
         """Where three rows of one width begin, or two at the file's end, or one of many numbers."""
         parsed = ((index, self._parse([line])) for index, line in enumerate(islice(lines, _LONGEST_HEADER)))
         widths = ((index, 0 if row is None else row.size) for index, row in parsed if row is None or row.size)
-        first, width, run, skipped = 0, 0, 0, 0
+        first, width, run = 0, 0, 0
         for index, each in widths:
             if each != width:
-                skipped += run * (width > 1)
                 first, width, run = index, each, 0
             run += 1
             if width and (run == 3 or width > 64):
                 break
+        # What begins like a row of samples is no header, even if it is no good.
+        damaged = (index for index, line in enumerate(lines[:first] if width else lines) if _ROW.match(line))
+        if (begins := next(damaged, None)) is not None and (width != 1 or first > 1):
+            bad = (index for index in range(begins, len(lines)) if self._parse([lines[index]]) is None)
+            index = next(bad, begins)
+            if index < first or not width or sum(map(bool, map(_ROW.match, lines[:first]))) > 1:
+                raise self._bad_line(index + 1, lines[index].strip())
         if not width:
             raise DataError(
-                f"{self._request.path} is text, but no table of numbers. Save I and Q as its only columns, "
-                "one sample a line."
-            )
-        if skipped:
-            self._request.workspace.warn(
-                f"The first {first} lines of {self._request.path} are taken as its header."
+                f"{self._request.path} is text, but no table of numbers. Save I and Q as columns, one sample "
+                "a line."
             )
         return first, width
+
+    def _bad_line(self, number: int, line: str) -> DataError:
+        return DataError(
+            f"Line {number:,} of {self._request.path} is not a whole row of plain numbers: {line!r:.60}. "
+            "Correct it; to delete a sample would shift the rest."
+        )
 
     def _parse_batch(self, lines: list[str]) -> NDArray[Any]:
         rows = self._parse(lines)
         if rows is not None and rows.size and rows.shape[1] == self._width and self._footer:
-            number, line = self._footer[0]
-            raise DataError(
-                f"Line {number:,} of {self._request.path} is not {self._width} numbers like the others: "
-                f"{line!r:.60}. Correct it; to delete a sample would shift the rest."
-            )
+            raise self._bad_line(*self._footer[0])
         if rows is not None and (rows.shape[1] == self._width or not rows.size):
             self._number += len(lines)
             return rows.reshape(-1, self._width)
@@ -166,6 +178,34 @@ class TextTable:
 
 def _is_numeric(line: str) -> bool:
     return bool(re.search(r"\d", line) and _NUMBERS.fullmatch(line.translate(_PLAIN)))
+
+
+def _word_remover(lines: list[str]) -> Callable[[list[str]], list[str]] | None:
+    """For a table with columns of notes or dates, what takes those out of lines."""
+    probe = [line for line in lines[-200:][-(len(lines) // 2) - 1 :] if line.strip() and len(line) < 4000]
+    if all(map(_is_numeric, probe)):
+        return None
+    delimiter = next((each for each in ";\t|," if 2 * sum(each in line for line in probe) > len(probe)), ",")
+
+    def cells(line: str) -> list[str]:
+        return next(csv.reader([line[:100_000].replace("\0", "")], delimiter=delimiter), [])
+
+    kinds = [
+        [_is_numeric(cell) and not re.match(r"\s*\d+[-.]\d+[-.]\d", cell) for cell in column if cell.strip()]
+        for column in zip_longest(*map(cells, probe), fillvalue="")
+    ]
+    words = {index for index, each in enumerate(kinds) if 2 * sum(each) < len(each) > 1}
+    if not words or sum(2 * sum(each) > len(probe) for each in kinds) < 2:
+        return None
+
+    def kept(line: str) -> str:
+        row = cells(line)
+        is_row = len(row) >= len(kinds) - len(words) and (len(row) > 2 or min(words) >= len(row))
+        return (
+            ";".join(cell for index, cell in enumerate(row) if index not in words) + "\n" if is_row else line
+        )
+
+    return lambda batch: list(map(kept, batch))
 
 
 def _has_decimal_comma(sample: str) -> bool:

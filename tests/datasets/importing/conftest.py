@@ -9,15 +9,20 @@ from idmalab.datasets.importing import triggers
 from idmalab.datasets.importing.importer import import_recording
 from idmalab.datasets.importing.options import ImportOptions
 from idmalab.waveform.air_format import AirFormat
+from idmalab.waveform.channel.model import ChannelModel, simulate_window
 from idmalab.waveform.search.window import locate_frame
+from idmalab.waveform.sequences import trigger_payloads
 
 
 class Imported:
     def __init__(self, path, report):
         self.path, self.warnings = path, " ".join(report.warnings)
+        self.notes, self.missing = " ".join(report.notes), report.missing
         with open_capture(path) as capture:
             self.header, self.frames, self.content_hash = capture.header, list(capture), capture.content_hash
         self.triggers = [frame.trigger for frame in self.frames]
+        self.sound = [frame.trigger for frame in self.frames if not frame.flags]
+        assert report.missing == self.header.provenance.get("missing_frames", 0)
         assert report.frames == len(self.frames)
         assert report.with_bits == sum(frame.bits is not None for frame in self.frames)
 
@@ -39,6 +44,26 @@ class Imported:
 @pytest.fixture(scope="session")
 def small():
     return AirFormat(3, 480)
+
+
+@pytest.fixture(scope="session")
+def tiny():
+    """Frames of 2,720 samples."""
+    return AirFormat(2, 240)
+
+
+@pytest.fixture(scope="session")
+def heard(tiny):
+    """Four simulated windows, shape (4, antennas, 3232), with triggers 0 to 3."""
+
+    def simulate(antennas=2, air_format=tiny, ebn0_db=20, **model):
+        channel, rng = ChannelModel(antennas=antennas, **model), np.random.default_rng(3)
+        bits = (trigger_payloads(air_format, trigger) for trigger in range(4))
+        return np.stack(
+            [np.atleast_2d(simulate_window(air_format, each, ebn0_db, channel, rng)[0]) for each in bits]
+        )
+
+    return simulate
 
 
 @pytest.fixture(scope="session")

@@ -28,10 +28,6 @@ def test_triggers_are_recognised_in_any_sequence(imported, saved, small, trigger
         assert np.array_equal(frame.bits, trigger_payloads(small, frame.trigger))
 
 
-def test_missing_frames_are_counted(imported, saved, small):
-    assert "skips 3" in imported(saved("a.cf32", build_stream(small, [0, 1, 4, 6])[0])).warnings
-
-
 def test_the_whole_search_reaches_far_and_can_be_moved(imported, saved, small):
     assert imported(saved("a.cf32", build_stream(small, [100_000])[0])).triggers == [100_000]
     path = saved("b.cf32", build_stream(small, [7_000_500, 7_000_501])[0])

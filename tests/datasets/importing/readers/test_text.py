@@ -11,6 +11,7 @@ FORMS = {
     "quoted": '"{i}","{q}"\n',
     "index": "{n},{i},{q}\n",
     "time and empty rows": "{t:.8f};{i};{q};\n;;;\n",
+    "dates and notes": '2024-01-01 12:00:00,{i},{q},"a, b"\n',
     "pairs": "({i},{q})\n",
     "numpy": " ({i:.6e}{q:+.6e}j)\n",
     "matlab": "{i} + {q}i\n",
@@ -87,6 +88,13 @@ def test_a_bad_line_is_named_and_never_skipped(read, write, values, bad):
     rows = lines("{i},{q}\n", values).splitlines()
     with pytest.raises(DataError, match="Line 301 "):
         read(write("a.csv", "\n".join([*rows[:300], bad, *rows[300:]]).encode()))
+
+
+def test_a_bad_line_among_the_first_is_no_header(read, write, values):
+    rows = lines("{i},{q}\n", values)
+    with pytest.raises(DataError, match="Line 3 "):
+        read(write("a.csv", f"I,Q\n1,2\n(3),4\n{rows}".encode()))
+    assert "'n/a,4'" in read(write("a.csv", f"I,Q\nn/a,4\n{rows}".encode())).warnings
 
 
 def test_numbers_that_are_not_i_and_q_are_refused(read, write, pairs, values):
