@@ -245,7 +245,7 @@ class Survey:
         period = regular_period(
             [(span, max(round(span / step), 1)) for span in spans], 1.5 * idle_margin(self.air_format)
         )
-        if not period:
+        if not period or not (is_numbered or np.median(spans) < 1.5 * step):
             return
         inside = 0 if is_numbered else sum(max(round(span / period) - 1, 0) for span in spans)
         after = len(self.source) - starts[-1] - self.air_format.frame_length
