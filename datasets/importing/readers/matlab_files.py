@@ -93,7 +93,9 @@ def _v5_variables(request: Request) -> Variables:
         kind, length, body, _ = _v5_tag(file, order, offset)
         if kind == _V5_COMPRESSED:
             scratch = scratch or workspace.scratch()
-            begins = _inflate(file, body, min(length, size - body), scratch)
+            begins, is_whole = _inflate(file, body, min(length, size - body), scratch)
+            if not is_whole and body + length <= size:
+                raise ValueError("a compressed variable does not end")
             yield from _Matrix(scratch, order, begins, workspace).variables()
         elif kind == _V5_MATRIX:
             yield from _Matrix(file, order, offset, workspace).variables()
@@ -176,8 +178,8 @@ class _Matrix:
         return body, dtype
 
 
-def _inflate(file: IO[bytes], offset: int, length: int, scratch: IO[bytes]) -> int:
-    """Append a compressed element to the scratch file, and say where it begins."""
+def _inflate(file: IO[bytes], offset: int, length: int, scratch: IO[bytes]) -> tuple[int, bool]:
+    """Append a compressed element to the scratch file, and say where it begins and whether it ends."""
     begins, inflater = file_size(scratch), zlib.decompressobj()
     file.seek(offset)
     for first in range(0, length, BLOCK):
@@ -185,7 +187,7 @@ def _inflate(file: IO[bytes], offset: int, length: int, scratch: IO[bytes]) -> i
         while chunk := inflater.decompress(data, 16 * BLOCK):
             scratch.write(chunk)
             data = inflater.unconsumed_tail
-    return begins
+    return begins, inflater.eof
 
 
 FILE_TYPE = FileType(_read, (".mat",), _recognises, has_variables=True)

@@ -95,7 +95,7 @@ class _Stream:
 
 
 def _read(request: Request) -> Recording:
-    path, end = request.path, 0
+    path, end, others = request.path, 0, 0
     if not _recognises(request):
         raise DataError(f"{path} is not a chain of VITA-49 packets. {IF_HEADERLESS}")
     streams: dict[int, _Stream] = {}
@@ -110,7 +110,10 @@ def _read(request: Request) -> Recording:
             stream.add(packet, min(packet.size, request.size - packet.offset))
         elif packet.kind == _CONTEXT:
             context = {**dict(_context(request, packet)), **context}
+        else:
+            others += packet.end - end
         end = packet.end
+    request.leave_out(others, "in packets other than data and context")
     if end > request.size:
         request.workspace.warn(f"{path} was cut within its last VITA-49 packet.")
     request.leave_out(

@@ -108,7 +108,7 @@ HEADER_BYTES = {
     "a.vrt": 20,
     "a.npy": 128,
     "v4.mat": 54,
-    "v6.mat": 400,
+    "v6.mat": 384,
     "a.csv": 10,
 }
 
