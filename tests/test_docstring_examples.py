@@ -20,3 +20,13 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
     outcome = doctest.testmod(importlib.import_module(name), verbose=False, optionflags=doctest.ELLIPSIS)
     assert outcome.attempted > 0
     assert outcome.failed == 0
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+def test_every_public_class_has_an_example(package):
+    module = importlib.import_module(f"idmalab.{package}")
+    classes = [value for name in module.__all__ if isinstance(value := getattr(module, name), type)]
+    bare = [
+        kind for kind in classes if not issubclass(kind, Exception) and ">>> " not in (kind.__doc__ or "")
+    ]
+    assert [kind.__name__ for kind in bare] == []
