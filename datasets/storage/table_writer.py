@@ -4,10 +4,8 @@ HDF5 only lays the file out, once, with room for every row. From then on its met
 written straight to their places, and a table's count goes up after they have reached the disk.
 """
 
-import io
 import json
 import math
-import os
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from functools import cache
@@ -18,6 +16,7 @@ import h5py
 import numpy as np
 
 from ...waveform.errors import DataError
+from .hdf5_writing import writing_hdf5
 from .outputs import sync_to_disk
 from .tables import (
     CHECKSUM,
@@ -33,8 +32,6 @@ from .tables import (
 
 Attributes = Mapping[str, str | int | float]
 Offsets = Mapping[str, int]
-
-HDF5_FORMAT = "v108"  # which has checksums on its metadata, and which MATLAB reads
 
 
 @cache
@@ -72,60 +69,17 @@ def file_attributes(kind: str, version: int = 1) -> Attributes:
     }
 
 
-class RecordedWrites(io.RawIOBase):
-    """Notes what HDF5 would write. The library does not survive a full disk, so it never meets the disk."""
-
-    def __init__(self) -> None:
-        self.pieces: list[tuple[int, bytes]] = []
-        self.size = self._position = 0
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self.size)[whence]
-        return self._position
-
-    def write(self, data: Any) -> int:
-        piece = bytes(data)
-        self.pieces.append((self._position, piece))
-        self._position += len(piece)
-        self.size = max(self.size, self._position)
-        return len(piece)
-
-    def readinto(self, buffer: Any) -> int:
-        """HDF5 reads back some of its metadata, such as long attributes."""
-        view, start = memoryview(buffer).cast("B"), self._position
-        self._read_beneath(start, view)
-        for position, piece in self.pieces:
-            first, last = max(start, position), min(start + len(view), position + len(piece))
-            if first < last:
-                view[first - start : last - start] = piece[first - position : last - position]
-        self._position += len(view)
-        return len(view)
-
-    def _read_beneath(self, start: int, view: memoryview) -> None:
-        view[:] = bytes(len(view))
-
-    def truncate(self, size: int | None = None) -> int:
-        self.size = self._position if size is None else size
-        return self.size
-
-
 def lay_out(
     path: Path, attributes: Mapping[str, Attributes], tables: Mapping[str, Columns], capacity: int
 ) -> dict[str, Offsets]:
     """Make a file of empty tables, sparse where the file system can. Both mappings are keyed by group."""
     check_frame_count(capacity)
-    writes = RecordedWrites()
-    with h5py.File(writes, "w", libver=(HDF5_FORMAT, HDF5_FORMAT)) as root:
+    with writing_hdf5(path, "w") as (root, _):
         offsets = {
             name: _add_table(root.require_group(name), table, capacity) for name, table in tables.items()
         }
         for group, values in attributes.items():
             set_attributes(root.require_group(group), values)
-    with path.open("wb") as file:
-        file.truncate(writes.size)
-        for position, piece in writes.pieces:
-            file.seek(position)
-            file.write(piece)
     return offsets
 
 

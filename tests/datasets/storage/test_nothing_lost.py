@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import sys
 import time
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -206,3 +207,17 @@ def test_a_drive_without_locks_names_a_remedy_that_works(tmp_path, monkeypatch):
     with CaptureWriter(tmp_path / "c.h5", HEADER, capacity=1) as writer:
         writer.append(frame(0))
     assert whole_frames(tmp_path / "c.h5") == 1
+
+
+@pytest.mark.parametrize("room", [0, 3000, 200_000])
+def test_a_file_that_cannot_be_laid_out_leaves_nothing(tmp_path, room):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    header = replace(HEADER, provenance={"notes": "x" * 70_000})
+    with pytest.raises(DataError, match="Cannot write"):
+        try:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+            CaptureWriter(tmp_path / "c.h5", header, capacity=5)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not list(tmp_path.iterdir())
