@@ -10,6 +10,7 @@ import scipy.fft
 
 from idmalab.datasets.captures.simulation import simulate_frame
 from idmalab.waveform.air_format import DATA_TONES, AirFormat
+from idmalab.waveform.channel.interference import foreign_signals
 from idmalab.waveform.channel.model import ChannelModel
 from idmalab.waveform.search.front_end import clean_window
 from idmalab.waveform.search.stream import find_frames
@@ -83,7 +84,14 @@ def scene_row(name, settings, frames, seed):
     raw = [locate_frame(frame.raw, air_format, front_end=False) for frame in sent]
     lost = [sum(map(is_lost, syncs, sent)) for syncs in (raw, [each.sync for each in cleaned])]
     starts = [index * frame.raw.shape[-1] + frame.truth.start for index, frame in enumerate(sent)]
-    found = list(find_frames(np.concatenate([frame.raw for frame in sent], axis=-1), air_format))
+    stream = np.concatenate([frame.raw for frame in sent], axis=-1)
+    if "interferer_db" in settings:  # in a stream it stays where it is
+        quiet = ChannelModel(antennas=settings["antennas"])
+        stream = np.hstack([simulate_frame(air_format, quiet, 5, seed, index).raw for index in range(frames)])
+        stream += foreign_signals(
+            ChannelModel(**settings), stream.shape[1], range(0), np.random.default_rng(seed)
+        )
+    found = list(find_frames(stream, air_format))
     right = np.count_nonzero(np.abs(np.subtract.outer(found, starts)) <= 20)
     hit = sum(each.hit for each in cleaned)
     return f"| {name} | {lost[0]} | {lost[1]} | {frames - right} | {len(found) - right} | {hit} |"

@@ -74,6 +74,8 @@ def clean_and_place(
             break
         samples, shares = null
         nulled.update(np.flatnonzero(shares > shares.max() / 10).tolist())
-        if (beneath := place(samples, cleaning.foreign)) and beneath.best.preambles > evidence + _NULL_GAIN:
-            cleaning, placement = replace(cleaning, searched=samples, nulled=frozenset(nulled)), beneath
+        rest = clean(samples, air_format)  # what the interferer has hidden
+        beneath = place(rest.searched, rest.foreign if cleaning.foreign is None else cleaning.foreign)
+        if beneath and beneath.best.preambles > evidence + _NULL_GAIN:
+            cleaning, placement = replace(cleaning, searched=rest.searched, nulled=frozenset(nulled)), beneath
     return cleaning, placement

@@ -56,6 +56,5 @@ class FrameSync:
 
     def ebn0_db(self, air_format: AirFormat) -> Reals:
         """Each user's mean Eb/N0 at one live antenna, (users,). NaN where no energy can be measured."""
-        live = self.live
-        snr = np.atleast_2d(self.channel_energy)[live] / np.reshape(self.noise_variance, (-1, 1))[live]
-        return air_format.ebn0_db(snr.mean(axis=0))
+        energy, noise = np.atleast_2d(self.channel_energy), np.reshape(self.noise_variance, (-1, 1))
+        return air_format.ebn0_db(energy[self.live], noise[self.live])

@@ -23,6 +23,7 @@ from .preambles import (
     mean_power,
     power,
     preamble_waveform,
+    slot_power,
     total,
 )
 
@@ -125,14 +126,13 @@ def strongest_paths(samples: Samples, sync: FrameSync) -> Reals:
     users, half = len(sync.cfo), SLOT_LENGTH // 2
     first = sync.block_start - half + CYCLIC_PREFIX_LENGTH // 2
     heads = padded_slice(samples, first, first + (users + 1) * SLOT_LENGTH - 1)[sync.live]
-    noises = np.reshape(sync.noise_variance, -1)[sync.live]
-    snrs = total(
-        power(matched_filter(head, users, WIDE_CFO_SPAN)) / noise
-        for head, noise in zip(heads, noises, strict=True)
-    )
+    echoes = np.array([power(matched_filter(head, users, WIDE_CFO_SPAN)) for head in heads])
+    levels = np.array([slot_power(power(head), SLOT_LENGTH) for head in heads])[:, None] + TINY
+    is_clear = (echoes / levels).sum(axis=0) > scipy.special.gammainccinv(len(heads), 1e-8)
+    snrs = (echoes / np.reshape(sync.noise_variance, (-1, 1, 1))[sync.live]).sum(axis=0) * is_clear
     snrs, delays = snrs.max(axis=0).reshape(users, SLOT_LENGTH), np.full(users, np.nan)
     places = np.arange(snrs.size).reshape(snrs.shape)
-    least = np.full(snrs.shape, scipy.special.gammainccinv(len(heads), 1e-8))
+    least = np.zeros(snrs.shape)
     for user in np.argsort(-snrs.max(axis=1)):
         clear = snrs[user] * (snrs[user] > least[user])
         if clear.any():

@@ -76,9 +76,8 @@ def echo_energy(samples: Samples, users: int, cfo_span: int) -> Reals:
     return sums
 
 
-def slot_power(sample_power: Reals) -> Reals:
+def slot_power(sample_power: Reals, width: int = SLOT_LENGTH + ECHO_TAPS - 1) -> Reals:
     """The mean power of the samples behind each position of `echo_energy`."""
-    width = SLOT_LENGTH + ECHO_TAPS - 1
     running = np.zeros(len(sample_power) + 1)
     sample_power.cumsum(dtype=np.float64, out=running[1:])
     return (running[width:] - running[:-width]) / width

@@ -3,13 +3,14 @@
 from bisect import bisect, insort
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..air_format import BLOCK_LENGTH, SLOT_LENGTH, AirFormat
 from ..arrays import Bools, Samples
 from .cleaning import clean_and_place
+from .nulling import null_strongest
 from .pilots import pilot_evidence
 from .placement import Placement, weigh_starts
 from .scan import CELL, SampleStream, idle_margin, peaks, read, read_centred, scan, stream_length
@@ -18,6 +19,7 @@ from .tones import remove_tones
 _START_ERROR = 20  # of a rough start, in samples
 _SEGMENT = 1 << 20
 _FAILURES_PER_FRAME = 6  # bounds the time spent on signals that are no frames
+_NULL_MARGIN = 256  # a null is shallow near the ends of its samples
 _PILOT_STRETCH = 512 * BLOCK_LENGTH
 _PILOT_EVIDENCE = 30.0
 _PILOT_SNR = 0.1  # in one block, of a frame that is just too weak to place
@@ -88,18 +90,51 @@ class _SomeAntennas:
         return read(self.stream, span)[self.numbers]
 
 
+@dataclass(frozen=True)
+class _Nulled:
+    stream: SampleStream
+
+    def __len__(self) -> int:
+        return stream_length(self.stream)
+
+    def __getitem__(self, span: slice, /) -> Samples:
+        first, last, _ = span.indices(len(self))
+        before = min(first, _NULL_MARGIN)
+        samples = read_centred(self.stream, first - before, min(max(first, last) + _NULL_MARGIN, len(self)))
+        null = null_strongest(samples)
+        return (null[0] if null else samples)[:, before:][:, : max(0, last - first)]
+
+
+@dataclass
+class _Finds:
+    """heard: how many frames each antenna heard. cfo_span, nulled: what it took to find them."""
+
+    starts: list[int] = field(default_factory=list)
+    heard: Counter[int] = field(default_factory=Counter)
+    cfo_span: int = 1
+    nulled: bool = False
+
+
 def _search(
     stream: SampleStream, air_format: AirFormat, first: int, last: int, previous: int, front_end: bool
 ) -> list[int]:
-    """The starts after `previous`."""
-    starts, heard, cfo_span = _take_frames(stream, air_format, first, last, previous, front_end, 1)
-    mostly = sorted(antenna for antenna, frames in heard.items() if 2 * frames > max(heard.values()))
-    if 0 < len(mostly) < len(np.atleast_2d(read(stream, slice(0, 1)))):
+    """The starts after `previous`.
+
+    The scan may rank a poor guess above a good one when it is blind to something: dead antennas, a wide CFO
+    or a continuous interferer. Where the finds show such a thing, a second pass gets the first choice.
+    """
+    finds = _take_frames(stream, air_format, first, last, previous, front_end, 1)
+    starts, head = finds.starts, np.atleast_2d(read_centred(stream, first, min(first + 8192, last + 1)))
+    mostly = sorted(
+        antenna for antenna, frames in finds.heard.items() if 2 * frames > max(finds.heard.values())
+    )
+    if finds.nulled or (front_end and not starts and null_strongest(head)):
+        stream = _Nulled(stream)
+    elif 0 < len(mostly) < len(head):
         stream = _SomeAntennas(stream, mostly)
-    elif cfo_span == 1:
+    elif finds.cfo_span == 1:
         return starts
-    # The other antennas' noise, or too narrow a span of CFOs, may have put a poor guess before a good one.
-    better, _, _ = _take_frames(stream, air_format, first, last, previous, front_end, cfo_span)
+    better = _take_frames(stream, air_format, first, last, previous, front_end, finds.cfo_span).starts
     apart = air_format.frame_length - 2 * _START_ERROR
     return sorted(better + [start for start in starts if (np.abs(np.subtract(better, start)) >= apart).all()])
 
@@ -112,12 +147,9 @@ def _take_frames(
     previous: int,
     front_end: bool,
     cfo_span: int,
-) -> tuple[list[int], Counter[int], int]:
-    """The starts, how many each antenna heard, and the span of CFOs that they needed.
-
-    The clearest frames come first, and none may overlap them.
-    """
-    heard: Counter[int] = Counter()
+) -> _Finds:
+    """The clearest frames come first, and none may overlap them."""
+    finds = _Finds()
     length = air_format.frame_length
     apart = length - 2 * _START_ERROR
     reach = min((air_format.users + 2) * SLOT_LENGTH, length // 3)
@@ -132,27 +164,36 @@ def _take_frames(
         highest = min(guess + reach, taken[after] - apart)
         if highest - lowest < 2 * CELL:
             continue
-        if placement := _confirm(stream, air_format, lowest, highest, front_end):
+        placement, nulled = _confirm(stream, air_format, lowest, highest, front_end)
+        if placement:
             insort(taken, max(lowest, 0) + placement.best.start)
-            heard.update(placement.numbers)
-            cfo_span = max(cfo_span, placement.cfo_span)
+            finds.heard.update(placement.numbers)
+            finds.cfo_span = max(finds.cfo_span, placement.cfo_span)
+            finds.nulled |= nulled
         elif (failures := failures - 1) == 0:
             break
-    return taken[1:-1], heard, cfo_span
+    finds.starts = taken[1:-1]
+    return finds
 
 
 def _confirm(
     stream: SampleStream, air_format: AirFormat, lowest: int, highest: int, front_end: bool
-) -> Placement | None:
-    """The frame that starts in this range, if there is one. Indices count from `lowest`, or from 0."""
+) -> tuple[Placement | None, bool]:
+    """The frame that starts in this range, if there is one, and whether it lay beneath an interferer.
+
+    Its indices count from `lowest`, or from 0.
+    """
     first = max(lowest, 0)
     last = min(highest + air_format.frame_length + _START_ERROR, stream_length(stream))
     if last - first < air_format.users * SLOT_LENGTH + BLOCK_LENGTH:
-        return None
+        return None, False
     samples = np.atleast_2d(read_centred(stream, first, last))
 
     def place(rows: Samples, foreign: Bools | None) -> Placement | None:
         placement = weigh_starts(rows, foreign, air_format, lowest - first, max(highest, 0) - first)
         return placement if placement and placement.has_payload() else None
 
-    return clean_and_place(samples, air_format, place)[1] if front_end else place(samples, None)
+    if not front_end:
+        return place(samples, None), False
+    cleaning, placement = clean_and_place(samples, air_format, place)
+    return placement, bool(cleaning.nulled)

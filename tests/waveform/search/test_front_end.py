@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from idmalab.waveform.air_format import AirFormat
+from idmalab.waveform.channel.interference import foreign_signals
 from idmalab.waveform.channel.model import ChannelModel, complex_noise, simulate_window, tone
 from idmalab.waveform.modulator import modulate, ofdm_modulate
 from idmalab.waveform.search.front_end import clean_window
@@ -179,6 +180,15 @@ def test_frames_are_found_in_windows_and_streams_of_a_busy_band(scene):
     stream = np.concatenate([samples for samples, _ in frames], axis=-1)
     starts = [index * LENGTH + truth.start for index, (_, truth) in enumerate(frames)]
     assert list(find_frames(stream, FORMAT)) == pytest.approx(starts, abs=20)
+
+
+def test_a_stream_is_scanned_again_beneath_an_interferer():
+    frames = [frame(seed, 5, AirFormat(3), antennas=2) for seed in range(3)]
+    starts = [index * samples.shape[1] + truth.start for index, (samples, truth) in enumerate(frames)]
+    stream = np.concatenate([samples for samples, _ in frames], axis=1)
+    model = ChannelModel(antennas=2, interferer_db=20)
+    stream += foreign_signals(model, stream.shape[1], range(0), np.random.default_rng(0))
+    assert list(find_frames(stream, AirFormat(3))) == pytest.approx(starts, abs=20)
 
 
 def test_the_front_end_can_be_turned_off():
