@@ -134,9 +134,8 @@ class AirFormat:
         return float(CODE_REPETITIONS * self.spread / self.chips_per_symbol * 10 ** (-ebn0_db / 10))
 
     def ebn0_db(self, energy: Reals | float, noise_variance: Reals | float = 1.0) -> Reals:
-        """Eb/N0 for a channel's energy, or its mean over the rows of a matrix. NaN where there is none."""
+        """Eb/N0 for a channel's energy beside this noise. NaN where there is none."""
         ratio = np.asarray(energy * self.noise_variance(0.0) / noise_variance)
-        ratio = ratio.mean(axis=0) if ratio.ndim == 2 else ratio
         return 10 * np.log10(np.where(ratio > 0, ratio, np.nan))
 
     def check_user(self, user: int) -> None:

@@ -56,5 +56,9 @@ class FrameSync:
 
     def ebn0_db(self, air_format: AirFormat) -> Reals:
         """Each user's mean Eb/N0 at one live antenna, (users,). NaN where no energy can be measured."""
-        energy, noise = np.atleast_2d(self.channel_energy), np.reshape(self.noise_variance, (-1, 1))
-        return air_format.ebn0_db(energy[self.live], noise[self.live])
+        live = self.live
+        energy, noise = (
+            np.atleast_2d(self.channel_energy)[live],
+            np.reshape(self.noise_variance, (-1, 1))[live],
+        )
+        return air_format.ebn0_db((energy * (noise[0] / noise)).mean(axis=0), noise[0])

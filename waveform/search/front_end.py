@@ -51,6 +51,11 @@ class CleanedWindow:
     _cleaning: Cleaning = field(repr=False)
 
     @property
+    def searched(self) -> Samples:
+        """What `sync` describes, shape (antennas, n): without DC or interferer, with noise for bursts."""
+        return self._cleaning.searched
+
+    @property
     def hit(self) -> bool:
         """Whether other traffic lies on the frame, or anywhere in a window whose frame was not found."""
         if self.sync is None:
@@ -91,7 +96,7 @@ class CleanedWindow:
         """
         if self.sync is None:
             return np.full(self.air_format.users, np.nan)
-        return strongest_paths(self._cleaning.searched, self.sync)
+        return strongest_paths(self.searched, self.sync)
 
     @cached_property
     def far_cfo(self) -> Reals:
@@ -101,7 +106,7 @@ class CleanedWindow:
     @cached_property
     def rough_cfo(self) -> Reals:
         """Shape (users,): each clear preamble's CFO, sought up to ±8.5 spacings. Else NaN."""
-        samples = self._cleaning.searched
+        samples = self.searched
         placement = place_in_window(samples, self._cleaning.foreign, self.air_format, FAR_CFO_SPAN)
         if placement is None:
             return np.full(self.air_format.users, np.nan)
