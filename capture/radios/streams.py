@@ -156,7 +156,10 @@ class Receiver:
         with suppress(RuntimeError):  # a radio that is gone is named by the next call to it
             self._streamer.issue_stream_cmd(self._types.StreamCMD(self._types.StreamMode.stop_cont))
             while self.radio.driver.now() < deadline:
-                if not self._streamer.recv(scratch, metadata, 0.01) and metadata.error_code.name == "timeout":
+                if (
+                    not self._streamer.recv(_for_uhd(scratch), metadata, 0.01)
+                    and metadata.error_code.name == "timeout"
+                ):
                     break
 
     def _read(self, most: int, due: float = 0.0) -> tuple[NDArray[np.uint32], int | None, FrameFlag, bool]:
@@ -170,7 +173,7 @@ class Receiver:
         # An RFNoC radio reports a late command only when `recv` times out, so no call is left to wait long.
         for timeout in (wait + _GLANCE, *[_GLANCE] * round(_PATIENCE / _GLANCE)):
             with self.radio.named_errors():
-                count = self._streamer.recv(buffer, metadata, timeout)
+                count = self._streamer.recv(_for_uhd(buffer), metadata, timeout)
             if count or metadata.error_code.name != "timeout":
                 break
         error = metadata.error_code.name
@@ -197,6 +200,11 @@ class Receiver:
         return (stamp + _STEPS // 2) // _STEPS
 
 
+def _for_uhd(rows: NDArray[Any]) -> NDArray[Any]:
+    """A view of a row for each channel, which for one channel is a plain vector."""
+    return rows if len(rows) > 1 else rows.reshape(-1)
+
+
 def _pairs(words: NDArray[np.uint32]) -> NDArray[np.int16]:
     """I and Q from (antennas, length) words. One antenna has no axis."""
     pairs = np.ascontiguousarray(words).view(np.int16).reshape(len(words), -1, 2)
@@ -213,8 +221,6 @@ class Transmitter:
         self._end = 0.0
         # By default the rest of a late or broken burst would go out at the wrong time.
         self._streamer = radio.open_stream("tx", "fc32", "underflow_policy=next_burst")
-        with radio.named_errors():
-            self._channels = self._streamer.get_num_channels()  # a B210 that receives on two sends on two
 
     def transmit(self, samples: Samples, ticks: int, lead: float = 0.0) -> FrameFlag:
         """Send `lead` seconds of zeros, then samples whose first leaves at `ticks`. Returns at their end."""
@@ -222,7 +228,7 @@ class Transmitter:
         if FrameFlag.LO_UNLOCKED in flags:
             return flags  # it could go out on any frequency
         zeros = max(BURST_PADDING, math.ceil(round(lead * self.radio.rate, 6)))
-        burst = np.zeros((self._channels, zeros + len(samples) + BURST_TAIL), np.complex64)
+        burst = np.zeros((self.radio.sending_rows, zeros + len(samples) + BURST_TAIL), np.complex64)
         burst[0, zeros:-BURST_TAIL] = samples
         np.clip(burst.view(np.float32), -1, 1, out=burst.view(np.float32))  # beyond that, sc16 may wrap
         return flags | (self._send(burst, ticks - zeros) or self._outcome()) | self.radio.unlocked()
@@ -239,10 +245,11 @@ class Transmitter:
             return FrameFlag.TX_LATE
         with self.radio.named_errors():
             while burst.size:
-                count = self._streamer.send(burst, metadata, wait + _PATIENCE)
+                count = self._streamer.send(_for_uhd(burst), metadata, wait + _PATIENCE)
                 metadata.has_time_spec = metadata.start_of_burst = False
                 if count == 0:
-                    self._streamer.send(np.zeros_like(burst[:, :1]), metadata, _PATIENCE)  # ends the burst
+                    ending = np.zeros((len(burst), 1), np.complex64)
+                    self._streamer.send(_for_uhd(ending), metadata, _PATIENCE)
                     return FrameFlag.TX_ERROR
                 burst = np.ascontiguousarray(burst[:, count:])
         return FrameFlag(0)
