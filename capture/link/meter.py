@@ -11,6 +11,7 @@ under a spur, are given little weight.
 Samples have the shape (antennas, length), each antenna scaled to a noise variance of 1.
 """
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -36,7 +37,7 @@ _SEARCH_SHIFTS = 19  # blocks by which arrivals are searched: from 480 samples e
 _SPUR = 6.0  # times the median tone's disturbance
 _LONG_GROUP = 32
 _TRACE_TAPS = slice(BACK_OFF - 3, BACK_OFF + 6)
-_CFO_ALIAS = FFT_SIZE / BLOCK_LENGTH
+_CFO_ALIAS = FFT_SIZE / BLOCK_LENGTH  # spacings that turn a block by a whole cycle
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,22 +86,26 @@ class Reading:
         return self.significance > 6 * PRESENT and self.tail_significance < 0.75 * PRESENT
 
 
-def find_user(samples: Samples, sent: Sent) -> Reading:
-    """Measure a user whose arrival and CFO are not known yet."""
+def find_user(samples: Samples, sent: Sent, cfo: float = 0.0, reach: float = 0.0) -> Reading:
+    """Measure a user of unknown arrival, whose CFO is within `reach` + 0.4 spacings of `cfo`."""
     samples, known = without_dc(samples), sent.symbols[sent.payload][:_SEARCH_BLOCKS]
-    pattern, turns = known[1:].conj() * known[:-1], {}
-    for offset in range(0, BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH):
+    pattern, turns = known[1:] * known[:-1].conj(), {}
+    steps = math.ceil(reach / _CFO_ALIAS)
+    centres = cfo + _CFO_ALIAS * np.arange(-steps, steps + 1)
+    for centre, offset in itertools.product(centres.tolist(), range(0, BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH)):
         earliest = IDLE_BEFORE % BLOCK_LENGTH + offset
         start = earliest + sent.payload.start * BLOCK_LENGTH
-        tones = demodulate(samples, start, 0.0, len(known) + _SEARCH_SHIFTS)[..., DATA_TONES]
+        tones = demodulate(samples, start, centre, len(known) + _SEARCH_SHIFTS)[..., DATA_TONES]
         products = (tones[:, 1:] * tones[:, :-1].conj()).sum(axis=0)
-        products /= np.linalg.norm(products, axis=1, keepdims=True) + 1e-30  # a passing burst cannot win
+        products /= np.abs(products) + 1e-20  # neither a passing burst nor a spur can win
         for shift in range(_SEARCH_SHIFTS):
-            turns[earliest + shift * BLOCK_LENGTH] = np.vdot(pattern.conj(), products[shift:][: len(pattern)])
-    best = max(turns, key=lambda arrival: abs(turns[arrival]))
-    cfo = float(np.angle(turns[best])) * SPACINGS_A_RADIAN
-    aliases = (cfo, cfo - math.copysign(_CFO_ALIAS, cfo))
-    rough = max((_read(samples, sent, best, alias) for alias in aliases), key=lambda reading: reading.snr)
+            turns[earliest + shift * BLOCK_LENGTH, centre] = np.vdot(
+                pattern, products[shift:][: len(pattern)]
+            )
+    arrival, centre = max(turns, key=lambda place: abs(turns[place]))
+    rough = _read(
+        samples, sent, arrival, centre + float(np.angle(turns[arrival, centre])) * SPACINGS_A_RADIAN
+    )
     return _read(samples, sent, rough.arrival, rough.cfo)
 
 

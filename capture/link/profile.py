@@ -78,6 +78,7 @@ class Profile:
     """lead, settle: the seconds in use. live: the antennas that count, which are those that hear a user.
 
     noise_dbfs: N0 of each antenna. noise_db: on each data tone of the live ones, against their mean.
+    busy: the share of the time that others' bursts took.
     """
 
     lead: float
@@ -87,10 +88,11 @@ class Profile:
     noise_db: tuple[float, ...]
     spurs: tuple[Spur, ...]
     links: tuple[Link, ...]
+    busy: float
 
     def describe(self) -> str:
         return (
-            f"lead {duration(self.lead)}, settling time {duration(self.settle)}, "
+            f"lead {duration(self.lead)}, settling time {duration(self.settle)}, band {self.busy:.0%} busy, "
             f"{describe_noise(self.noise_dbfs, self.spurs)}."
         )
 

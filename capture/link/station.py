@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...datasets.captures.records import FrameFlag
+from ...waveform.air_format import BLOCK_LENGTH
 from ...waveform.arrays import Reals, Samples
 from ...waveform.beacon import Levels
 from ...waveform.errors import RadioError
@@ -17,6 +18,7 @@ from ..radios.streams import ROUNDING_NOISE, Window
 from ..triggers.payloads import FIRST_PROBE
 from ..triggers.trigger import Faults, Shot, Trigger, user_burst
 from .meter import PRESENT, Reading, Sent, leaves_a_trace, measure_user, tracked
+from .traffic import NOTABLE_SHARE, Traffic
 
 _log = logging.getLogger(__name__)
 
@@ -29,7 +31,6 @@ _NEVER_CLIPS_DB = -5.0  # a level at which no payload's peak reaches full scale
 _SOUND = FrameFlag(0)
 _STREAM_REMEDY = "Check the network link and its buffer sizes, close other programs, or lower the rate."
 _TIMING_REMEDY = "The computer is too slow for this schedule: raise `delay` and `period`."
-_PEAKS_REMEDY = "Its payload has high peaks: scramble the bits, or raise its tx_gain by 5 dB."
 _REMEDIES = {
     FrameFlag.CLIPPED: "Lower its rx_gain, or move away from whatever else is sending.",
     FrameFlag.LO_UNLOCKED: "Try another frequency or lo_offset.",
@@ -77,6 +78,7 @@ class Station:
         self.air_format = self.bench.air_format
         self.found: dict[int, Reading] = {}
         self.live = np.ones(len(trigger.base.channels), bool)
+        self.traffic = Traffic()
         self._probes = itertools.count(FIRST_PROBE)
         self._spoiled = 0
         self._unheard: Counter[int] = Counter()
@@ -94,11 +96,14 @@ class Station:
             self.check_health(shot)
 
     def measure_noise(self) -> None:
-        self.noise = measure_noise([self.silent_window() for _ in range(_NOISE_PROBES)])
+        count = _NOISE_PROBES * (2 if self.traffic.share > NOTABLE_SHARE else 1)
+        self.noise = measure_noise(windows := [self.silent_window() for _ in range(count)])
         if (awake := self.live & (self.noise.variance >= ROUNDING_NOISE)).any():
             self.live = awake
         elif self.bench.ebn0:
             raise RadioError("The base station receives no noise to set levels against. Raise its rx_gain.")
+        for window in windows:
+            self.traffic.note(self.whitened(window.samples()))
 
     @property
     def noise_variance(self) -> Reals:
@@ -118,6 +123,8 @@ class Station:
         shot = self.trigger.fire(trigger, levels)
         samples, readings = self.whitened(shot.window.samples()), {}
         sent = {user: self.sent(user, trigger) for user, level in enumerate(levels) if level is not None}
+        if trigger < FIRST_PROBE and not shot.flags:
+            self.traffic.note(samples, self.air_format.payload_blocks * BLOCK_LENGTH)
         if self.trigger.payloads.from_file(trigger):
             self._flag_peaks(shot, trigger, levels)
             sent = _told_apart(sent)
@@ -153,11 +160,19 @@ class Station:
         """Stop a run in which nothing sound is being recorded any more."""
         self._spoiled = self._spoiled + 1 if shot.flags else 0
         if self._spoiled >= MAX_SPOILED:
-            senders = (flags for user, flags in shot.faults.items() if user is not None)
-            peaks = _PEAKS_REMEDY if any(FrameFlag.CLIPPED in flags for flags in senders) else None
-            raise RadioError(
-                f"{MAX_SPOILED} triggers in a row were spoiled {explain_faults(shot.faults, peaks)}"
+            raise RadioError(f"{MAX_SPOILED} triggers in a row were spoiled {self.explain(shot)}")
+
+    def explain(self, shot: Shot) -> str:
+        """`explain_faults`, with the remedies that only the station can know of."""
+        remedy = None
+        if any(FrameFlag.CLIPPED in flags for user, flags in shot.faults.items() if user is not None):
+            remedy = "Its payload has high peaks: scramble the bits, or raise its tx_gain by 5 dB."
+        elif shot.flags == FrameFlag.MISSED_BEACON and self.traffic.share > NOTABLE_SHARE:
+            remedy = (
+                f"The band is {self.traffic.share:.0%} busy: raise the base station's tx_gain above the "
+                "traffic, or choose another frequency."
             )
+        return explain_faults(shot.faults, remedy)
 
     def measured_ebn0_db(self, readings: dict[int, Reading]) -> Reals:
         """Shape (users,); NaN for a user that was not seen."""

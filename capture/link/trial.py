@@ -1,5 +1,6 @@
 """Proving the link before anything is recorded, and curing what more time or an earlier start cures."""
 
+import itertools
 import logging
 import math
 from collections.abc import Iterator, Sequence
@@ -14,18 +15,22 @@ from ..bench.settings import MIN_LEVEL_DB
 from ..radios.settling import BEARABLE, STILL, let_settle
 from ..radios.streams import BURST_PADDING, ROUNDING_NOISE
 from ..triggers.trigger import IDLE_AFTER, IDLE_BEFORE
-from .finding import LONGEST_LEAD, first_hearing, highest_level, probe_alone
+from .finding import CFO_REMEDY, LONGEST_LEAD, first_hearing, highest_level, probe_alone
 from .fit import MOST_BLOCKS, Fit, fit_burst
 from .meter import find_user, measure_user
 from .profile import Link, Profile, decibels, duration
 from .station import LOUDEST_POWER, Station, explain_faults
+from .traffic import NOTABLE_SHARE
 
 _log = logging.getLogger(__name__)
 
 _PROBES = 3  # for one verdict, which is their median's: one may meet a fade or someone else's packet
+_CHANCES_WHEN_BUSY = 6
 _PROBE_SNR = 300.0  # on a tone, if the gains allow
 _LEAD_MARGIN = 1.5  # times the start-up that was timed
 _SLOW_RECEIVERS = (0.04, 0.16)  # settling times to try when no lead helps
+_LONG_RUN = 60.0  # seconds
+_LISTENING_WINDOWS = 20
 _QUIETEST_NOISE = 25 * ROUNDING_NOISE
 _DEAD = 0.01  # of the best antenna's SNR
 _LEAST_CORRECTION = 3  # samples; echoes alone move an arrival by less
@@ -38,6 +43,7 @@ def prove_link(station: Station) -> Profile:
     bench, trigger = station.bench, station.trigger
     _settle(station)
     station.measure_noise()
+    _name_traffic(station)
     if station.noise_variance[station.live].min() < _QUIETEST_NOISE:
         _log.warning("The noise floor is at the converter's last bits. Raise the base station's rx_gain.")
     users = []
@@ -62,7 +68,28 @@ def prove_link(station: Station) -> Profile:
         noise_db=decibels((noise / noise.mean(axis=1, keepdims=True)).mean(axis=0)),
         spurs=station.noise.spurs,
         links=links,
+        busy=round(station.traffic.share, 3),
     )
+
+
+def _name_traffic(station: Station) -> None:
+    """Before a long run, and to be sure of a few bursts, the band is listened to for longer."""
+    bench, traffic = station.bench, station.traffic
+    seconds = bench.planned_frames * bench.period_seconds
+    if seconds > _LONG_RUN or traffic.share:
+        for _ in range(_LISTENING_WINDOWS):
+            traffic.note(station.whitened(station.silent_window().samples()))
+    if traffic.share > NOTABLE_SHARE:
+        _log.warning(
+            "The band is busy %.0f%% of the time, and others' bursts will hit about %.0f%% of the frames in "
+            "this run of %s. They stay out of the levels, but not out of the error rates. For a clean band, "
+            "choose another frequency, or use cables.",
+            *(
+                100 * traffic.share,
+                100 * traffic.hit_share,
+                f"{seconds:.0f} s" if seconds < 100 else f"{seconds / 60:.0f} min",
+            ),
+        )
 
 
 def _settle(station: Station) -> None:
@@ -111,9 +138,9 @@ class _UserTrial:
             self._advance(late)
         too_short = self.cure()
         if abs(cfo := self._station.found[self.user].cfo) > 0.5:
-            raise RadioError(
-                f"The CFO of user {self.user} is {cfo:+.2f} subcarrier spacings, and the air format "
-                "allows ±0.5. Raise the rate, lower the frequency, or share a 10 MHz reference."
+            _log.warning(
+                "The CFO of user %d is %+.2f subcarrier spacings. Beyond ±0.5 only `joint` decodes it. %s",
+                *(self.user, cfo, CFO_REMEDY),
             )
         if (share := np.median([fit.late_echoes for fit in self.fits])) > _LATE_ECHOES:
             raise RadioError(
@@ -121,7 +148,9 @@ class _UserTrial:
                 "Lower the rate, which lengthens the prefix, or move the antennas."
             )
         self._start_up = self._time_start_up(too_short)
-        self._trigger.lead = max(self._trigger.lead, min(LONGEST_LEAD, _LEAD_MARGIN * (self._start_up or 0)))
+        self._trigger.lead = max(
+            self._trigger.lead, min(LONGEST_LEAD, round(_LEAD_MARGIN * (self._start_up or 0), 5))
+        )
 
     def move(self, samples: int) -> None:
         """Have the user send earlier from now on, and see that it does."""
@@ -188,7 +217,9 @@ class _UserTrial:
         return None
 
     def _probe_all(self, lead: float | None = None) -> list[Fit]:
-        return [fit for _ in range(_PROBES) if (fit := self._probe(lead))]
+        """In a busy band there are more chances, since a burst may take a probe's beacon."""
+        chances = _PROBES * (_CHANCES_WHEN_BUSY if self._station.traffic.share > NOTABLE_SHARE else 1)
+        return list(itertools.islice(filter(None, (self._probe(lead) for _ in range(chances))), _PROBES))
 
     def _probe(self, lead: float | None) -> Fit | None:
         station = self._station
@@ -203,7 +234,7 @@ class _UserTrial:
                 self._level = max(MIN_LEVEL_DB, self._level - 3)
         samples = station.whitened(shot.window.samples())
         last = station.found[self.user]
-        reading = find_user(samples, sent) if lead is None else measure_user(samples, sent, last)
+        reading = find_user(samples, sent, last.cfo) if lead is None else measure_user(samples, sent, last)
         if not reading.present or reading.end_lost:
             return None
         dc_offset = station.whitened(station.noise.dc_offset[:, None])[:, 0]

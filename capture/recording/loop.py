@@ -85,6 +85,7 @@ def record_capture(
         virtual=virtual,
         modulation=modulation,
     )
+    sources += [bench.virtual.traffic] if bench.virtual and bench.virtual.traffic else []
     payloads = Payloads(bench.air_format, payload)
     check_named(bench, [None, *bench.local_users])
     resuming = resume and Path(output).exists()
@@ -94,7 +95,7 @@ def record_capture(
         tally = tally_of(path, bench, payloads) if resuming else Tally()
         run = Recording(bench, path, tally, on_saved, payloads)
         if run.tally.frames < bench.planned_frames:
-            with open_driver(bench, run.tally.frames) as driver:
+            with open_driver(bench, run.tally.frames, payloads) as driver:
                 run.record(driver, writer, force)
     return run.summary()
 
@@ -187,7 +188,7 @@ class Recording:
             truth=station.driver.end_frame(shot.window.ticks),
         )
         self.tally.add(ebn0_db, shot.flags)
-        progress = Progress.of(frame, measured, self.tally, self.bench.planned_frames)
+        progress = Progress.of(frame, measured, self.tally, self.bench.planned_frames, station.traffic.share)
         saver.put(frame, partial(self._on_saved, progress))
         station.check_health(shot)
 

@@ -25,9 +25,10 @@ class Progress:
 
     ebn0_db is the target, NaN if none. measured_ebn0_db and cfo are per user, NaN for one not seen.
     peak_dbfs is the frame's largest sample. spoiled, clipped and missed count frames so far.
+    busy is the share of the latest windows' time that others' bursts took.
 
     >>> Progress(5, 20, 8.0, (8.1, 7.9), (0.06, 0.11), -21.0, spoiled=1, clipped=0, missed=1).details()
-    'Eb/N0 8.1 7.9 for 8 dB | CFO +0.060 +0.110 | peak -21 dBFS | 0 clipped, 1 missed, 1 spoiled'
+    'Eb/N0 8.1 7.9 for 8 dB | CFO +0.060 +0.110 | peak -21 dBFS | ... | 0 clipped, 1 missed, 1 spoiled'
     """
 
     saved: int
@@ -39,9 +40,10 @@ class Progress:
     spoiled: int
     clipped: int
     missed: int
+    busy: float = 0.0
 
     @classmethod
-    def of(cls, frame: Frame, measured: Measured, tally: Tally, planned: int) -> Self:
+    def of(cls, frame: Frame, measured: Measured, tally: Tally, planned: int, busy: float) -> Self:
         assert frame.measured_ebn0_db is not None
         seen = np.isfinite(frame.measured_ebn0_db)
         raw = measured.shot.window.raw
@@ -55,14 +57,15 @@ class Progress:
             spoiled=tally.spoiled,
             clipped=tally.flags[FrameFlag.CLIPPED],
             missed=tally.flags[FrameFlag.MISSED_BEACON],
+            busy=busy,
         )
 
     def details(self) -> str:
         target = "" if math.isnan(self.ebn0_db) else f" for {self.ebn0_db:g}"
         return (
             f"Eb/N0 {_row(self.measured_ebn0_db, '.1f')}{target} dB | CFO {_row(self.cfo, '+.3f')} | "
-            f"peak {self.peak_dbfs:.0f} dBFS | {self.clipped} clipped, {self.missed} missed, "
-            f"{self.spoiled} spoiled"
+            f"peak {self.peak_dbfs:.0f} dBFS | band {self.busy:.0%} busy | "
+            f"{self.clipped} clipped, {self.missed} missed, {self.spoiled} spoiled"
         )
 
 

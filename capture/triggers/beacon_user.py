@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 
@@ -11,17 +11,27 @@ import numpy as np
 from ...datasets.captures.records import FrameFlag
 from ...waveform.air_format import FFT_SIZE
 from ...waveform.arrays import Samples
-from ...waveform.beacon import BEACON_LENGTH, SEARCH_OVERLAP, HeardBeacon, Orders, find_beacon, trailer_length
+from ...waveform.beacon import (
+    BEACON_LENGTH,
+    CFO_PERIOD,
+    SEARCH_OVERLAP,
+    Beacon,
+    HeardBeacon,
+    Orders,
+    find_beacon,
+    trailer_length,
+)
 from ...waveform.errors import SettingsError
 from ..bench.settings import Bench
 from ..radios.radio import Radio
 from ..radios.settling import let_settle
 from ..radios.streams import Receiver, Transmitter
-from .payloads import Payloads
+from .payloads import FIRST_PROBE, Payloads
 from .trigger import NOTICE, next_slot, user_burst
 
 _MARGIN = 384  # samples either side of where the next beacon is due
 _MISSES = 8  # in a row, before searching afresh
+_CLEAR_DRIFT = 12  # samples; echoes move a beacon by less than half of it
 _SEARCH_PIECE = 3 << 14
 _LONGEST_SETTLE = 0.08  # seconds; there is no more time between a burst and the next beacon
 
@@ -95,18 +105,37 @@ class BeaconUser:
         period = round(self.bench.period_seconds * self.bench.rate) * self._speed(last)
         notice, length = round(NOTICE * self.bench.rate), BEACON_LENGTH + self._trailer + 2 * _MARGIN
         slot = last.start
-        for _ in range(_MISSES):
+        for misses in range(_MISSES):
             slot = next_slot(slot, period, self.radio.ticks() + 2 * _MARGIN + notice // 4)
             first = slot - _MARGIN
             self.radio.wait_until(first - self._receiver.head_start - 4 * notice)
             # A beacon bears a moving DC far better than a frame does, so none is given up to settle longer.
             self._receiver.request(first, length, not_before=self.radio.ticks() + notice // 2)
-            if heard := self._find(self._receiver.collect(first, length).samples()[0], first):
-                return heard
+            # While frames are recorded, a beacon differs from the last in its trigger alone.
+            triggers = range(last.beacon.trigger + 1, min(FIRST_PROBE, last.beacon.trigger + misses + 2))
+            expected = [replace(last.beacon, trigger=trigger) for trigger in triggers]
+            if heard := self._find(self._receiver.collect(first, length).samples()[0], first, expected):
+                return self._with_whole_cfo(heard, last)
         return None
 
-    def _find(self, samples: Samples, first_ticks: int) -> HeardBeacon | None:
-        heard = find_beacon(samples, len(self.bench.user))
+    def _with_whole_cfo(self, heard: HeardBeacon, last: HeardBeacon) -> HeardBeacon:
+        """A beacon gives its CFO modulo two spacings. The drift since the last one tells the rest."""
+        period = round(self.bench.period_seconds * self.bench.rate)
+        elapsed = period * round((heard.start - last.start) / period)
+        step = elapsed * CFO_PERIOD * self.bench.rate / self.radio.frequencies["rx"]
+        if step < _CLEAR_DRIFT:  # too small to tell, and so to matter
+            return heard
+        wraps = round((elapsed * self._speed(heard) - (heard.start - last.start)) / step)
+        return (
+            replace(heard, cfo=heard.cfo + wraps * CFO_PERIOD)
+            if abs(wraps) == 1 and wraps * heard.cfo < -CFO_PERIOD / 8
+            else heard
+        )
+
+    def _find(
+        self, samples: Samples, first_ticks: int, expected: Sequence[Beacon] = ()
+    ) -> HeardBeacon | None:
+        heard = find_beacon(samples, len(self.bench.user), expected)
         if heard and heard.beacon.fingerprint != self._fingerprint:
             raise SettingsError(
                 f"The beacon that {self.radio.name} hears comes from a bench with another air format, rate, "

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import sysconfig
 from pathlib import Path
 
@@ -11,7 +12,8 @@ from idmalab.capture.recording.loop import record_capture
 from idmalab.capture.recording.progress import ProgressDisplay
 from idmalab.capture.remote_user import run_user
 from idmalab.capture.virtual.air import Air
-from idmalab.waveform.errors import RadioError, SettingsError
+from idmalab.datasets.captures.reader import open_capture
+from idmalab.waveform.errors import DataError, RadioError, SettingsError
 
 SYSTEM_PYUHD = Path("/usr/lib/python3/dist-packages/uhd")
 
@@ -24,7 +26,7 @@ def test_capture_reports_progress_and_fails_for_a_level_out_of_reach(idmalab, tm
     assert "Saved 1/4" in done.stderr and "CFO +0.060 +0.110" in done.stderr
 
 
-def test_progress_counts_clipping_and_missed_triggers(make_bench, tmp_path, capsys):
+def test_progress_counts_clipping_and_missed_triggers(make_bench, tmp_path, capsys, brief_trial):
     faults = [{"kind": "clipping", "frame": 1}, {"kind": "missed_beacon", "user": 1, "frame": 3, "frames": 2}]
     with ProgressDisplay() as display:
         summary = record_capture(make_bench(virtual={"fault": faults}), tmp_path / "c.h5", on_saved=display)
@@ -34,9 +36,32 @@ def test_progress_counts_clipping_and_missed_triggers(make_bench, tmp_path, caps
     assert capsys.readouterr().out == ""
 
 
-def test_init_writes_the_papers_bench(idmalab, tmp_path):
-    idmalab("init", cwd=tmp_path)
+def test_the_file_that_init_writes_is_rehearsed_with_one_flag(command, tmp_path, monkeypatch, brief_trial):
+    monkeypatch.chdir(tmp_path)
+    rehearsal = command("init").split("idmalab ")[-1].split()
     assert "XCVR2450" in (tmp_path / "bench.toml").read_text()
+    options = ["--trigger", "pps", "--ebn0", "14:2:16", "--frames", 1, "--modulation", "qpsk"]
+    assert "2 frames, none spoiled" in command(*rehearsal, *options)
+    with open_capture("trial.h5") as capture:
+        assert (capture.header.source, capture.header.air_format.modulation) == ("virtual", "qpsk")
+        assert list(capture.column("ebn0_db")) == [14, 16]
+
+    before = (tmp_path / "trial.h5").read_bytes()
+    (tmp_path / "trial.h5").rename(tmp_path / "trial.png")
+    for arguments in (["init", "trial.png"], ["doctor", "virtual", "--transmit", "--plot", "trial.png"]):
+        with pytest.raises(DataError, match="capture"):
+            command(*arguments, "--force")
+    assert (tmp_path / "trial.png").read_bytes() == before
+
+
+def test_doctor_prints_each_link_only_when_asked_to_transmit(command, brief_trial):
+    lines = command("doctor", "b210", "--virtual", "--trigger", "pps", "--transmit").splitlines()
+    assert [line.split(":")[0] for line in lines[-3:]] == [
+        f"ok    {subject}" for subject in ("link trial", "link of user 0", "link of user 1")
+    ]
+    assert "spurs (+6 dB at tone" in lines[-3] and re.search("receive image -2[567] dB", lines[-1])
+    with pytest.raises(SettingsError, match="Add --transmit"):
+        command("doctor", "virtual", "--plot", "links.png")
 
 
 def test_doctor_goes_on_past_a_bad_radio_and_never_transmits(make_bench, monkeypatch):

@@ -83,6 +83,27 @@ def test_it_is_heard_on_a_far_stronger_dc_offset_that_is_still_falling():
     assert find_beacon(window + 30 * np.exp(-np.arange(len(window)) / 8000)).start == 300
 
 
+def under_a_burst(beacon, first_bit, bits):
+    samples = beacon_samples(beacon)
+    samples[32 * first_bit + 48 :][: 32 * bits] += 30 * complex_noise(32 * bits, np.random.default_rng(2))
+    return on_air(samples)
+
+
+@pytest.mark.parametrize(("first_bit", "bits"), [(0, 100), (40, 120), (180, 100), (230, 60)])
+def test_under_a_burst_it_is_heard_only_as_what_it_is(first_bit, bits):
+    sent = replace(BEACON, trigger=8, orders=Orders(0.0006, 0.0, 0, (0, 41)))
+    others = [replace(sent, trigger=7), replace(sent, levels=(-3.5, *sent.levels[1:]))]
+    window = under_a_burst(sent, first_bit, bits)
+    heard = find_beacon(window, 2, [*others, sent])
+    assert (heard.beacon, heard.start, heard.orders_lost) == (sent, 300, False)
+    heard = find_beacon(window, 2, others)
+    assert heard is None or heard.orders_lost
+
+
+def test_a_guess_is_not_taken_when_the_burst_hides_both_a_field_and_its_checksum():
+    assert find_beacon(under_a_burst(BEACON, 130, 70), expected=[BEACON]) is None
+
+
 def test_noise_and_silence_hold_no_beacon():
     assert find_beacon(complex_noise(200_000, np.random.default_rng(0))) is None
     assert find_beacon(np.zeros(2 * BEACON_LENGTH, np.complex64)) is None

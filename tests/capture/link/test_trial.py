@@ -195,6 +195,30 @@ def test_a_user_that_does_not_stay_inside_the_prefix_stops_the_run(capture, monk
         capture(users=1, trigger="pps", virtual=FLAT)
 
 
+@pytest.mark.parametrize("busy", [0, 0.3])
+def test_others_bursts_are_named_and_move_neither_the_levels_nor_the_lead(
+    make_bench, tmp_path, monkeypatch, caplog, busy
+):
+    rng, shown = np.random.default_rng(0), []
+
+    def collect(receiver, *window, plain=Receiver.collect):
+        raw = (window := plain(receiver, *window)).raw
+        covered = (rng.random(len(raw) // 600 + 1) < busy).repeat(600)[: len(raw), None]
+        raw += (covered * rng.normal(0, 2300, raw.shape)).astype(np.int16)  # 30 dB above the noise
+        return window
+
+    monkeypatch.setattr(Receiver, "collect", collect)
+    bench = make_bench(trigger="pps", virtual=FLAT, format={"info_bits": 2048, "spread": 1}, ebn0=[8])
+    record_capture(bench, tmp_path / "c.h5", on_saved=shown.append)
+    with open_capture(tmp_path / "c.h5") as stored:
+        profile, frames = stored.header.provenance["profile"], list(stored)
+    assert ("The band is busy" in caplog.text) == bool(busy) and "moves a little" not in caplog.text
+    np.testing.assert_allclose([profile["busy"], shown[-1].busy], busy, rtol=0.2)
+    assert (profile["lead"], profile["settle"]) == (600e-6, 0) and not any(frame.flags for frame in frames)
+    np.testing.assert_allclose(true_ebn0_db(frames), 8, atol=0.4)
+    np.testing.assert_allclose([frame.measured_ebn0_db for frame in frames], 8, atol=0.8)
+
+
 def test_a_start_lost_during_the_run_spoils_that_frame_alone(capture):
     lost = {"channel": "fading", "fault": [{"kind": "start_lost", "user": 1, "frame": 1}]}
     _, frames = capture(trigger="pps", virtual=lost, frames=4, ebn0=[])

@@ -111,7 +111,7 @@ def test_60_kills_at_random_moments_lose_no_saved_frame(idmalab, interrupt, benc
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_ctrl_c_saves_what_was_received_and_says_how_to_go_on(interrupt, bench, tmp_path, number):
     status, log = interrupt(["capture", bench, "-o", tmp_path / "c.h5"], number, 0.1, once_saving=True)
-    assert status == 130 and "--resume" in log
+    assert status == 130 and f"To go on: idmalab capture {bench} -o {tmp_path / 'c.h5'} --resume" in log
     assert check_whole(tmp_path / "c.h5", 1) == reported(log)
 
 

@@ -13,6 +13,8 @@ from idmalab.capture.virtual.driver import VirtualDriver
 from idmalab.waveform.air_format import CYCLIC_PREFIX_LENGTH
 from idmalab.waveform.errors import RadioError, SettingsError
 
+pytestmark = pytest.mark.usefixtures("brief_trial")
+
 APART = {"ppm": [5, -5, 5, 0], "channel": "flat"}
 TWO_FREQUENCIES = {"beacon_frequency": 2.412e9, "lo_offset": 0.6e6}
 
@@ -89,9 +91,17 @@ def test_an_advance_that_leaves_the_prefix_is_corrected_and_a_smaller_one_is_kep
     np.testing.assert_allclose(np.diff(lateness(frames)), left, atol=1.5)
 
 
-def test_a_cfo_beyond_the_air_formats_range_is_named(record):
-    with pytest.raises(RadioError, match=r"CFO of user 1 is -0\.59"):
-        record(virtual={"ppm": [0, 0, -15]})
+@pytest.mark.parametrize(("trigger", "ppm", "cfo"), [("beacon", -45, r"-1\.77"), ("pps", 100, r"\+3\.94")])
+def test_a_cfo_beyond_any_receivers_range_is_named(record, trigger, ppm, cfo):
+    with pytest.raises(RadioError, match=f"CFO of user 0 is {cfo}"):
+        record(users=1, trigger=trigger, virtual={"ppm": [0, ppm]})
+
+
+def test_a_cfo_that_only_joint_takes_is_recorded_on_time_with_a_warning(record, caplog):
+    frames = record(virtual={"ppm": [0, 33, -25.4], "channel": "flat"})  # the beacon's reading wraps at -1.00
+    assert not any(frame.flags for frame in frames) and "user 0 is +1.30" in caplog.text
+    assert np.abs(lateness(frames)).max() < 2
+    np.testing.assert_allclose([frame.measured_ebn0_db for frame in frames], 15, atol=0.6)
 
 
 def test_bpsk_keeps_the_released_fingerprint_and_each_other_modulation_has_its_own(make_bench):
