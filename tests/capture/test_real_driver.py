@@ -43,7 +43,7 @@ def bench(simulators, tmp_path):
             old.unlink()
         radios = [
             f'args = "addr=127.0.0.{n},mgmt_addr=127.0.0.{n}"\nrx_gain = 30\ntx_gain = 20\n'
-            'clock_source = "External"\ntx_antenna = "tx/rx"'
+            'clock_source = "External"\ntx_antenna = "tx/rx"\nrx_antenna = "rx2"'
             for n in (1, 2, 3)
         ]
         (tmp_path / "bench.toml").write_text(

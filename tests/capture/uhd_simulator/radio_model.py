@@ -4,10 +4,13 @@ All of that is this project's model. The driver, the transport and the packets a
 
 The air is a folder. Radio n leaves each burst in `tx-n-AIRTICK-TICK.npy` and each finite window that it
 hands to the host in `rx-n-TICK.npy`, or from its second channel in `rx1-n-TICK.npy`. TICK is on its own
-clock, and AIRTICK counts samples since 1970.
+clock, and AIRTICK counts samples since 1970. Each burst is named in `bursts` as it begins to come from
+the host. Whoever would hear it waits for its file, so that a slow computer delays samples but changes none.
 """
 
+import collections
 import copy
+import functools
 import math
 import queue
 import sys
@@ -25,7 +28,16 @@ from usrp_mpm.simulator.stream_endpoint_node import StreamEndpointNode
 
 NOISE = 30  # steps, in each of I and Q
 PATH_GAINS = (0.25, -0.125)  # to each channel
+LATENCY = 0.02  # seconds before a packet is made, in which the first of a burst can reach its radio
 LATE_STAMPS = (42, 7)  # of a stream's first command and of the others, as on a B2xx; a tick is a sample here
+
+
+@functools.lru_cache(maxsize=8)
+def await_burst(path):
+    deadline = time.monotonic() + 2
+    while not path.exists() and time.monotonic() < deadline:
+        time.sleep(0.002)
+    return np.load(path) if path.exists() else np.zeros((0, 2))
 
 
 class Clock:
@@ -58,17 +70,20 @@ class Antenna:
     def __init__(self, folder, number, clock, channel):
         self._folder, self._number, self._clock, self.channel = folder, number, clock, channel
         self._rng = np.random.default_rng([number, channel])
-        self._packets, self._start = [], None
+        self._packets, self._name = [], None
+        self._announcements = (folder / "bursts").open("ab", buffering=0)
+        self._announced = (folder / "bursts").open("rb", buffering=0)
+        self._others = collections.deque(maxlen=32)
 
     def accept_packet(self, packet):
-        if not self._packets:
-            self._start = packet.get_timestamp()
+        if not self._packets and (start := packet.get_timestamp()) is not None:
+            self._name = f"{self._number}-{self._clock.air_tick(start)}-{start}"
+            self._announcements.write(f"{self._name}\n".encode())
         self._packets.append(bytes(packet.get_payload_bytes()))
         if packet.get_header().eob:
-            if self._start is not None:
-                name = f"tx-{self._number}-{self._clock.air_tick(self._start)}-{self._start}"
-                self.save(name, b"".join(self._packets))
-            self._packets = []
+            if self._name:
+                self.save(f"tx-{self._name}", b"".join(self._packets))
+            self._packets, self._name = [], None
 
     def save(self, name, data):
         partial = self._folder / f"partial-{name}.npy"
@@ -78,11 +93,11 @@ class Antenna:
     def hear(self, ticks, count):
         first = self._clock.air_tick(ticks)
         pairs = self._rng.normal(0, NOISE, (count, 2))
-        for path in self._folder.glob("tx-*.npy"):
-            _, sender, start, _ = path.stem.split("-")
-            offset = first - int(start)
-            if int(sender) != self._number and -count < offset < 1 << 16:
-                part = np.load(path)[max(0, offset) : offset + count]
+        self._others += self._announced.read().decode().split()
+        for name in self._others:
+            sender, start, _ = map(int, name.split("-"))
+            if sender != self._number and -count < (offset := first - start) < 1 << 16:
+                part = await_burst(self._folder / f"tx-{name}.npy")[max(0, offset) : offset + count]
                 pairs[max(0, -offset) :][: len(part)] += PATH_GAINS[self.channel] * part
         return np.rint(pairs).astype("<i2").tobytes()
 
@@ -110,7 +125,9 @@ class Output(ChdrOutputStream):
         ticks, window = first, []
         while ticks < end:
             count = min(command.packet_samples // 4, end - ticks)
-            if stopped.wait(max(0, (ticks + count - self._clock.ticks(time.time())) / self._clock.rate)):
+            if stopped.wait(
+                max(0, (ticks + count - self._clock.ticks(time.time() - LATENCY)) / self._clock.rate)
+            ):
                 return
             payload = self.sample_source.hear(ticks, count)
             if not command.is_continuous:
@@ -137,6 +154,7 @@ class Output(ChdrOutputStream):
 
 
 def install(folder, number):
+    ChdrPacket.to_string_with_payload = lambda _: ""  # it is made for every packet, for a log that is off
     clock = Clock(uptime=100 * number)
     _give_clock(sys.modules["usrp_mpm.periph_manager.sim"].sim, clock)
 
