@@ -1,5 +1,6 @@
 """Setting up one receive or transmit channel of a USRP, and checking what it makes of each setting."""
 
+import weakref
 from contextlib import suppress
 from typing import Any, Literal
 
@@ -18,8 +19,8 @@ class Channel:
     def __init__(
         self, device: Device, bench: Bench, way: Direction, number: int, frequency_key: str = "frequency"
     ):
-        self._device, self._bench, self._way, self.number = device, bench, way, number
-        self._frequency_key = frequency_key
+        self._device: Device = weakref.proxy(device)  # a cycle would keep the USRP claimed after its use
+        self._bench, self._way, self.number, self._frequency_key = bench, way, number, frequency_key
         self.frequency: float = getattr(bench, frequency_key)
         self.warning: str | None = None
 
@@ -93,8 +94,8 @@ class Channel:
         landing = self._tune(self.frequency, lo_offset)
         if not landing.reached:
             raise RadioError(
-                f"Asked for {asked}, {name} went to {landing.actual_carrier / 1e9:.6g} GHz. Choose a frequency "
-                f"within its daughterboard's bands{', or a smaller lo_offset' if lo_offset else ''}."
+                f"Asked for {asked}, {name} went to {landing.actual_carrier / 1e9:.6g} GHz. Choose a "
+                f"frequency within its daughterboard's bands{', or a smaller lo_offset' if lo_offset else ''}."
             )
         if flaw := flaw_of(landing, self._bench):
             advice = tuning_advice(landing, self._frequency_key, self._bench, self._tune)

@@ -1,6 +1,7 @@
 """Setting up one radio: what is refused, what is warned of, and whether the advice works."""
 
 import re
+import weakref
 from contextlib import closing
 
 import numpy as np
@@ -8,7 +9,9 @@ import pytest
 
 from idmalab.capture.radios.radio import Radio, open_radios
 from idmalab.capture.radios.rates import droop_warning, rate_advice
+from idmalab.capture.virtual import uhd_types
 from idmalab.capture.virtual.driver import VirtualDriver
+from idmalab.capture.virtual.streamers import _Streamer
 from idmalab.capture.virtual.usrp import MultiUSRP
 from idmalab.waveform.errors import RadioError
 
@@ -166,19 +169,49 @@ def test_a_b210_is_opened_with_a_buffer_that_bears_a_busy_computer(base, args, o
     assert ("overflow" in errors) == overflows
 
 
-def test_a_radio_needs_none_of_the_calls_that_only_advice_uses(base, monkeypatch):
-    opened = VirtualDriver._open
+@pytest.fixture
+def bare_pyuhd(monkeypatch):
+    """The virtual radios without all that one channel can do without: calls, args, and arrays with rows."""
+    opened, rows = VirtualDriver._open, _Streamer._rows
 
-    def refuse_more_args(driver, args):
-        if args != "name=base":
-            raise RuntimeError("usb_error")
-        return opened(driver, args)
+    def open_by_exact_args(driver, args):
+        return opened(driver, {name: name for name in ("name=base", "name=user0")}[args])
 
-    monkeypatch.setattr(VirtualDriver, "_open", refuse_more_args)
-    monkeypatch.delattr(MultiUSRP, "_get_master_clock_rate")
-    assert base().read_back["rx_rate"] == 4e6
+    def one_row_only(streamer, buffer):
+        assert buffer.ndim == 1
+        return rows(streamer, buffer)
+
+    class StreamArgs:
+        channels, args = property(lambda _: []), ""
+
+        def __init__(self, cpu_format, otw_format):
+            self.cpu_format = cpu_format
+
+    monkeypatch.setattr(VirtualDriver, "_open", open_by_exact_args)
+    monkeypatch.setattr(_Streamer, "_rows", one_row_only)
+    monkeypatch.setattr(uhd_types, "StreamArgs", StreamArgs)
+    monkeypatch.setattr(MultiUSRP, "_chain", lambda _, way, channel: way)
+    monkeypatch.delattr(_Streamer, "get_num_channels")
+    for call in ("_get_master_clock_rate", "_get_num_channels", "_get_antennas"):
+        monkeypatch.delattr(MultiUSRP, call)
+
+
+@pytest.mark.parametrize("trigger", ["beacon", "pps"])
+def test_one_channel_needs_none_of_the_calls_that_only_advice_uses(bare_pyuhd, brief_trial, record, trigger):
+    (frame,) = record(users=1, trigger=trigger, frames=1)
+    assert not frame.flags and frame.measured_ebn0_db == pytest.approx(15, abs=1)
+
+
+def test_without_a_master_clock_rates_are_found_by_trying(bare_pyuhd, base):
     with pytest.raises(RadioError, match=r"it makes: .*2\.5 MS/s"):
         base(rate=3e6)
+
+
+def test_a_usrp_is_let_go_with_its_radio(base):
+    radio = base()
+    usrp = weakref.ref(radio.usrp)
+    del radio
+    assert usrp() is None
 
 
 @pytest.mark.parametrize("model", ["b210", "x310"])
