@@ -93,9 +93,10 @@ class Channel:
         name, asked, lo_offset = self._device.name, f"{self.frequency / 1e9:.6g} GHz", self._bench.lo_offset
         landing = self._tune(self.frequency, lo_offset)
         if not landing.reached:
+            or_offset = ", or a smaller lo_offset" if lo_offset else ""
             raise RadioError(
                 f"Asked for {asked}, {name} went to {landing.actual_carrier / 1e9:.6g} GHz. Choose a "
-                f"frequency within its daughterboard's bands{', or a smaller lo_offset' if lo_offset else ''}."
+                f"frequency within its daughterboard's bands{or_offset}."
             )
         if flaw := flaw_of(landing, self._bench):
             advice = tuning_advice(landing, self._frequency_key, self._bench, self._tune)
