@@ -84,7 +84,7 @@ def respread(
     variances: Floats,
     prior_variances: Floats,
 ) -> None:
-    """The data symbols' means and variances, with one chip a rail.
+    """The data symbols' means, and unless that grid is empty their variances, with one chip a rail.
 
     chip_slots: (tiles, chips a symbol, 48, 8), positions in `posterior`. symbols: (tiles, 64, rails, 8).
     """
@@ -98,8 +98,9 @@ def respread(
                     belief -= load(evidence, tile, k, rail)
                 mean = copysign(unit, belief) if kind == _HARD else tanh(belief) * unit
                 store(where_greater(payload, 0.0, mean, load(symbols, tile, k, rail)), symbols, tile, k, rail)
-                variance = payload * (unit * unit) - payload * mean * mean
-                store(variance + load(variances, tile, k) if rail else variance, variances, tile, k)
+                if len(variances):
+                    variance = payload * (unit * unit) - payload * mean * mean
+                    store(variance + load(variances, tile, k) if rail else variance, variances, tile, k)
                 if kind == _PROPAGATED:
                     variance = (1.0 - power(tanh(belief - load(evidence, tile, k, rail)))) * (unit * unit)
                     earlier = load(prior_variances, tile, k) if rail else broadcast(0.0)
@@ -153,8 +154,10 @@ def respread_16qam(
                 variance += 5.0 - 4.0 * inner - mean * mean
                 known = load(symbols, tile, k, rail)
                 store(where_greater(payload, 0.0, mean * unit, known), symbols, tile, k, rail)
-            store(variance * payload * (unit * unit), variances, tile, k)
-            store(prior_variance * payload * (unit * unit), prior_variances, tile, k)
+            if len(variances):
+                store(variance * payload * (unit * unit), variances, tile, k)
+            if kind == _PROPAGATED:
+                store(prior_variance * payload * (unit * unit), prior_variances, tile, k)
 
 
 @kernel

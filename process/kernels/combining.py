@@ -4,8 +4,8 @@ On one tone of one block, the antennas see R = e^{jθ} H X + error, whose covari
 
     C = diag(noise) + Σ_v powers[v] · directions[v]
 
-over the sources v. `interference` holds the diagonal of that sum, as (antennas, tiles, 64, 8); a single tile
-of it stands for all. Both combiners write matched = 2·unit·e^{-jθ} H^H C⁻¹ R and, unless `gains` is empty,
+over the sources v. `interference` holds the diagonal of that sum, as (antennas, tiles, 64, 8).
+Both combiners write matched = 2·unit·e^{-jθ} H^H C⁻¹ R and, unless `gains` is empty,
 gains = unit²·H^H C⁻¹ H.
 """
 
@@ -81,10 +81,10 @@ def spread_variances(
         tone_powers[k] = 0
         for antenna in range(len(response)):
             tone_powers[k] += scalar_power(response[antenna, k])
-    for tile in range(len(variances)):
+    for tile in range(len(powers)):
         everywhere = broadcast(0.0)
         for k in range(FFT_SIZE):
-            value = load(variances, tile, k) * tone_powers[k]
+            value = load(variances, min(tile, len(variances) - 1), k) * tone_powers[k]
             store(value, left, k + _REACH)
             everywhere += value
         for k in range(_REACH):
@@ -122,7 +122,7 @@ def maximum_ratio(
 ) -> None:
     """Combine under the diagonal of C."""
     for tile in range(len(matched)):
-        unturn, row = conj(load(phasors, tile)) * (2.0 * unit), tile % interference.shape[1]
+        unturn, row = conj(load(phasors, tile)) * (2.0 * unit), min(tile, interference.shape[1] - 1)
         for antenna in range(len(spectrum)):
             for k in DATA_BINS:
                 variance = load(interference, antenna, row, k) + noise[antenna, k]

@@ -1,11 +1,15 @@
 """The sums behind the paper's estimators, in which all blocks count alike."""
 
+import cmath
+import math
+
 import numpy as np
 
 from ...waveform.air_format import FFT_SIZE
 from ...waveform.arrays import Reals, Samples
 from .chips import DATA_BINS
 from .compiling import kernel
+from .decoder import Positions
 from .lane_math import complex_total, power
 from .lanes import broadcast, conj, load, maximum, pair, sqrt, store, total
 from .tiles import Floats, clear, scratch_tile
@@ -13,7 +17,13 @@ from .tiles import Floats, clear, scratch_tile
 
 @kernel
 def block_phasors(
-    spectrum: Floats, symbols: Floats, response: Samples, noise: Floats, unit: bool, phasors: Floats
+    spectrum: Floats,
+    symbols: Floats,
+    response: Samples,
+    noise: Floats,
+    bins: Positions,
+    unit: bool,
+    phasors: Floats,
 ) -> None:
     """Σ conj(m H) R over a block, with antennas weighted as 1 / σ², or if `unit` only its e^{jθ_m}.
 
@@ -23,7 +33,7 @@ def block_phasors(
         value = pair(0.0, 0.0)
         for antenna in range(len(spectrum)):
             part = pair(0.0, 0.0)
-            for k in range(FFT_SIZE):
+            for k in bins:
                 matched = load(spectrum, antenna, tile, k) * np.conj(response[antenna, k])
                 part += matched * conj(load(symbols, tile, k))
             value += part * (noise[0, 0] / noise[antenna, 0])
@@ -31,18 +41,21 @@ def block_phasors(
 
 
 @kernel
-def tone_sums(spectrum: Floats, symbols: Floats, phasors: Floats, out: Samples) -> None:
-    """out[a, k] = Σ_m conj(m[m, k]) · R[a, m, k] · e^{-jθ_m}."""
+def tone_sums(
+    spectrum: Floats, symbols: Floats, phasors: Floats, bins: Positions, divisors: Floats, out: Samples
+) -> None:
+    """out[a, k] = Σ_m conj(m[m, k]) · R[a, m, k] · e^{-jθ_m} / max(divisors[k], 1), on the `bins` in use."""
     sums = scratch_tile()
     for antenna in range(len(spectrum)):
         clear(sums)
         for tile in range(len(symbols)):
             unturn = conj(load(phasors, tile))
-            for k in range(FFT_SIZE):
+            for k in bins:
                 value = load(spectrum, antenna, tile, k) * unturn * conj(load(symbols, tile, k))
                 store(load(sums, k) + value, sums, k)
         for k in range(FFT_SIZE):
-            out[antenna, k] = complex_total(load(sums, k))
+            scale = np.float32(1) / max(divisors[k], np.float32(1))
+            out[antenna, k] = complex_total(load(sums, k)) * scale
 
 
 @kernel
@@ -52,7 +65,14 @@ def symbol_energy(symbols: Floats, variances: Floats, out: Floats) -> None:
     clear(sums)
     for tile in range(len(symbols)):
         for k in range(FFT_SIZE):
-            store(load(sums, k, 0) + power(load(symbols, tile, k)) + load(variances, tile, k), sums, k, 0)
+            store(
+                load(sums, k, 0)
+                + power(load(symbols, tile, k))
+                + load(variances, min(tile, len(variances) - 1), k),
+                sums,
+                k,
+                0,
+            )
     for k in range(FFT_SIZE):
         out[k] = total(load(sums, k, 0))
 
@@ -67,3 +87,17 @@ def data_energy(spectrum: Floats, is_payload: Floats, out: Reals) -> None:
             for k in DATA_BINS:
                 value += power(load(spectrum, antenna, tile, k))
             out[antenna] += total(value * load(is_payload, tile))
+
+
+@kernel
+def cfo_derivatives(correlation: Samples, noise: Floats, cfo: float) -> tuple[float, float]:
+    """The slope and the negated curvature of Re Σ_a,n correlation·e^{j2π·cfo·n/64} / σ², up to a factor."""
+    slope = curvature = 0.0
+    for n in range(FFT_SIZE):
+        radians, term = 2 * math.pi * n / FFT_SIZE, 0j
+        for antenna in range(len(noise)):
+            term += correlation[antenna, n] * (noise[0, 0] / noise[antenna, 0])
+        term *= cmath.exp(1j * cfo * radians)
+        slope -= radians * term.imag
+        curvature += radians**2 * term.real
+    return slope, curvature

@@ -40,11 +40,18 @@ def tone_misfit(
             powers[k] = scalar_power(response[antenna, k])
         clear(sums)
         for tile in range(len(symbols)):
-            payload, phasor, row = load(is_payload, tile), load(phasors, tile), tile % interference.shape[1]
+            payload, phasor, row = (
+                load(is_payload, tile),
+                load(phasors, tile),
+                min(tile, interference.shape[1] - 1),
+            )
             for k in range(FFT_SIZE):
                 model = phasor * response[antenna, k] * load(symbols, tile, k)
                 error = power(load(spectrum, antenna, tile, k) - model) * payload
-                tracked = load(interference, antenna, row, k) + load(variances, tile, k) * powers[k]
+                tracked = (
+                    load(interference, antenna, row, k)
+                    + load(variances, min(tile, len(variances) - 1), k) * powers[k]
+                )
                 store(load(sums, k) + pair(error, tracked), sums, k)
         for k in range(FFT_SIZE):
             out[antenna, 0, k], out[antenna, 1, k] = total(load(sums, k, 0)), total(load(sums, k, 1))

@@ -5,7 +5,8 @@
     per block       (tiles, 2, 8) or (tiles, 8)
 
 Every operation then runs on eight blocks at once, and a tile stays in the first-level cache. Blocks that only
-fill the last tile hold zeros. Whatever is received has a leading antenna axis.
+fill the last tile hold zeros. Whatever is received has a leading antenna axis. In a grid of variances, a
+single tile stands for all.
 """
 
 import math

@@ -1,7 +1,8 @@
 """The joint receiver's passes over a frame, in which each subcarrier of each block has its own variance.
 
 With extrinsic symbol means m, R = e^{jθ} H m + error, and at one antenna the error's variance is
-noise[k] + interference[m, k] + |H|²·variance[m, k]. Its inverse is the weight w.
+noise[k] + interference[m, k] + |H|²·variance[m, k]. Its inverse is the weight w. In each tile, only
+bins[: counts[tile]] are visited: elsewhere m is zero.
 """
 
 import math
@@ -11,6 +12,7 @@ import numpy as np
 from ...waveform.air_format import BIN_TONES, BLOCK_LENGTH, FFT_SIZE
 from ...waveform.arrays import Reals, Samples
 from .compiling import inline, kernel
+from .decoder import Positions
 from .lane_math import complex_total, scalar_power
 from .lanes import LANES, conj, load, pair, real, stack_array, store, total
 from .tiles import Floats, clear, scratch_tile
@@ -33,6 +35,8 @@ def phase_evidence(
     response: Samples,
     noise: Floats,
     interference: Floats,
+    bins: Positions,
+    counts: Positions,
     weighted_symbols: Floats,
     evidence: Floats,
 ) -> None:
@@ -44,10 +48,12 @@ def phase_evidence(
     for antenna in range(len(spectrum)):
         _fill_powers(response[antenna], powers)
         for tile in range(len(symbols)):
-            row, value = tile % interference.shape[1], pair(0.0, 0.0)
-            for k in range(FFT_SIZE):
+            row, value = min(tile, interference.shape[1] - 1), pair(0.0, 0.0)
+            for k in bins[: counts[tile]]:
                 variance = load(interference, antenna, row, k) + noise[antenna, k]
-                weighted = conj(load(symbols, tile, k)) / (variance + load(variances, tile, k) * powers[k])
+                weighted = conj(load(symbols, tile, k)) / (
+                    variance + load(variances, min(tile, len(variances) - 1), k) * powers[k]
+                )
                 store(weighted, weighted_symbols, antenna, tile, k)
                 value += load(spectrum, antenna, tile, k) * np.conj(response[antenna, k]) * weighted
             store(value * 2.0 + load(evidence, tile) if antenna else value * 2.0, evidence, tile)
@@ -55,7 +61,14 @@ def phase_evidence(
 
 @kernel
 def tone_evidence(
-    spectrum: Floats, symbols: Floats, weighted_symbols: Floats, phasors: Floats, sums: Samples, totals: Reals
+    spectrum: Floats,
+    symbols: Floats,
+    weighted_symbols: Floats,
+    phasors: Floats,
+    bins: Positions,
+    counts: Positions,
+    sums: Samples,
+    totals: Reals,
 ) -> None:
     """sums[p, a, k] = Σ_m t^p·w·conj(m)·R·e^{-jθ} for p < 2, and totals[p, a, k] = Σ_m t^p·w·|m|² for p < 3.
 
@@ -70,7 +83,7 @@ def tone_evidence(
         for tile in range(len(symbols)):
             unturn = conj(load(phasors, tile))
             time = load(_LANE_NUMBERS, 0) + LANES * (tile - len(symbols) / 2)
-            for k in range(FFT_SIZE):
+            for k in bins[: counts[tile]]:
                 weighted = load(weighted_symbols, antenna, tile, k)
                 value = load(spectrum, antenna, tile, k) * unturn * weighted
                 weight = real(weighted * load(symbols, tile, k))

@@ -22,6 +22,7 @@ from .timing import best_block_shift, delay_profile
 from .user import Turn, User
 
 _DATA_MEAN = IS_DATA.astype(float) / len(DATA_BINS)
+_NO_TURN = np.ones((1, FFT_SIZE), complex)
 _Buffers = TypeVar("_Buffers")
 _thread = threading.local()
 
@@ -66,7 +67,7 @@ class Mixture:
     def from_truth(cls, observation: Observation, truth: ChannelState, decoder: type[Decoder]) -> "Mixture":
         """With every parameter true, and the preambles and pilots cancelled."""
         responses = truth.response.reshape(truth.antennas, -1, FFT_SIZE)
-        weighted = responses / np.sqrt(np.reshape(truth.noise_variance, (-1, 1, 1)) + 1e-30)
+        weighted = responses * (np.reshape(truth.noise_variance, (-1, 1, 1)) + 1e-30) ** -0.5
         truth = truth.retimed(
             truth.start + best_block_shift(delay_profile(weighted.reshape(-1, FFT_SIZE)))[0]
         )
@@ -77,10 +78,11 @@ class Mixture:
         responses = (
             responses[live] * mixture.gain[:, None, None] * mixture._drift_to_middle(truth.clock_drift)
         )
+        phasors = tiles.to_tiles(np.exp(1j * truth.phase.T))
         for user in mixture.users:
             user.cfo, user.drift = float(truth.cfo[user.index]), float(truth.clock_drift[user.index])
             user.response[:] = responses[:, user.index]
-            user.phasors[:] = tiles.to_tiles(np.exp(1j * truth.phase[user.index]))
+            user.phasors[:] = phasors[:, user.index]
             user.cancel()
         return mixture
 
@@ -137,6 +139,8 @@ class Mixture:
 
     def _drift_to_middle(self, drifts: Reals) -> Samples:
         """What takes a ChannelState's responses, which hold at the frame's start, to the kernels'."""
+        if not drifts.any():
+            return _NO_TURN
         middle = self.tiles * LANES / 2 * BLOCK_LENGTH + CYCLIC_PREFIX_LENGTH + FFT_SIZE / 2
         turn: Samples = np.exp(2j * np.pi * drifts[:, None] * middle / FFT_SIZE * BIN_TONES)
         return turn
@@ -157,10 +161,12 @@ class Mixture:
         phasors: Floats = np.array([user.phasors for user in users])
         drifts = np.array([user.drift for user in users])
         responses = np.zeros((len(self._all_noise), len(users), FFT_SIZE), complex)
-        scaled = np.array([user.response for user in users]).swapaxes(0, 1)
-        responses[self._rows] = scaled / (self._drift_to_middle(drifts) * self.gain[:, None, None])
-        noise = self._all_noise.copy()
-        noise[self._rows] = (np.array([user.noise for user in users]) @ _DATA_MEAN).min(axis=0) / self.gain**2
+        noise, turns = self._all_noise.copy(), self._drift_to_middle(drifts)
+        for antenna, (row, gain) in enumerate(zip(self._rows, self.gain.tolist(), strict=True)):
+            responses[row] = np.array([user.response[antenna] for user in users]) / turns / gain
+            noise[row] = (
+                min((np.array([user.noise[antenna] for user in users]) @ _DATA_MEAN).tolist()) / gain**2
+            )
         several = len(noise) > 1
         estimate = ChannelState(
             start=self.block_start,

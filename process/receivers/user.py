@@ -17,6 +17,8 @@ from .resource_map import ResourceMap
 if TYPE_CHECKING:
     from .mixture import Mixture
 
+_CERTAIN, _UNWANTED = tiles.zeros(1, FFT_SIZE), tiles.zeros(0, FFT_SIZE)
+
 
 class Turn:
     """What the user whose turn it is sees: its spectrum R, the others' variance, and its chips' evidence.
@@ -86,7 +88,7 @@ class User:
         self.mixture, self.turn, self.index, self.decoder = mixture, mixture.turn, index, decoder
         self.resources = ResourceMap(mixture.air_format, index, decoder)
         self.symbols = tiles.zeros(*self.resources.known_symbols.shape[:-1])
-        self.variances = tiles.zeros(mixture.tiles, FFT_SIZE)
+        self._variances = tiles.zeros(mixture.tiles, FFT_SIZE)
         self.own = tiles.zeros(mixture.antennas, mixture.tiles, FFT_SIZE, 2)
         self.phasors = tiles.zeros(mixture.tiles, 2)
         self.response: Samples = np.zeros((mixture.antennas, FFT_SIZE), np.complex64)
@@ -111,7 +113,7 @@ class User:
     def forget_data(self) -> None:
         """Back to knowing only the preamble and pilots."""
         self.symbols[:] = self.resources.known_symbols
-        self.variances[:] = self.resources.known_variances
+        self.variances, self.bin_counts = self.resources.known_variances, self.resources.known_bin_counts
         self._priors.fill(0)
         self.decoder.reset()
 
@@ -141,12 +143,15 @@ class User:
         chips.despread(turn.evidence, self.resources.slot_chips, self.decoder.channel.reshape(-1, LANES))
         self.iterations += self.decoder.iterate(iterations, early_stop=early_stop)
 
-    def update_symbols(self, kind: Symbols) -> None:
+    def update_symbols(self, kind: Symbols, *, variances: bool = True) -> None:
+        """Take the decoder's beliefs. A receiver that reads no variances can save writing them."""
         turn = self.turn
         if kind is Symbols.PROPAGATED and not len(turn.gains):
             kind = Symbols.EXTRINSIC
         beliefs = self.decoder.posterior.ravel(), self.resources.chip_slots, turn.evidence
-        moments = self._rails, self.variances, turn.prior_variances
+        soft = kind is not Symbols.HARD and (variances or turn.has_levels)
+        self.variances, self.bin_counts = self._variances if soft else _CERTAIN, self.resources.bin_counts
+        moments = self._rails, self._variances if soft else _UNWANTED, turn.prior_variances
         common = *beliefs, self.resources.is_payload, int(kind), turn.unit, *moments
         if turn.has_levels:
             chips.respread_16qam(*common, turn.matched, turn.gains, self.decoded, self._priors)

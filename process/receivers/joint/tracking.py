@@ -31,6 +31,7 @@ class _Scratch:
         self.sums: Samples = np.empty((2, antennas, FFT_SIZE), np.complex128)
         self.misfit: Reals = np.empty((antennas, 2, FFT_SIZE))
         self.totals: Reals = np.empty((3, antennas, FFT_SIZE))
+        self.channel_evidence = self.sums[0], self.totals[0]
 
 
 class Tracker:
@@ -60,8 +61,10 @@ class Tracker:
             user.ignore_pilots()
         user.cfo = cfo
         user.drift = acquire_drift(user, _DRIFT_PRIOR) if self.ingredients.drift_tracking else 0.0
-        energies = np.maximum(mixture.energies[user.index], 0.05 * mixture.noise_variance)
-        self.tap_powers.fill(energies.sum() / (8 * mixture.antennas))
+        levels = zip(mixture.energies[user.index].tolist(), mixture.noise_variance.tolist(), strict=True)
+        self.tap_powers.fill(
+            sum(max(energy, 0.05 * floor) for energy, floor in levels) / (8 * mixture.antennas)
+        )
         self._ripples.fill(0)
         self._cfo_step = self._drift_step = 0.0
         phase_smoother.fill_ramp(cfo * _RADIANS_PER_BLOCK, self._blocks, user.phasors)
@@ -107,8 +110,9 @@ class Tracker:
 
     def _weigh(self) -> None:
         user, scratch = self.user, self._scratch
+        errors = user.noise, user.turn.interference, user.resources.pilots_first, user.bin_counts
         weighted_least_squares.phase_evidence(
-            *self._model, user.noise, user.turn.interference, scratch.weighted_symbols, scratch.phase_evidence
+            *self._model, *errors, scratch.weighted_symbols, scratch.phase_evidence
         )
 
     def estimate(self) -> None:
@@ -129,17 +133,21 @@ class Tracker:
 
     def _update_channel(self, passes: int = 1) -> None:
         """Weighted LMMSE over the delay taps, from preamble, pilots and soft data."""
-        user, sums, totals = self.user, self._scratch.sums, self._scratch.totals
-        weighted_least_squares.tone_evidence(
-            user.turn.spectrum, user.symbols, self._scratch.weighted_symbols, user.phasors, sums, totals
+        user, scratch = self.user, self._scratch
+        symbols = (
+            user.symbols,
+            scratch.weighted_symbols,
+            user.phasors,
+            user.resources.pilots_first,
+            user.bin_counts,
         )
+        weighted_least_squares.tone_evidence(user.turn.spectrum, *symbols, scratch.sums, scratch.totals)
+        sums, totals = scratch.channel_evidence
         if not self.ingredients.tap_model:
-            user.response[:] = sums[0] / (totals[0] + 1 / self.tap_powers.sum())
+            user.response[:] = sums / (totals + 1 / self.tap_powers.sum())
             return
         passes *= self.ingredients.tap_learning
-        sparse_channel.estimate_response(
-            sums[0], totals[0], self.tap_powers, self._ripples, passes, user.response
-        )
+        sparse_channel.estimate_response(sums, totals, self.tap_powers, self._ripples, passes, user.response)
 
     def _update_drift(self) -> None:
         if self.ingredients.drift_tracking:

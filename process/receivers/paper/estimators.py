@@ -13,6 +13,7 @@ from ..user import User
 
 _RADIANS = 2 * np.pi * np.arange(FFT_SIZE) / FFT_SIZE  # per unit of CFO, at each sample of a block
 _MAX_CFO_STEP = 0.1
+_DATA_BINS = DATA_BINS.astype(np.intp)
 
 NoiseEstimate = Literal["paper", "residual"]
 
@@ -24,7 +25,7 @@ def estimate_from_preamble(user: User, cfo: float, pilot_blocks: int = 1) -> Non
     user.cfo = float(cfo)
     user.response[:] = np.mean(received * user.resources.preamble.conj(), axis=1)
     user.demodulate()
-    known = user.turn.spectrum, user.resources.known_symbols, user.response, user.noise
+    known = user.turn.spectrum, user.resources.known_symbols, user.response, user.noise, user.resources.bins
     least_squares.block_phasors(*known, pilot_blocks == 1, user.phasors)
     if pilot_blocks > 1:
         _average_pilots(user, pilot_blocks)
@@ -48,8 +49,7 @@ def update_cfo(user: User) -> float:
     fourier.correlate_samples(
         user.symbols, user.response, user.phasors, user.index, user.own, user.mixture.residual, correlation
     )
-    terms = (user.noise[0, 0] / user.noise[:, 0]) @ correlation * np.exp(1j * user.cfo * _RADIANS)
-    slope, curvature = -float(_RADIANS @ terms.imag), float(_RADIANS**2 @ terms.real)
+    slope, curvature = least_squares.cfo_derivatives(correlation, user.noise, user.cfo)
     step = min(max(slope / curvature, -_MAX_CFO_STEP), _MAX_CFO_STEP) if curvature > 0 else 0.0
     user.cfo += step
     return step
@@ -57,9 +57,8 @@ def update_cfo(user: User) -> float:
 
 def update_phases(user: User) -> None:
     """θ_m = ∠ (D(m_m) H)^H R_m / σ², summed over antennas, each block on its own."""
-    least_squares.block_phasors(
-        user.turn.spectrum, user.symbols, user.response, user.noise, True, user.phasors
-    )
+    model = user.turn.spectrum, user.symbols, user.response, user.noise, user.resources.bins
+    least_squares.block_phasors(*model, True, user.phasors)
 
 
 def _tone_energy(user: User) -> Floats:
@@ -73,8 +72,8 @@ def _tone_energy(user: User) -> Floats:
 
 def update_channel(user: User) -> None:
     """H[k] = Σ_m conj(m)·R·e^{-jθ} / Σ_m E|X|², at each antenna."""
-    least_squares.tone_sums(user.turn.spectrum, user.symbols, user.phasors, user.response)
-    user.response /= np.maximum(_tone_energy(user), 1)
+    model = user.turn.spectrum, user.symbols, user.phasors, user.resources.bins
+    least_squares.tone_sums(*model, _tone_energy(user), user.response)
 
 
 def update_noise(user: User, method: NoiseEstimate) -> None:
@@ -90,16 +89,15 @@ def update_noise(user: User, method: NoiseEstimate) -> None:
         energies -= (IS_DATA @ turn.interference).sum(axis=(1, 2))
     if residual := method == "residual" and user.iterations:
         sums: Samples = np.empty_like(user.response)
-        least_squares.tone_sums(turn.spectrum, user.symbols, user.phasors * payload[:, None], sums)
-        mean_energy = (
-            _tone_energy(user)[DATA_BINS] - len(user.resources.preamble)
-        ) / mixture.air_format.payload_blocks
+        model = turn.spectrum, user.symbols, user.phasors * payload[:, None], user.resources.bins
+        least_squares.tone_sums(*model, IS_DATA, sums)
     for antenna, energy in enumerate(energies.tolist()):
-        response = user.response[antenna][DATA_BINS]
-        signal = float(np.vdot(response, response * mean_energy if residual else response).real) / len(
-            response
-        )
+        response = weighted = user.response[antenna].take(_DATA_BINS)
+        if residual and turn.has_levels:
+            payload_energy = _tone_energy(user).take(_DATA_BINS) - len(user.resources.preamble)
+            weighted = response * payload_energy / mixture.air_format.payload_blocks
+        signal = float(np.vdot(response, weighted).real) / len(response)
         variance = energy / symbols - signal
         if residual:
-            variance += 2 * (signal - float(np.vdot(response, sums[antenna][DATA_BINS]).real) / symbols)
-        user.noise[antenna] = max(variance, mixture.noise_variance[antenna])
+            variance += 2 * (signal - float(np.vdot(response, sums[antenna].take(_DATA_BINS)).real) / symbols)
+        user.noise[antenna].fill(max(variance, mixture.noise_variance.item(antenna)))

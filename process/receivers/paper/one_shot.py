@@ -22,12 +22,16 @@ class _SoftCanceller(BuiltinReceiver):
     early_stop: bool = True
     noise_estimate: NoiseEstimate = "paper"
 
-    def _cancel_and_decode(self, mixture: Mixture, begin_turn: Callable[[User], None]) -> Decoded:
+    def _cancel_and_decode(
+        self, mixture: Mixture, begin_turn: Callable[[User], None], *, tracking: bool = False
+    ) -> Decoded:
         for user in StopRule(mixture, early_stop=self.early_stop).turns(self.K, mixture.users):
             begin_turn(user)
+            if tracking:
+                user.track_interference()
             update_noise(user, self.noise_estimate)
             user.decode(self.Z, early_stop=self.early_stop)
-            user.update_symbols(Symbols.HARD if user.decoded else Symbols.EXTRINSIC)
+            user.update_symbols(Symbols.HARD if user.decoded else Symbols.EXTRINSIC, variances=tracking)
             user.cancel()
         return mixture.verdict()
 
@@ -84,10 +88,4 @@ class FullCsi(_SoftCanceller):
         mixture = self._informed(observation, truth)
         # The paper's own case keeps the paper's single variance.
         tracking = mixture.antennas > 1 or mixture.air_format.chips_per_symbol > 1
-
-        def look(user: User) -> None:
-            user.demodulate()
-            if tracking:
-                user.track_interference()
-
-        return self._cancel_and_decode(mixture, look)
+        return self._cancel_and_decode(mixture, User.demodulate, tracking=tracking)

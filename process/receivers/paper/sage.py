@@ -88,7 +88,7 @@ class _Sage(BuiltinReceiver):
         estimators.update_noise(user, self.noise_estimate)  # (23)
         user.decode(self.decoder_iterations, early_stop=self.early_stop)  # on the evidence (22)
         certain = self.early_stop and user.decoded
-        user.update_symbols(Symbols.HARD if certain else self._SYMBOLS)  # means (27) or decisions (36)
+        user.update_symbols(Symbols.HARD if certain else self._SYMBOLS, variances=False)  # (27) or (36)
 
     def _maximise(self, user: User) -> None:
         estimators.update_cfo(user)  # (30)

@@ -8,7 +8,7 @@ from idmalab.process.kernels.tiles import complex_from_tiles, to_tiles, zeros
 from idmalab.waveform.air_format import DATA_TONES
 from idmalab.waveform.channel.model import complex_noise
 
-BLOCKS, TILES = 21, 3
+BLOCKS, TILES, BINS = 21, 3, (np.arange(64, dtype=np.uint32), np.full(3, 64, np.uint32))
 IS_DATA = np.isin(np.arange(64), DATA_TONES % 64)
 
 
@@ -37,12 +37,12 @@ def test_weighted_passes_equal_their_formulas(rng, antennas, real):
     model = t_spectrum, t_means, t_variances, response
 
     weighted_means, evidence = zeros(antennas, *t_means.shape[:-1]), zeros(TILES, 2)
-    weighted_least_squares.phase_evidence(*model, noise, t_interference, weighted_means, evidence)
+    weighted_least_squares.phase_evidence(*model, noise, t_interference, *BINS, weighted_means, evidence)
     expected = 2 * np.sum(weights * (means * response[:, None]).conj() * spectrum, axis=(0, 2))
     np.testing.assert_allclose(complex_from_tiles(evidence, BLOCKS), expected, atol=1e-4)
 
     sums, totals = np.empty((2, antennas, 64), complex), np.empty((3, antennas, 64))
-    weighted_least_squares.tone_evidence(t_spectrum, t_means, weighted_means, t_phasors, sums, totals)
+    weighted_least_squares.tone_evidence(t_spectrum, t_means, weighted_means, t_phasors, *BINS, sums, totals)
     powers = (np.arange(BLOCKS) - 12.0) ** np.arange(3)[:, None]
     expected = powers[:2] @ (weights * means.conj() * spectrum / phasors[:, None])
     np.testing.assert_allclose(sums.swapaxes(0, 1), expected, atol=1e-3)
