@@ -59,7 +59,7 @@ class BuiltinReceiver:
         return chosen
 
     def _select(self, observation: Observation) -> Observation:
-        return observation.select(self.chosen_antennas(observation.antennas))
+        return observation.select(self.chosen_antennas(observation.antennas)).cleaned
 
     def _informed(self, observation: Observation, truth: ChannelState) -> Mixture:
         if truth.antennas != observation.antennas:

@@ -8,10 +8,11 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from ...waveform.air_format import AirFormat
+from ...waveform.antennas import check_antennas
 from ...waveform.arrays import Bits, Bools, Ints, Reals, Samples
 from ...waveform.channel_state import ChannelState
-from ...waveform.errors import SettingsError
 from ...waveform.search.frame_sync import FrameSync
+from ...waveform.search.front_end import CleanedWindow, clean_window
 from ...waveform.search.window import locate_frame
 
 
@@ -21,6 +22,7 @@ class Observation:
 
     samples: (samples,) from one antenna, or (antennas, samples). Only a receiver whose class sets
     `multi_antenna = True` is handed several; any other gets the first.
+    front_end: whether tones, carrier leak and bursts are looked for and taken out.
 
     >>> Observation(np.zeros((2, 4000), np.complex64), AirFormat(1, 160)).select([1]).samples.shape
     (4000,)
@@ -28,11 +30,27 @@ class Observation:
 
     samples: Samples
     air_format: AirFormat
+    front_end: bool = True
+
+    @cached_property
+    def band(self) -> CleanedWindow | None:
+        """What the front end found, None if it is off. It runs once, with the frame search."""
+        return clean_window(self.samples, self.air_format) if self.front_end else None
+
+    @property
+    def cleaned(self) -> "Observation":
+        """With the front end's samples in place of the raw ones, and the same findings."""
+        if (band := self.band) is None or band.samples is self.samples:
+            return self
+        band.samples.flags.writeable = False
+        cleaned = Observation(band.samples, self.air_format)
+        vars(cleaned).update(band=band, _raw=self)
+        return cleaned
 
     @cached_property
     def sync(self) -> FrameSync | None:
         """The frame search's result, None if it found no frame. Receivers of one window share it."""
-        return locate_frame(self.samples, self.air_format)
+        return self.band.sync if self.band else locate_frame(self.samples, self.air_format, front_end=False)
 
     @property
     def antennas(self) -> int:
@@ -40,17 +58,15 @@ class Observation:
 
     def select(self, indices: Sequence[int]) -> "Observation":
         """What these antennas alone saw, with a search of its own. One antenna gives 1-D samples."""
-        chosen = tuple(indices)
-        if not chosen or len(set(chosen) & set(range(self.antennas))) < len(chosen):
-            raise SettingsError(
-                f"Choose antennas from 0 to {self.antennas - 1}, each at most once, not {list(chosen)}."
-            )
+        chosen = tuple(check_antennas(indices, self.antennas))
+        if isinstance(raw := vars(self).get("_raw"), Observation):
+            return raw.select(chosen).cleaned
         if chosen == tuple(range(self.antennas)) and (len(chosen) > 1 or np.ndim(self.samples) == 1):
             return self
         if chosen not in self._selections:
             samples = self.samples[list(chosen) if len(chosen) > 1 else chosen[0]]
             samples.flags.writeable = self.samples.flags.writeable
-            self._selections[chosen] = Observation(samples, self.air_format)
+            self._selections[chosen] = Observation(samples, self.air_format, self.front_end)
         return self._selections[chosen]
 
     @cached_property
