@@ -1,6 +1,5 @@
 """The one channel that all virtual radios share. Only samples that someone receives are ever made."""
 
-import itertools
 import math
 from collections import deque
 from collections.abc import Sequence
@@ -81,7 +80,6 @@ class Air:
             for channel in range(len(board.model.subdevs))
         }
         self._traffic = Traffic(self._settings, bench.rate, self._settings.channel != "flat", entropy)
-        self._numbers = itertools.count(1)
         self.bursts: deque[Burst] = deque(maxlen=3 * (users + 1))
 
     def _rng(self, number: int, user: int | None, channel: int = 0) -> np.random.Generator:
@@ -89,17 +87,16 @@ class Air:
 
     def launch(self, sender: Board, start: float, samples: Samples) -> Burst:
         fault = sender.has("start_lost")
-        self.bursts.append(Burst(sender, start, samples, next(self._numbers), fault.lasts if fault else 0.0))
+        number = self.bursts[-1].number + 1 if self.bursts else 1
+        self.bursts.append(Burst(sender, start, samples, number, fault.lasts if fault else 0.0))
         return self.bursts[-1]
 
     def receive(self, receiver: Board, first: int, count: int) -> NDArray[np.int16]:
         """The converters' output for `count` ticks that have passed, shape (channels, count, 2)."""
-        rows = np.empty((len(receiver.channels["rx"]), count), np.complex64)
+        rows, end = np.empty((len(receiver.channels["rx"]), count), np.complex64), first + count
         for row, channel in zip(rows, receiver.channels["rx"], strict=True):
             heard = self.arrivals(receiver, channel, first, count)
-            parts = [
-                padded_slice(one.samples, first - one.first, first + count - one.first) for _, one in heard
-            ]
+            parts = [padded_slice(one.samples, first - one.first, end - one.first) for _, one in heard]
             parts += self._foreign(receiver, channel, first, count)
             row[:] = self.receive_chains[receiver, channel].digitise(parts, first, count)
         for burst in self.bursts:

@@ -1,7 +1,7 @@
 """The physical state of one virtual radio: its oscillator, clock, synthesisers and converters."""
 
 import math
-from collections import defaultdict, deque
+from collections import deque
 from dataclasses import dataclass
 
 from ..bench.virtual_settings import FaultKind, FaultSettings
@@ -58,7 +58,7 @@ class Board:
         self.gain = {name: side.usual_gain for name, side in sides.items()}
         self.port = {name: side.first_port for name, side in sides.items()}
         self.reported_lo = dict.fromkeys(sides, 2.45e9)
-        self.shift: dict[str, float] = defaultdict(float)
+        self.shift = dict.fromkeys(sides, 0.0)
         self._tunings = deque([_Tuning(0.0, dict.fromkeys(sides, (2.45e9, 2.45e9)))], maxlen=32)
         self.channels: dict[str, tuple[int, ...]] = {}
         self.stream_start, self.tick_fraction, self._has_streamed = 0, 0.0, False

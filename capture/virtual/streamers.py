@@ -98,9 +98,7 @@ class RXStreamer(_Streamer):
             first = start + round(lateness)
             fraction = min(max(lateness - round(lateness), -0.49), 0.49)  # the nearest tick is never in doubt
             end = _FOR_EVER if command.mode is StreamMode.start_cont else first + command.num_samps
-            self._orders.append(
-                _StreamOrder(start, fraction, first, end, late=start <= now, packet_start=first)
-            )
+            self._orders.append(_StreamOrder(start, fraction, first, end, start <= now, packet_start=first))
 
     def recv(self, np_array: NDArray[Any], metadata: RXMetadata, timeout: float = 0.1) -> int:
         RXMetadata.__init__(metadata)
@@ -219,7 +217,7 @@ class TXStreamer(_Streamer):
             self._timeline.sleep_until(room)
         return True
 
-    def _converted(self, buffer: NDArray[Any], count: int) -> NDArray[np.complex64]:
+    def _converted(self, buffer: NDArray[Any], count: int) -> Samples:
         data = np.ascontiguousarray(buffer).tobytes()[: count * self._item_bytes]
         data = data.ljust(count * self._item_bytes, b"\0")
         if self._item_bytes == 4:
@@ -228,7 +226,7 @@ class TXStreamer(_Streamer):
             steps = np.rint(np.frombuffer(data, np.float32).clip(-1, 1) * np.float32(FULL_SCALE))
         return (steps * np.float32(1 / FULL_SCALE)).view(np.complex64)
 
-    def _play(self, samples: NDArray[np.complex64], metadata: TXMetadata) -> None:
+    def _play(self, samples: Samples, metadata: TXMetadata) -> None:
         board, now = self._board, self._timeline.now
         start = board.instant_of(metadata.time_spec) if metadata.has_time_spec else now
         if metadata.has_time_spec and (

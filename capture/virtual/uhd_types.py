@@ -32,12 +32,6 @@ class TimeSpec:
     def to_ticks(self, rate: float) -> int:
         return self._whole * int(rate) + round(self._whole * (rate % 1) + self._fraction * rate)
 
-    def get_full_secs(self) -> int:
-        return self._whole
-
-    def get_frac_secs(self) -> float:
-        return self._fraction
-
     def get_real_secs(self) -> float:
         return self._whole + self._fraction
 
