@@ -39,11 +39,12 @@ def draw_profile(profile: Profile, path: Path, virtual: bool) -> None:
         tops = np.interp(tones, DATA_TONES, profile.noise_db) + [spur.level_db for spur in profile.spurs]
         noise.plot(tones, tops, "rv", label="spurs")
 
+    widest = max([0.5, *(1.1 * abs(link.cfo) for link in profile.links)])
     centre = np.mean([link.arrival for link in profile.links] or [0])
     gains.set(title="Gain across the band", xlabel="tone", ylabel="dB against the mean")
     noise.set(title="Noise and spurs", xlabel="tone", ylabel="dB against the mean noise")
-    timing.set(title="Arrival and CFO, within what the air format allows", xlim=(centre - 8, centre + 8))
-    timing.set(xlabel="samples after the due time", ylabel="subcarrier spacings", ylim=(-0.5, 0.5))
+    timing.set(title="Arrival, within a cyclic prefix, and CFO", xlim=(centre - 8, centre + 8))
+    timing.set(xlabel="samples after the due time", ylabel="subcarrier spacings", ylim=(-widest, widest))
     powers.set(
         title="Against the signal (no bar: too weak to see)", ylabel="dB", ylim=(-80, 5), xlim=(-0.5, 3.5)
     )

@@ -76,7 +76,7 @@ def first_hearing(station: Station, user: int) -> tuple[float, Reading] | None:
         _log.warning("The base station does not hear user %d, so its link and level are not measured.", user)
         return None
     if shot.flags:
-        raise RadioError(f"User {user} could not be measured {station.explain(shot)}")
+        raise RadioError(f"User {user} could not be measured {station.explain(shot.faults)}")
     start = "Start `idmalab user` for it, or raise `wait`. " if bench.user[user].remote else ""
     raise RadioError(
         f"The base station does not hear user {user}, even at level {level:g} dB. {start}Check the "

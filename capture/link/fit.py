@@ -79,13 +79,14 @@ def fit_burst(samples: Samples, sent: Sent, reading: Reading, dc_offset: Samples
     mirrored = (channel[best] * symbols[:, ::-1].conj())[rest]
     turn = np.exp(1j * np.angle(gain[rest]))[:, None]
     centre, late_echoes = _echoes(response)
+    cut_short = reading.end_lost * len(sent.symbols) * BLOCK_LENGTH
     return Fit(
         arrival=reading.arrival - BACK_OFF + centre,
         cfo=cfo,
         gains=np.maximum(gains, 1e-12),
         late_echoes=late_echoes,
-        unsteady=_unlike_the_rest(gain, doubt, blocks, *_ALIKE),
-        broken=_unlike_the_rest(gain, doubt, blocks, *_BEARABLE),
+        unsteady=cut_short or _unlike_the_rest(gain, doubt, blocks, *_ALIKE),
+        broken=cut_short or _unlike_the_rest(gain, doubt, blocks, *_BEARABLE),
         evm=float(np.median(errors[best, rest].mean(axis=1)) / np.mean(np.abs(signal) ** 2)),
         leak=_leak(residual * turn.conj(), signal, blocks[rest], lo_tone),
         tx_image=_share(residual[:, DATA_TONES], mirrored),

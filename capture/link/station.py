@@ -160,19 +160,22 @@ class Station:
         """Stop a run in which nothing sound is being recorded any more."""
         self._spoiled = self._spoiled + 1 if shot.flags else 0
         if self._spoiled >= MAX_SPOILED:
-            raise RadioError(f"{MAX_SPOILED} triggers in a row were spoiled {self.explain(shot)}")
+            raise RadioError(f"{MAX_SPOILED} triggers in a row were spoiled {self.explain(shot.faults)}")
 
-    def explain(self, shot: Shot) -> str:
+    def explain(self, faults: Faults) -> str:
         """`explain_faults`, with the remedies that only the station can know of."""
         remedy = None
-        if any(FrameFlag.CLIPPED in flags for user, flags in shot.faults.items() if user is not None):
+        if any(FrameFlag.CLIPPED in flags for user, flags in faults.items() if user is not None):
             remedy = "Its payload has high peaks: scramble the bits, or raise its tx_gain by 5 dB."
-        elif shot.flags == FrameFlag.MISSED_BEACON and self.traffic.share > NOTABLE_SHARE:
+        elif (
+            set(filter(None, faults.values())) == {FrameFlag.MISSED_BEACON}
+            and self.traffic.share > NOTABLE_SHARE
+        ):
             remedy = (
                 f"The band is {self.traffic.share:.0%} busy: raise the base station's tx_gain above the "
                 "traffic, or choose another frequency."
             )
-        return explain_faults(shot.faults, remedy)
+        return explain_faults(faults, remedy)
 
     def measured_ebn0_db(self, readings: dict[int, Reading]) -> Reals:
         """Shape (users,); NaN for a user that was not seen."""

@@ -12,7 +12,7 @@ from ...datasets.captures.records import FrameFlag
 from ...waveform.air_format import BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, FFT_SIZE
 from ...waveform.errors import RadioError
 from ..bench.settings import MIN_LEVEL_DB
-from ..radios.settling import BEARABLE, STILL, let_settle
+from ..radios.settling import BEARABLE, STILL, let_settle, lo_shift
 from ..radios.streams import BURST_PADDING, ROUNDING_NOISE
 from ..triggers.trigger import IDLE_AFTER, IDLE_BEFORE
 from .finding import CFO_REMEDY, LONGEST_LEAD, first_hearing, highest_level, probe_alone
@@ -25,7 +25,7 @@ from .traffic import NOTABLE_SHARE
 _log = logging.getLogger(__name__)
 
 _PROBES = 3  # for one verdict, which is their median's: one may meet a fade or someone else's packet
-_CHANCES_WHEN_BUSY = 6
+_STRAYS_WHEN_BUSY = 15
 _PROBE_SNR = 300.0  # on a tone, if the gains allow
 _LEAD_MARGIN = 1.5  # times the start-up that was timed
 _SLOW_RECEIVERS = (0.04, 0.16)  # settling times to try when no lead helps
@@ -118,8 +118,7 @@ class _UserTrial:
         self._station, self._trigger, self.user = station, station.trigger, user
         radio = next((radio for radio in station.trigger.users if radio.user == user), None)
         self.name = radio.name if radio else f"user {user}"
-        facts = radio.read_back if radio else {}
-        lo_offset = facts["tx_lo"] - facts["tx_freq"] if facts.get("tx_lo") else station.bench.lo_offset
+        lo_offset = lo_shift(radio, "tx") if radio else station.bench.lo_offset
         self._lo_tone = FFT_SIZE * lo_offset / station.bench.rate
         room = LOUDEST_POWER / (4 * station.noise_variance.max() * station.live.sum())
         level += 10 * math.log10(min(_PROBE_SNR, max(1, room)) / station.found[user].snr)
@@ -177,7 +176,8 @@ class _UserTrial:
 
         Returns the longest lead that left a frame's start unsteady, if a longer one cured that.
         """
-        trigger, bearable, too_short = self._trigger, None, 0.0
+        station, trigger, bearable, too_short = self._station, self._trigger, None, 0.0
+        unanswered = unlike = 0
         for times in _longer_times(trigger.lead, trigger.receiver.settle):
             trigger.lead, trigger.receiver.settle = times
             fits = self._probe_all()
@@ -185,19 +185,27 @@ class _UserTrial:
             if len(fits) == _PROBES and not unsteady:
                 self._keep(fits)
                 return too_short if too_short < trigger.lead else 0.0
+            unanswered, unlike = unanswered + (len(fits) < _PROBES), unlike + unsteady
             too_short = trigger.lead if unsteady else too_short
             if not bearable and 2 * len(fits) > _PROBES and not np.median([fit.broken for fit in fits]):
                 bearable = *times, fits
-        if not bearable:
-            raise RadioError(
+        if unanswered > unlike and station.bench.trigger == "beacon":
+            causes = station.explain({self.user: FrameFlag.MISSED_BEACON})
+            trouble = f"User {self.user} often does not answer, whatever the lead {causes}"
+        elif bearable:
+            trouble = (
+                f"The gain or frequency of {self.name} moves a little within a burst, whatever the lead."
+            )
+        else:
+            trouble = (
                 f"The bursts of {self.name} do not arrive whole and alike from end to end, even with a lead "
                 f"of {duration(LONGEST_LEAD)}. Check its power supply and its link to its computer, turn off "
                 "any gain control or amplifier that the burst itself switches, and try a lower tx_gain."
             )
+        if not bearable:
+            raise RadioError(trouble)
+        _log.warning("%s", trouble)
         trigger.lead, trigger.receiver.settle, fits = bearable
-        _log.warning(
-            "The gain or frequency of %s moves a little within a burst, whatever the lead.", self.name
-        )
         self._keep(fits)
         return 0.0
 
@@ -217,8 +225,8 @@ class _UserTrial:
         return None
 
     def _probe_all(self, lead: float | None = None) -> list[Fit]:
-        """In a busy band there are more chances, since a burst may take a probe's beacon."""
-        chances = _PROBES * (_CHANCES_WHEN_BUSY if self._station.traffic.share > NOTABLE_SHARE else 1)
+        """One probe may go astray, and in a busy band, where bursts take beacons, many."""
+        chances = _PROBES + (_STRAYS_WHEN_BUSY if self._station.traffic.share > NOTABLE_SHARE else 1)
         return list(itertools.islice(filter(None, (self._probe(lead) for _ in range(chances))), _PROBES))
 
     def _probe(self, lead: float | None) -> Fit | None:
@@ -234,11 +242,14 @@ class _UserTrial:
                 self._level = max(MIN_LEVEL_DB, self._level - 3)
         samples = station.whitened(shot.window.samples())
         last = station.found[self.user]
-        reading = find_user(samples, sent, last.cfo) if lead is None else measure_user(samples, sent, last)
-        if not reading.present or reading.end_lost:
+        if lead is None:
+            reading = find_user(samples, sent, last.cfo)
+        else:  # most of it may be missing
+            reading = replace(measure_user(samples, sent, last), arrival=last.arrival, cfo=last.cfo)
+        if not reading.present:
             return None
         dc_offset = station.whitened(station.noise.dc_offset[:, None])[:, 0]
-        return fit_burst(samples, sent, reading if lead is None else last, dc_offset, self._lo_tone)
+        return fit_burst(samples, sent, reading, dc_offset, self._lo_tone)
 
 
 def _longer_times(lead: float, settle: float) -> Iterator[tuple[float, float]]:

@@ -6,7 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ...datasets.captures.records import FrameFlag
+from ...waveform.channel.signals import tone
 from .noise import measure_noise
+from .radio import Radio
 from .streams import ROUNDING_NOISE, Receiver, Window
 
 LONGEST_SETTLE = 1.0  # seconds
@@ -19,17 +21,28 @@ _TAPER /= _TAPER.sum()
 _HEAD_CHUNKS = 32
 
 
-def dc_drift(window: Window) -> float:
-    """The variance of the DC offset over a silent window, in units of the noise, on the worst antenna."""
+def lo_shift(radio: Radio, way: str) -> float:
+    """Hz from the carrier to where the LO landed, and with it the DC offset or the leak."""
+    lo = radio.read_back.get(f"{way}_lo")
+    return float(lo - radio.read_back[f"{way}_freq"]) if lo else 0.0
+
+
+def dc_drift(window: Window, lo: float = 0.0) -> float:
+    """The variance of the DC offset over a silent window, in units of the noise, on the worst antenna.
+
+    It is sought at the carrier, and at `lo` cycles per sample from it if that is within the band.
+    """
     if FrameFlag.CLIPPED in window.flags:
         return math.inf
     worst = 0.0
     for samples, noise in zip(window.samples(), measure_noise([window]).variance, strict=True):
         chunks = samples[: len(samples) // _CHUNK * _CHUNK].reshape(-1, _CHUNK)
-        roughness = np.var(np.diff(chunks), axis=1)  # a passing burst raises it, and a slow DC does not
-        means = chunks[roughness <= 2 * roughness.min()] @ _TAPER
-        drift = max(np.var(means), np.var(means[:_HEAD_CHUNKS]))  # a long window would dilute its start
-        worst = max(worst, float(drift / max(noise, 25 * ROUNDING_NOISE)))
+        for place in {0.0, lo if abs(lo) < 0.5 else 0.0}:
+            turned = chunks * tone(-place, chunks.size).reshape(chunks.shape)
+            roughness = np.var(np.diff(turned), axis=1)  # a passing burst raises it, and a slow DC does not
+            means = turned[roughness <= 2 * roughness.min()] @ _TAPER
+            drift = max(np.var(means), np.var(means[:_HEAD_CHUNKS]))  # a long window would dilute its start
+            worst = max(worst, float(drift / max(noise, 25 * ROUNDING_NOISE)))
     return worst
 
 
@@ -38,11 +51,11 @@ def let_settle(receiver: Receiver, listen: Callable[[], Window], longest: float 
 
     If they never are, the time becomes the shortest that did about as well as any.
     """
-    drifts = {}
+    drifts, lo = {}, lo_shift(receiver.radio, "rx") / receiver.radio.rate
     while True:
-        two = sorted(dc_drift(listen()) for _ in range(2))
+        two = sorted(dc_drift(listen(), lo) for _ in range(2))
         agree = (two[0] < STILL) == (two[1] < STILL)
-        drifts[receiver.settle] = drift = two[0] if agree else sorted([*two, dc_drift(listen())])[1]
+        drifts[receiver.settle] = drift = two[0] if agree else sorted([*two, dc_drift(listen(), lo)])[1]
         if drift < STILL:
             return drift
         if receiver.settle >= longest:

@@ -170,6 +170,19 @@ def test_what_no_time_cures_stops_the_run_and_names_the_radio(
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize("lost", [lambda count: count == 10, lambda count: count > 9 and count % 4])
+def test_a_stray_missed_beacon_changes_nothing_and_many_are_named(capture, monkeypatch, shape_bursts, lost):
+    monkeypatch.setattr("idmalab.capture.link.trial.LONGEST_LEAD", 1e-3)
+    monkeypatch.setattr("idmalab.capture.link.trial._SLOW_RECEIVERS", ())
+    counts = iter(range(1000))
+    shape_bursts(lambda t: not lost(next(counts)), radios=(None,))
+    if lost(15):
+        with pytest.raises(RadioError, match=r"User 0 often does not answer.*base station's tx_gain"):
+            capture(users=1)
+    else:
+        assert capture(users=1)[0]["lead"] == 600e-6
+
+
 def test_a_slight_flaw_that_no_time_cures_is_only_named(capture, shape_bursts, monkeypatch, caplog):
     monkeypatch.setattr("idmalab.capture.link.trial.LONGEST_LEAD", 1e-3)
     monkeypatch.setattr("idmalab.capture.link.trial._SLOW_RECEIVERS", ())

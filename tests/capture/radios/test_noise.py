@@ -66,6 +66,13 @@ def test_spurs_are_placed_and_sized_on_each_antenna_and_a_dead_one_is_silent():
     assert noise.variance[0] == 0
 
 
+def test_a_dc_offset_is_followed_to_where_the_lo_put_it():
+    noise = gaussian(np.random.default_rng(3), NOISE)
+    assert dc_drift(window(noise + line(28.3, 30)), lo=28.3 / 64) < STILL
+    assert dc_drift(window(noise + line(28.3, 20) * np.exp(-TIME / 8000)), lo=28.3 / 64) > STILL
+    assert dc_drift(window(noise + line(28.3, 60) * np.exp(-TIME / 1000)), lo=28.3 / 64) > STILL
+
+
 @pytest.mark.parametrize("intruder", ["none", "spurs", "strong packets"])
 def test_only_a_moving_dc_offset_counts_as_drift(intruder):
     rng = np.random.default_rng(3)
