@@ -16,9 +16,10 @@ from ..datasets.storage.outputs import PathLike, atomic_output, check_output
 from ..waveform.errors import IdmalabError, RadioError, SettingsError
 from .bench.files import load_bench
 from .bench.settings import Bench, radio_name
+from .link.faults import explain_faults
 from .link.levels import Leveller
 from .link.profile import Profile, decibels, describe_noise, duration
-from .link.station import Station, explain_faults
+from .link.station import Station
 from .link.trial import prove_link
 from .radios.binding import load_uhd, uhd_version
 from .radios.driver import Driver

@@ -175,7 +175,7 @@ def user(
     modulation: BenchModulation = None,
 ) -> None:
     """Run one user's radio on this computer, answering the base station's beacons until Ctrl-C."""
-    from ..capture.link.station import flag_names
+    from ..capture.link.faults import flag_names
     from ..capture.remote_user import run_user
 
     answered, shown = 0, -math.inf

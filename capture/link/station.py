@@ -12,11 +12,11 @@ from ...waveform.air_format import BLOCK_LENGTH
 from ...waveform.arrays import Reals, Samples
 from ...waveform.beacon import Levels
 from ...waveform.errors import RadioError
-from ..bench.settings import radio_name
 from ..radios.noise import Noise, measure_noise
 from ..radios.streams import ROUNDING_NOISE, Window
 from ..triggers.payloads import FIRST_PROBE
 from ..triggers.trigger import Faults, Shot, Trigger, user_burst
+from .faults import explain_faults
 from .meter import PRESENT, Reading, Sent, leaves_a_trace, measure_user, tracked
 from .traffic import NOTABLE_SHARE, Traffic
 
@@ -29,21 +29,6 @@ _LOPSIDED = 0.02  # share of one user's energy that the meter would credit to an
 _NEVER_CLIPS_DB = -5.0  # a level at which no payload's peak reaches full scale
 
 _SOUND = FrameFlag(0)
-_STREAM_REMEDY = "Check the network link and its buffer sizes, close other programs, or lower the rate."
-_TIMING_REMEDY = "The computer is too slow for this schedule: raise `delay` and `period`."
-_REMEDIES = {
-    FrameFlag.CLIPPED: "Lower its rx_gain, or move away from whatever else is sending.",
-    FrameFlag.LO_UNLOCKED: "Try another frequency or lo_offset.",
-    FrameFlag.REFERENCE_UNLOCKED: "Check the 10 MHz cable.",
-    FrameFlag.NO_PPS: "Check the PPS cable.",
-    FrameFlag.LATE_COMMAND: _TIMING_REMEDY,
-    FrameFlag.TX_LATE: _TIMING_REMEDY,
-    FrameFlag.START_LOST: "Its transmitter has become slower to start: raise `lead`.",
-    FrameFlag.MISSED_BEACON: (
-        "Check the antennas, the base station's tx_gain and the user's rx_gain, and that `idmalab user` is "
-        "running for a remote user."
-    ),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,17 +37,6 @@ class Measured:
 
     shot: Shot
     readings: dict[int, Reading]
-
-
-def flag_names(flags: FrameFlag) -> str:
-    return ", ".join(str(flag.name).lower() for flag in flags)
-
-
-def explain_faults(faults: Faults, remedy: str | None = None) -> str:
-    """Which radio reported what, and the remedy for the likeliest cause."""
-    causes = "; ".join(f"{radio_name(user)}: {flag_names(flags)}" for user, flags in faults.items() if flags)
-    remedies = (text for flag, text in _REMEDIES.items() if any(flag in flags for flags in faults.values()))
-    return f"({causes}). {remedy or next(remedies, _STREAM_REMEDY)}"
 
 
 class Station:

@@ -12,14 +12,15 @@ from ...datasets.captures.records import FrameFlag
 from ...waveform.air_format import BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, FFT_SIZE
 from ...waveform.errors import RadioError
 from ..bench.settings import MIN_LEVEL_DB
-from ..radios.settling import BEARABLE, STILL, let_settle, lo_shift
+from ..radios.settling import lo_shift
 from ..radios.streams import BURST_PADDING, ROUNDING_NOISE
 from ..triggers.trigger import IDLE_AFTER, IDLE_BEFORE
 from .finding import CFO_REMEDY, LONGEST_LEAD, first_hearing, highest_level, probe_alone
 from .fit import MOST_BLOCKS, Fit, fit_burst
+from .listening import listen_first
 from .meter import find_user, measure_user
 from .profile import Link, Profile, decibels, duration
-from .station import LOUDEST_POWER, Station, explain_faults
+from .station import LOUDEST_POWER, Station
 from .traffic import NOTABLE_SHARE
 
 _log = logging.getLogger(__name__)
@@ -29,9 +30,6 @@ _STRAYS_WHEN_BUSY = 15
 _PROBE_SNR = 300.0  # on a tone, if the gains allow
 _LEAD_MARGIN = 1.5  # times the start-up that was timed
 _SLOW_RECEIVERS = (0.04, 0.16)  # settling times to try when no lead helps
-_LONG_RUN = 60.0  # seconds
-_LISTENING_WINDOWS = 20
-_QUIETEST_NOISE = 25 * ROUNDING_NOISE
 _DEAD = 0.01  # of the best antenna's SNR
 _LEAST_CORRECTION = 3  # samples; echoes alone move an arrival by less
 _WIDEST_SPREAD = 0.75 * CYCLIC_PREFIX_LENGTH
@@ -41,11 +39,7 @@ _LATE_ECHOES = 0.1  # of a user's energy
 def prove_link(station: Station) -> Profile:
     """Leaves the station's trigger set so that frames arrive whole and together, or raises RadioError."""
     bench, trigger = station.bench, station.trigger
-    _settle(station)
-    station.measure_noise()
-    _name_traffic(station)
-    if station.noise_variance[station.live].min() < _QUIETEST_NOISE:
-        _log.warning("The noise floor is at the converter's last bits. Raise the base station's rx_gain.")
+    listen_first(station)
     users = []
     for user in range(station.air_format.users):
         if hearing := first_hearing(station, user):
@@ -70,45 +64,6 @@ def prove_link(station: Station) -> Profile:
         links=links,
         busy=round(station.traffic.share, 3),
     )
-
-
-def _name_traffic(station: Station) -> None:
-    """Before a long run, and to be sure of a few bursts, the band is listened to for longer."""
-    bench, traffic = station.bench, station.traffic
-    seconds = bench.planned_frames * bench.period_seconds
-    if seconds > _LONG_RUN or traffic.share:
-        for _ in range(_LISTENING_WINDOWS):
-            traffic.note(station.whitened(station.silent_window().samples()))
-    if traffic.share > NOTABLE_SHARE:
-        _log.warning(
-            "The band is busy %.0f%% of the time, and others' bursts will hit about %.0f%% of the frames in "
-            "this run of %s. They stay out of the levels, but not out of the error rates. For a clean band, "
-            "choose another frequency, or use cables.",
-            *(
-                100 * traffic.share,
-                100 * traffic.hit_share,
-                f"{seconds:.0f} s" if seconds < 100 else f"{seconds / 60:.0f} min",
-            ),
-        )
-
-
-def _settle(station: Station) -> None:
-    receiver, name = station.trigger.receiver, station.trigger.base.name
-    drift = let_settle(receiver, lambda: station.silent_window(bearing=FrameFlag.CLIPPED))
-    if math.isinf(drift):
-        raise RadioError(
-            f"Windows in which nobody sends are spoiled {explain_faults({None: FrameFlag.CLIPPED})}"
-        )
-    if drift < STILL:
-        return
-    trouble = (
-        f"The DC offset of {name} does not settle, however early it starts: within a window it moves by "
-        f"{10 * math.log10(drift):+.0f} dB against the noise. Set an lo_offset above half the rate, which "
-        "moves it out of the band, or try another frequency."
-    )
-    if drift > BEARABLE:
-        raise RadioError(trouble)
-    _log.warning("%s", trouble)
 
 
 class _UserTrial:

@@ -170,7 +170,7 @@ def test_what_no_time_cures_stops_the_run_and_names_the_radio(
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("lost", [lambda count: count == 10, lambda count: count > 9 and count % 4])
+@pytest.mark.parametrize("lost", [lambda count: count == 10, lambda count: count > 8 and count % 4])
 def test_a_stray_missed_beacon_changes_nothing_and_many_are_named(capture, monkeypatch, shape_bursts, lost):
     monkeypatch.setattr("idmalab.capture.link.trial.LONGEST_LEAD", 1e-3)
     monkeypatch.setattr("idmalab.capture.link.trial._SLOW_RECEIVERS", ())
