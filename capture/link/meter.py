@@ -13,7 +13,7 @@ Samples have the shape (antennas, length), each antenna scaled to a noise varian
 
 import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -131,11 +131,6 @@ def trust_by_disturbance(powers: Reals) -> Reals:
     """Weights up to 1: the inverse of each moment's disturbance, where that stands out from the usual."""
     usual = 2 * np.quantile(powers, 0.25) + 1e-20
     return np.asarray(usual / np.maximum(powers, usual))
-
-
-def tracked(last: Reading, new: Reading) -> Reading:
-    """The reading to start from next time: it follows the CFO, which wanders as radios warm up."""
-    return replace(last, cfo=new.cfo) if new.clear else last
 
 
 def without_dc(samples: Samples) -> Samples:

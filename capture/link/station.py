@@ -3,7 +3,7 @@
 import itertools
 import logging
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ..radios.streams import ROUNDING_NOISE, Window
 from ..triggers.payloads import FIRST_PROBE
 from ..triggers.trigger import Faults, Shot, Trigger, user_burst
 from .faults import explain_faults
-from .meter import PRESENT, Reading, Sent, leaves_a_trace, measure_user, tracked
+from .meter import PRESENT, Reading, Sent, leaves_a_trace, measure_user
 from .traffic import NOTABLE_SHARE, Traffic
 
 _log = logging.getLogger(__name__)
@@ -105,15 +105,21 @@ class Station:
         for user in sent.keys() & self.found.keys():
             readings[user] = reading = measure_user(samples, sent[user], self.found[user])
             if not shot.faults[None]:
-                remote = self.bench.user[user].remote
-                faint = reading.significance < 0.75 * PRESENT
-                if remote and faint and not leaves_a_trace(samples, sent[user], self.found[user]):
-                    shot.faults[user] = FrameFlag.MISSED_BEACON
-                shot.faults[user] = shot.faults.get(user) or _faults_on_the_air(reading, remote)
+                shot.faults[user] = shot.faults.get(user) or self._seen_fault(
+                    user, reading, samples, sent[user]
+                )
             if not shot.flags:
-                self.found[user] = tracked(self.found[user], reading)
-                self._note_presence(user, reading)
+                self._follow(user, reading)
         return Measured(shot, readings)
+
+    def _seen_fault(self, user: int, reading: Reading, samples: Samples, sent: Sent) -> FrameFlag:
+        """What the samples tell. The tests are strict, so as not to set aside a frame that is merely weak."""
+        if self.bench.user[user].remote:
+            if reading.significance < 0.75 * PRESENT and not leaves_a_trace(samples, sent, self.found[user]):
+                return FrameFlag.MISSED_BEACON
+            if reading.end_lost:
+                return FrameFlag.TX_UNDERFLOW
+        return FrameFlag.START_LOST if reading.start_lost else _SOUND
 
     def _flag_peaks(self, shot: Shot, trigger: int, levels: Levels) -> None:
         """Bits that are nearly all alike put every tone in phase, beyond a transmitter's full scale."""
@@ -123,7 +129,9 @@ class Station:
                 if np.abs(burst.view(np.float32)).max() > 1:
                     shot.faults[user] = shot.faults.get(user, _SOUND) | FrameFlag.CLIPPED
 
-    def _note_presence(self, user: int, reading: Reading) -> None:
+    def _follow(self, user: int, reading: Reading) -> None:
+        if reading.clear:  # the CFO wanders as radios warm up
+            self.found[user] = replace(self.found[user], cfo=reading.cfo)
         self._unheard[user] = 0 if reading.present else self._unheard[user] + 1
         if self._unheard[user] == MAX_SPOILED:
             _log.warning(
@@ -167,10 +175,3 @@ def _told_apart(sent: dict[int, Sent]) -> dict[int, Sent]:
         for user, frame in sent.items()
     }
     return {user: sent[user] for user in sent if bias[user] * (sum(bias.values()) - bias[user]) < _LOPSIDED}
-
-
-def _faults_on_the_air(reading: Reading, remote: bool) -> FrameFlag:
-    """What the samples tell. The tests are strict, so as not to set aside a frame that is merely weak."""
-    if remote and reading.end_lost:
-        return FrameFlag.TX_UNDERFLOW
-    return FrameFlag.START_LOST if reading.start_lost else _SOUND
