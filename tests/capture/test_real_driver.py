@@ -19,8 +19,8 @@ pytestmark = pytest.mark.uhd
 BENCH = """
 rate = "{rate}"
 frequency = "2.462 GHz"
-delay = 0.25
-period = 0.45
+delay = {delay}
+period = {period}
 wait = 30
 [format]
 info_bits = 1024
@@ -37,8 +37,24 @@ remote = {remote}
 
 
 @pytest.fixture
+def idmalab(idmalab):
+    """UHD gives a device 20 ms to echo as it opens it, which a simulator on a busy computer can miss."""
+
+    def run(*arguments, **options):
+        for _ in range(3):
+            try:
+                return idmalab(*arguments, **options)
+            except AssertionError as failure:
+                if "Error during MTU discovery" not in str(failure):
+                    raise
+        return idmalab(*arguments, **options)
+
+    return run
+
+
+@pytest.fixture
 def bench(simulators, tmp_path):
-    def write(rate="4 MS/s", remote="false", channels="[0]"):
+    def write(rate="4 MS/s", remote="false", channels="[0]", delay=0.25):
         for old in simulators.glob("*.npy"):
             old.unlink()
         radios = [
@@ -46,9 +62,8 @@ def bench(simulators, tmp_path):
             'clock_source = "External"\ntx_antenna = "tx/rx"\nrx_antenna = "rx2"'
             for n in (1, 2, 3)
         ]
-        (tmp_path / "bench.toml").write_text(
-            BENCH.format(rate=rate, radios=radios, remote=remote, channels=channels)
-        )
+        keys = {"rate": rate, "remote": remote, "channels": channels, "delay": delay, "period": delay + 0.2}
+        (tmp_path / "bench.toml").write_text(BENCH.format(radios=radios, **keys))
         return tmp_path / "bench.toml"
 
     return write
@@ -124,7 +139,7 @@ def test_two_channels_are_stored_as_each_source_made_them(idmalab, bench, simula
 
 
 def test_beacon_capture_with_one_user_in_a_process_of_its_own(idmalab, bench, simulators, tmp_path):
-    path = bench(rate="250 kS/s", remote="true")
+    path = bench(rate="250 kS/s", remote="true", delay=0.5)
     command = [sys.executable, "-m", "idmalab.cli", "user", path, "--user", "1"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as remote:
         try:
