@@ -91,6 +91,13 @@ def process(
     ] = None,
     frames: FrameRange = None,
     ebn0: LevelRange = None,
+    front_end: Annotated[
+        bool,
+        typer.Option(
+            help="Remove tones and carrier leak, and turn bursts down, before the search and the receivers.",
+            rich_help_panel=_RECEIVERS,
+        ),
+    ] = True,
 ) -> None:
     """Run receivers on captures. Run it again to resume, or to add a receiver."""
     with _lasting_objects():
@@ -106,6 +113,7 @@ def process(
         "force": force,
         "redo": redo or (),
         "frames": frames,
+        "front_end": front_end,
         "ebn0_db": None if ebn0 is None else number_list(ebn0, "--ebn0"),
     }
     interruptible = resume_hint(force=force, redo=bool(redo))

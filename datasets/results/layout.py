@@ -10,11 +10,13 @@ from ...waveform.air_format import AirFormat
 from ...waveform.arrays import Ints
 from ..captures.layout import packed_bits_column, state_columns
 from ..captures.records import CaptureHeader
-from ..storage.tables import Columns, column
+from ..storage.tables import Columns, Rows, blank_rows, column
 
 CAPTURE_GROUP = "capture"
+BAND_GROUP = "frames/band"  # what the front end found, if it ever ran
 CHOSEN_GROUP = "capture/chosen"  # which frames the rows are, unless they are all
 CHOSEN_COLUMNS = {"index": column("<i8")}
+ON_FAILURE_COLUMNS = ("far_cfo", "delay")  # measured only for frames that some receiver lost
 MAX_RECEIVERS = 256
 UNSCORED = -1  # in `bit_errors`, and in `codeword`, `present` and `iterations` when the receiver did not say
 
@@ -38,6 +40,7 @@ class ReceiverInfo:
 
     version: idmalab's, and a hash of the code that the receiver ran.
     told_truth: it was given the true channel. antennas: those that it used, when not all.
+    front_end: tones and bursts were sought, and removed or turned down, before it ran.
 
     >>> ReceiverInfo("full-csi", {"K": 10}, "idmalab 0.1.0", told_truth=True).told_truth
     True
@@ -48,6 +51,7 @@ class ReceiverInfo:
     version: str
     told_truth: bool = False
     antennas: tuple[int, ...] | None = None
+    front_end: bool = False
 
 
 @dataclass(frozen=True)
@@ -75,6 +79,7 @@ def stored_receiver(
     version: str,
     told_truth: bool | None = None,
     antennas: Iterable[int] | None = None,
+    front_end: bool | None = None,
 ) -> ReceiverInfo:
     """From what a result file or a sweep holds. The first ones do not say who was told the truth."""
     if told_truth is None:
@@ -82,7 +87,7 @@ def stored_receiver(
         by_settings = "," not in version and settings.keys() == {"K", "Z", "early_stop", "noise_estimate"}
         told_truth = by_name or by_settings  # only full-csi had just these, whatever the user called it
     used = None if antennas is None else tuple(map(int, antennas))
-    return ReceiverInfo(name, settings, version, bool(told_truth), used)
+    return ReceiverInfo(name, settings, version, bool(told_truth), used, bool(front_end))
 
 
 def receiver_group(index: int) -> str:
@@ -100,6 +105,31 @@ def frame_columns(air_format: AirFormat) -> Columns:
         "transmitted": column("u1", air_format.users),
         "search_seconds": column("<f4"),
     }
+
+
+def band_columns(air_format: AirFormat) -> Columns:
+    """What the front end found, which is also the same for every receiver."""
+    users = air_format.users
+    return {
+        "hit": column("i1"),
+        "preambles_hit": column("i1", users),
+        "interferer": column("i1"),
+        "bursts": column("<i4"),
+        "tones": column("<i4"),
+        "burst_share": column("<f4"),
+        "found": column("i1"),
+        "search_cfo": column("<f4", users),
+        **dict.fromkeys(ON_FAILURE_COLUMNS, column("<f4", users)),
+    }
+
+
+def blank_band(air_format: AirFormat, count: int) -> Rows:
+    """The rows of frames that the front end has not examined."""
+    rows = blank_rows(band_columns(air_format), count)
+    for values in rows.values():
+        if values.dtype.kind == "i":
+            values.fill(UNSCORED)
+    return rows
 
 
 def receiver_table(header: CaptureHeader, info: ReceiverInfo) -> Columns:

@@ -12,14 +12,17 @@ from ..captures.layout import FRAMES, read_header
 from ..storage.outputs import PathLike
 from ..storage.table_reader import RESULTS, StoredFile, TableReader
 from ..storage.table_writer import Offsets
-from ..storage.tables import Rows, blank_rows, row_blocks
+from ..storage.tables import CHECKSUM, Rows, blank_rows, row_blocks
 from .layout import (
+    BAND_GROUP,
     CAPTURE_GROUP,
     CHOSEN_COLUMNS,
     CHOSEN_GROUP,
     MAX_RECEIVERS,
     Entry,
     ReceiverInfo,
+    band_columns,
+    blank_band,
     current_name,
     frame_columns,
     receiver_group,
@@ -60,6 +63,11 @@ class Results(StoredFile):
         self._frames = TableReader(self, FRAMES, frame_columns(self.air_format))
         self.capture_frames = self._frames.capacity
         self._load_choice()
+        self._band = None
+        if self.has_member(f"{BAND_GROUP}/{CHECKSUM}"):
+            self._band = TableReader(self, BAND_GROUP, band_columns(self.air_format))
+            if self._band.capacity != self.capture_frames:
+                raise ValueError(f"/{BAND_GROUP} does not fit the rest")
 
         if not 1 <= (count := self.integer("receiver_count")) <= MAX_RECEIVERS:
             raise ValueError(f"it claims {count:,} receivers (the limit is {MAX_RECEIVERS})")
@@ -97,6 +105,7 @@ class Results(StoredFile):
             self.text("version", group),
             bool(self.integer("told_truth", group)) if self.has_attribute("told_truth", group) else None,
             json.loads(self.text("antennas", group)) if self.has_attribute("antennas", group) else None,
+            self.has_attribute("front_end", group) and bool(self.integer("front_end", group)),
         )
 
     @property
@@ -121,8 +130,23 @@ class Results(StoredFile):
         return match_receiver(name, self.receivers, self.path)
 
     def frame_rows(self, *columns: str) -> Rows:
-        """Columns of /frames, all by default, each with `len(self)` rows."""
-        return self._gather(None, columns)
+        """Columns of /frames and /frames/band, all by default, each with `len(self)` rows."""
+        band = band_columns(self.air_format)
+        plain = [name for name in columns if name not in band]
+        rows = self._gather(None, plain) if plain or not columns else {}
+        if len(plain) < len(columns) or not columns:
+            rows |= self.band_rows(len(self))
+        return {name: rows[name] for name in columns or rows}
+
+    def band_rows(self, stop: int) -> Rows:
+        """What the front end found in the first `stop` rows: -1 or NaN for those that it did not examine."""
+        gathered = blank_band(self.air_format, stop)
+        for start, rows in (
+            self._checked(self._band, min(stop, self._band.count), "--force") if self._band else ()
+        ):
+            for name, values in rows.items():
+                gathered[name][start : start + len(values)] = values
+        return gathered
 
     def receiver_rows(self, receiver: str, *columns: str) -> Rows:
         """Columns of one receiver, each with `len(self)` rows. By default all but the bits and estimates."""
@@ -138,11 +162,13 @@ class Results(StoredFile):
     def blocks(self, receiver: str | None, stop: int) -> Iterator[tuple[int, Rows]]:
         """A receiver's first `stop` rows (those of /frames for None) in checked pieces, with their starts."""
         table = self._tables[receiver] if receiver in self.abandoned else self._table(receiver)
+        return self._checked(table, stop, "--force" if receiver is None else f"--redo {receiver}")
+
+    def _checked(self, table: TableReader, stop: int, remedy: str) -> Iterator[tuple[int, Rows]]:
         for start, end in row_blocks(table.columns, 0, stop):
             with self.reading():
                 rows, whole = table.read(start, end)
             if not whole.all():
-                remedy = "--force" if receiver is None else f"--redo {receiver}"
                 raise DataError(
                     f"{self.path} is damaged: frame {self.frame_indices[start + whole.argmin()]} fails its "
                     f"checksum. Make it again with `idmalab process {remedy}`."
@@ -153,7 +179,7 @@ class Results(StoredFile):
         """Read everything, and list the frames with a row that fails its checksum."""
         damaged: set[int] = set()
         with self.reading():
-            for table in (self._frames, *self._tables.values()):
+            for table in filter(None, (self._frames, self._band, *self._tables.values())):
                 for start, stop in row_blocks(table.columns, 0, table.count):
                     damaged.update((start + np.flatnonzero(~table.read(start, stop)[1])).tolist())
         return [int(index) for index in self.frame_indices[sorted(damaged)]]
@@ -179,6 +205,11 @@ class OldResults(Results):
     def entries(self) -> list[Entry]:
         return self._entries
 
+    @property
+    def examined(self) -> int | None:
+        """The rows of the front end's table, None if there is none."""
+        return None if self._band is None else self._band.count
+
     def statuses(self, receiver: str) -> Ints:
         table = self._tables[receiver]
         with self.reading():
@@ -187,7 +218,7 @@ class OldResults(Results):
     def offsets(self) -> dict[str, Offsets] | None:
         """Where the tables lie, by group. None if they cannot be written in place, as after compression."""
         tables = {receiver_group(index): table for index, table in enumerate(self._tables.values())}
-        tables[FRAMES] = self._frames
+        tables |= {FRAMES: self._frames} | ({BAND_GROUP: self._band} if self._band else {})
         found = {group: table.offsets for group, table in tables.items() if table.offsets}
         return dict(found) if len(found) == len(tables) else None
 

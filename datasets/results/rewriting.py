@@ -14,10 +14,12 @@ from ..storage.table_reader import RESULTS
 from ..storage.table_writer import Attributes, Offsets, TableWriter, file_attributes, lay_out, to_json
 from ..storage.tables import COUNT, Columns, with_checksum
 from .layout import (
+    BAND_GROUP,
     CAPTURE_GROUP,
     CHOSEN_COLUMNS,
     CHOSEN_GROUP,
     Entry,
+    band_columns,
     frame_columns,
     receiver_group,
     receiver_table,
@@ -32,6 +34,7 @@ class Contents:
     """What a result file is to hold: a row for each of the capture's frames in `indices`.
 
     capture_length: the frames that `capture_hash` covers. made: attributes that replace the usual ones of /.
+    examined: the rows that the front end's table keeps; None for no such table.
     """
 
     header: CaptureHeader
@@ -40,6 +43,7 @@ class Contents:
     capture_length: int
     indices: Ints
     entries: list[Entry]
+    examined: int | None
     made: Attributes = field(default_factory=dict)
 
     @property
@@ -52,6 +56,7 @@ class Contents:
     def tables(self) -> dict[str, Columns]:
         return {
             FRAMES: frame_columns(self.header.air_format),
+            **({} if self.examined is None else {BAND_GROUP: band_columns(self.header.air_format)}),
             **({} if self.is_whole else {CHOSEN_GROUP: CHOSEN_COLUMNS}),
             **{group: receiver_table(self.header, entry.info) for group, entry in self.groups().items()},
         }
@@ -72,6 +77,7 @@ class Contents:
                 "settings": to_json(info.settings),
                 "version": info.version,
                 "told_truth": int(info.told_truth),
+                "front_end": int(info.front_end),
                 **({} if info.antennas is None else {"antennas": to_json(info.antennas)}),
             }
         return attributes
@@ -85,6 +91,7 @@ def contents_of(results: OldResults) -> Contents:
         results.capture_length,
         results.frame_indices,
         results.entries,
+        results.examined,
         {"created_utc": results.created_utc, "software": to_json(results.software)},
     )
 
@@ -101,6 +108,9 @@ def rewrite(path: Path, contents: Contents, old: OldResults | None) -> Mapping[s
             if not contents.is_whole:
                 table.write(CHOSEN_GROUP, 0, {"index": contents.indices})
                 counts[CHOSEN_GROUP] = len(contents.indices)
+            if old is not None and contents.examined:
+                table.write(BAND_GROUP, 0, old.band_rows(contents.examined))
+                counts[BAND_GROUP] = contents.examined
             for group, (name, done) in kept.items():
                 for start, rows in old.blocks(name, done) if old is not None and done else ():
                     table.write(group, start, rows)

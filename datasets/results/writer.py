@@ -20,7 +20,16 @@ from ..storage.outputs import PathLike, check_output, write_errors, writer_lock
 from ..storage.table_reader import RESULTS
 from ..storage.table_writer import TableWriter
 from ..storage.tables import Rows, row_count
-from .layout import MAX_RECEIVERS, Entry, ReceiverInfo, Status, current_name, never_worked
+from .layout import (
+    BAND_GROUP,
+    MAX_RECEIVERS,
+    ON_FAILURE_COLUMNS,
+    Entry,
+    ReceiverInfo,
+    Status,
+    current_name,
+    never_worked,
+)
 from .reader import OldResults
 from .rewriting import Contents, rewrite
 
@@ -51,7 +60,7 @@ class ResultWriter:
         self._capture, self._part = capture, capture if part is None else part
         self._asked, self._redo = receivers, redo
         self._resources = ExitStack()
-        self._retried: list[tuple[str, int, Rows]] = []
+        self._replacements: list[tuple[str, int, Rows]] = []
         self._uncommitted, self._committed_at = False, time.monotonic()
         with ExitStack() as stack:
             self._survey(stack, force)
@@ -84,10 +93,14 @@ class ResultWriter:
         if len(entries) > MAX_RECEIVERS:
             raise SettingsError(f"A result file holds up to {MAX_RECEIVERS} receivers. Start another.")
         origin = capture.content_hash, str(capture.path.absolute()), len(capture)
-        self._contents = Contents(self._part.header, *origin, self._part.indices, entries)
+        examined = None if old is None else old.examined
+        if examined is None and any(info.front_end for info in self._asked):
+            examined = 0
+        self._contents = Contents(self._part.header, *origin, self._part.indices, entries, examined)
         self._groups = {entry.info.name: group for group, entry in self._contents.groups().items()}
         self._counts = {FRAMES: max(entry.done for entry in entries)}
         self._counts |= {group: entry.done for group, entry in self._contents.groups().items()}
+        self._counts |= {} if examined is None else {BAND_GROUP: examined}
         self._damaged = self._damaged[: self._counts[FRAMES]]
         self.status = {info.name: np.full(len(self._part), Status.FAILED, np.uint8) for info in self._asked}
         for entry in entries:
@@ -96,6 +109,7 @@ class ResultWriter:
         self._changed = (
             old is None
             or entries != old.entries
+            or examined != old.examined
             or (old.capture_frames, old.capture_length) != (len(self._part), len(capture))
         )
         return old
@@ -135,6 +149,8 @@ class ResultWriter:
 
     def _prepare(self, old: OldResults | None) -> TableWriter:
         """Find the tables in the file, or, if they are to change, make it anew with the rows it had."""
+        band = old.band_rows(old.examined) if old is not None and old.examined else {}
+        self._earlier = {name: band[name] for name in ON_FAILURE_COLUMNS if band}
         found = None if old is None or self._changed else old.offsets()
         offsets = found or rewrite(self.path, self._contents, old)
         for note in self._notes:
@@ -161,22 +177,35 @@ class ResultWriter:
                 self._counts[FRAMES] = stop
             for name, rows in receivers.items():
                 self.status[name][start:stop] = rows["status"]
-                if start < self._counts[group := self._groups[name]]:
-                    self._retried.append((group, start, rows))
-                else:
-                    self._table.write(group, start, rows)
-                    self._counts[group] = stop
+                self._put(self._groups[name], start, rows)
+            if any(info.front_end for info in self._asked) and start <= self._counts[BAND_GROUP]:
+                self._put(BAND_GROUP, start, self._with_earlier(start, frames))
             self._uncommitted = True
             if time.monotonic() - self._committed_at > _COMMIT_SECONDS:
                 self._commit()
 
+    def _put(self, group: str, start: int, rows: Rows) -> None:
+        if start < self._counts[group]:
+            self._replacements.append((group, start, rows))
+        else:
+            self._table.write(group, start, rows)
+        self._counts[group] = max(self._counts[group], start + row_count(rows))
+
+    def _with_earlier(self, start: int, frames: Rows) -> Rows:
+        """The front end's newest findings stand, with what it measured only because others had failed."""
+        rows = dict(frames)
+        for name, values in self._earlier.items():
+            rows[name], earlier = rows[name].copy(), values[start : start + row_count(frames)]
+            np.copyto(new := rows[name][: len(earlier)], earlier, where=np.isnan(new))
+        return rows
+
     def _commit(self) -> None:
-        if self._retried:
+        if self._replacements:
             # Rows are withdrawn while they are overwritten, so that a crash leaves none half written.
-            self._table.commit({group: start for group, start, _ in reversed(self._retried)})
-            for retried in self._retried:
-                self._table.write(*retried)
-            self._retried.clear()
+            self._table.commit({group: start for group, start, _ in reversed(self._replacements)})
+            for replacement in self._replacements:
+                self._table.write(*replacement)
+            self._replacements.clear()
         if self._uncommitted:
             self._table.commit(self._counts)
         self._uncommitted, self._committed_at = False, time.monotonic()

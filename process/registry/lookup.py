@@ -118,6 +118,7 @@ def choose_receivers(
     common: Mapping[str, Any] | None = None,
     antennas: int | None = 1,
     modulation: str = "bpsk",
+    front_end: bool = True,
 ) -> list[ReceiverSpec]:
     """Check what a caller asked for; a mapping gives the names. None is every built-in one that can run.
 
@@ -130,8 +131,8 @@ def choose_receivers(
     chosen: dict[str, ReceiverSpec] = {}
     for name, choice in named or [(None, name) for name in BUILTIN_RECEIVERS]:
         spec = find_receiver(choice, common, shared) if isinstance(choice, str) else _as_spec(choice, shared)
-        if name is not None:
-            spec = dataclasses.replace(spec, info=dataclasses.replace(spec.info, name=name))
+        info = dataclasses.replace(spec.info, name=spec.name if name is None else name, front_end=front_end)
+        spec = dataclasses.replace(spec, info=info)
         if chosen.setdefault(spec.name, spec).info != spec.info:
             raise SettingsError(f"Two different receivers are called {spec.name}. Name them in a dict.")
     if unused := [key for key in common or () if not any(key in s.arguments for s in chosen.values())]:

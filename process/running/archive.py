@@ -47,6 +47,7 @@ def process_archive(
     redo: str | Sequence[str] = (),
     frames: FrameChoice = None,
     ebn0_db: Sequence[float] | None = None,
+    front_end: bool = True,
 ) -> ArchiveReport:
     """`process_capture` for files and folders. NAME.h5 gives NAME.results.h5.
 
@@ -55,7 +56,9 @@ def process_archive(
     """
     paths = [Path(sources)] if isinstance(sources, str | os.PathLike) else [Path(path) for path in sources]
     outputs = _plan_outputs(paths, None if output_folder is None else Path(output_folder))
-    job = Job(receivers, settings, force, redo, frames, ebn0_db)  # a misspelling is not each file's fault
+    job = Job(
+        receivers, settings, force, redo, frames, ebn0_db, front_end
+    )  # a misspelling is not each file's fault
     report = ArchiveReport()
     with Workers(jobs, scheduler) as workers:
         for capture, output in outputs.items():

@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from ...datasets.storage.table_reader import RESULTS
 from ...datasets.summary import flag_counts
 from ...waveform.arrays import Bools, Ints
 from ...waveform.errors import DataError, SettingsError
-from ..registry.lookup import ReceiverChoices, ReceiverSpec, choose_receivers, find_receiver, fit_receivers
+from ..registry.lookup import ReceiverChoices, ReceiverSpec, choose_receivers, fit_receivers
 from .scoring import Scores
 from .tasks import Batch, close_captures, score_batch
 from .workers import Workers
@@ -49,6 +50,7 @@ def process_capture(
     redo: str | Sequence[str] = (),
     frames: FrameChoice = None,
     ebn0_db: Sequence[float] | None = None,
+    front_end: bool = True,
 ) -> Path:
     """Run receivers on the frames of a capture, and return the result file's path.
 
@@ -59,11 +61,13 @@ def process_capture(
     progress: called with the frames done and their total.
     redo: names of receivers to run again, keeping the others. Without `receivers`, only these run.
     frames, ebn0_db: only these frames and levels, as in `Capture.select`.
+    front_end: remove tones and turn bursts down first. If False, all work on the raw samples.
 
     A receiver that fails on every frame is a DataError, raised once all results are saved.
     """
     with Workers(jobs, scheduler) as workers:
-        Job(receivers, settings, force, redo, frames, ebn0_db).run(workers, capture, output, progress)
+        job = Job(receivers, settings, force, redo, frames, ebn0_db, front_end)
+        job.run(workers, capture, output, progress)
     return Path(output)
 
 
@@ -78,6 +82,7 @@ class Job:
         redo: str | Sequence[str],
         frames: FrameChoice,
         ebn0_db: Sequence[float] | None,
+        front_end: bool,
     ):
         names = [redo] if isinstance(redo, str) else list(redo)
         if force and names:
@@ -85,11 +90,8 @@ class Job:
         self._force, self._frames, self._levels = force, frames, ebn0_db
         unnamed = receivers is None or (isinstance(receivers, list | tuple | Mapping) and not receivers)
         self._all_that_can = unnamed and not names
-        self._specs = (
-            []
-            if unnamed and names
-            else choose_receivers(receivers, has_truth=True, common=settings, antennas=None)
-        )
+        self._choose = partial(choose_receivers, has_truth=True, antennas=None, front_end=bool(front_end))
+        self._specs = [] if unnamed and names else self._choose(receivers, common=settings)
         self._redone = [self._to_redo(name, settings) for name in names]
 
     def _to_redo(self, name: str, settings: Mapping[str, Any] | None) -> ReceiverSpec:
@@ -98,7 +100,7 @@ class Job:
         if len(found) == 1:
             return found[0]
         try:
-            return choose_receivers(name, has_truth=True, common=settings, antennas=None)[0]
+            return self._choose(name, common=settings)[0]
         except SettingsError as error:
             raise SettingsError(
                 f"--redo takes a receiver as -r does, since it must run it. {error}"
@@ -112,7 +114,7 @@ class Job:
                 with suppress(DataError), Results(output, RESULTS) as old:
                     if any(name.startswith(f"{stored}:") for name in old.receivers):
                         stored = old.find_receiver(stored)
-            yield spec if stored == spec.name else find_receiver(stored)
+            yield spec if stored == spec.name else self._choose(stored)[0]
 
     def run(self, workers: Workers, path: PathLike, output: PathLike, progress: Progress | None) -> bool:
         """False if nothing was left to do."""

@@ -13,14 +13,16 @@ import numpy as np
 
 from ...datasets.captures.layout import truth_columns
 from ...datasets.captures.records import Frame, FrameFlag
-from ...datasets.results.layout import UNSCORED, Status, frame_columns, receiver_columns
+from ...datasets.results.layout import UNSCORED, Status, blank_band, frame_columns, receiver_columns
 from ...datasets.storage.tables import Rows, blank_rows, column
 from ...waveform.air_format import AirFormat
 from ...waveform.arrays import Ints
 from ...waveform.channel_state import ChannelState
+from ...waveform.search.frame_sync import FrameSync
 from ..receivers.interface import Decoded, Observation
 from ..registry.abilities import antennas_used, takes_several_antennas
 from ..registry.lookup import AnyReceiver
+from .band import lost_frames, note_band
 from .estimation_errors import estimation_errors
 
 _UNREADABLE = FrameFlag.DAMAGED | FrameFlag.NOT_FINITE
@@ -30,37 +32,45 @@ _KINDS_THAT_FIT = {"i": "iu", "f": "iuf", "c": "iufc"}
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """Rows as a result file holds them: those of /frames, and each receiver's by name."""
+    """Rows as a result file holds them: those of /frames and /frames/band, and each receiver's by name."""
 
     frames: Rows
     receivers: dict[str, Rows]
 
 
 def score_frames(
-    frames: Sequence[Frame], air_format: AirFormat, receivers: Mapping[str, AnyReceiver], scale: float = 1.0
+    frames: Sequence[Frame],
+    air_format: AirFormat,
+    receivers: Mapping[str, AnyReceiver],
+    scale: float = 1.0,
+    front_end: bool = True,
 ) -> Scores:
     """Run every receiver on every frame. `scale` is the capture header's."""
-    shared = blank_rows(frame_columns(air_format), len(frames))
+    shared = blank_rows(frame_columns(air_format), len(frames)) | blank_band(air_format, len(frames))
     available = frames[0].antennas if frames else 1
     used = {name: antennas_used(receiver, available) for name, receiver in receivers.items()}
-    scores = Scores(
-        shared, {name: _blank_verdicts(air_format, len(used[name]), len(frames)) for name in used}
-    )
+    verdicts = {name: _blank_verdicts(air_format, len(used[name]), len(frames)) for name in used}
+    bands = {}
     for index, frame in enumerate(frames):
-        observation = _observe(frame, air_format, scale, shared, index)
+        observation = _observe(frame, air_format, scale, front_end, shared, index)
+        if observation is not None and observation.band is not None:
+            bands[index] = observation.band
         for name, receiver in receivers.items():
-            rows = scores.receivers[name]
             if observation is None:
-                rows["status"][index] = Status.SKIPPED
+                verdicts[name]["status"][index] = Status.SKIPPED
             else:
-                _freeze(observation.select(used[name]).sync)  # no search is timed as the receiver's work
-                _run(receiver, observation, frame.truth, rows, index)
+                _search(observation.select(used[name]))  # so that it is not timed as the receiver's work
+                _run(receiver, observation, frame.truth, verdicts[name], index)
 
-    for name, rows in scores.receivers.items() if frames else ():
+    lost = np.zeros(len(frames), bool)
+    for name, rows in verdicts.items() if frames else ():
         _add_bit_errors(rows, frames, shared["transmitted"], air_format)
         _add_estimation_errors(rows, frames, air_format, used[name])
         rows["estimate/phase"] = rows["estimate/phase"].astype("<f4")
-    return scores
+        lost |= lost_frames(rows, shared["transmitted"])
+    for index, band in bands.items():
+        note_band(band, shared, index, lost=bool(lost[index]))
+    return Scores(shared, verdicts)
 
 
 def _blank_verdicts(air_format: AirFormat, antennas: int, count: int) -> Rows:
@@ -72,7 +82,9 @@ def _blank_verdicts(air_format: AirFormat, antennas: int, count: int) -> Rows:
     return rows
 
 
-def _observe(frame: Frame, air_format: AirFormat, scale: float, rows: Rows, index: int) -> Observation | None:
+def _observe(
+    frame: Frame, air_format: AirFormat, scale: float, front_end: bool, rows: Rows, index: int
+) -> Observation | None:
     """Fill in what is the same for every receiver. None for a frame that none of them may see."""
     flags, measured, observation = frame.flags, frame.measured_ebn0_db, None
     if FrameFlag.DAMAGED not in flags:
@@ -83,11 +95,10 @@ def _observe(frame: Frame, air_format: AirFormat, scale: float, rows: Rows, inde
             flags |= FrameFlag.NOT_FINITE
     if not flags & _UNREADABLE:
         samples.flags.writeable = False
-        observation = Observation(samples, air_format)
+        observation = Observation(samples, air_format, front_end)
         began = time.perf_counter()
-        sync = observation.sync
+        sync = _search(observation)
         rows["search_seconds"][index] = time.perf_counter() - began
-        _freeze(sync)
         if measured is None and sync is not None and np.any(sync.noise_variance > 0):
             measured = sync.ebn0_db(air_format)
     rows["trigger"][index] = frame.trigger
@@ -101,10 +112,13 @@ def _observe(frame: Frame, air_format: AirFormat, scale: float, rows: Rows, inde
     return observation
 
 
-def _freeze(record: object) -> None:
-    for value in getattr(record, "__dict__", {}).values():
-        if isinstance(value, np.ndarray):
-            value.flags.writeable = False
+def _search(observation: Observation) -> FrameSync | None:
+    """Run the front end and the search, and keep one receiver from changing what the next one gets."""
+    for record in (observation.sync, observation.band):
+        for value in getattr(record, "__dict__", {}).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+    return observation.sync
 
 
 def _run(
@@ -124,9 +138,10 @@ def _run(
 
 
 def decode_frame(receiver: Any, observation: Observation, truth: ChannelState | None) -> Any:
-    """Hand a receiver what it may see: the antennas that it takes, and the truth if it is a benchmark."""
+    """Hand a receiver what it may see: its antennas, cleaned, and the truth if it is a benchmark."""
     if observation.antennas > 1 and not takes_several_antennas(receiver):
         observation, truth = observation.select([0]), truth and truth.select([0])
+    observation = observation.cleaned
     if not hasattr(receiver, "decode_with_truth"):
         return receiver.decode(observation)
     if truth is None:

@@ -60,10 +60,9 @@ def score_batch(batch: Batch) -> tuple[int, Scores]:
     frames = [frame for run in runs for frame in capture.read(*run)]
     if any(FrameFlag.DAMAGED in frame.flags for frame in frames):
         close_captures()  # a later run must see the file afresh, in case it has been restored
-    header = capture.header
-    return batch.start, score_frames(
-        frames, header.air_format, ready_receivers(batch.receivers), header.scale
-    )
+    header, receivers = capture.header, ready_receivers(batch.receivers)
+    front_end = batch.receivers[0].info.front_end
+    return batch.start, score_frames(frames, header.air_format, receivers, header.scale, front_end)
 
 
 def close_captures() -> None:

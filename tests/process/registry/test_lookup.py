@@ -36,7 +36,8 @@ def test_common_settings_go_where_they_fit(lab):
 
 
 def test_objects_are_named_as_their_text_would_be():
-    assert choose_receivers(SageEcm(K=4), has_truth=False)[0].info == find_receiver("sage-ecm:K=4").info
+    made, typed = (choose_receivers(each, has_truth=False)[0] for each in (SageEcm(K=4), "sage-ecm:K=4"))
+    assert made.info == typed.info
     assert names({"quick": SageEcm(K=1), "usual": "sage-ecm"}) == ["quick", "usual"]
 
 

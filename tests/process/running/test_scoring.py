@@ -88,8 +88,8 @@ def test_a_receiver_that_misbehaves_fails_that_frame_alone(decode, cause):
 
 
 def test_receivers_share_one_search_and_see_no_truth(monkeypatch):
-    searches, seen, search = [], [], interface.locate_frame
-    monkeypatch.setattr(interface, "locate_frame", lambda *given: searches.append(1) or search(*given))
+    searches, seen, search = [], [], interface.clean_window
+    monkeypatch.setattr(interface, "clean_window", lambda *given: searches.append(1) or search(*given))
     spy = Scripted(lambda observation: seen.append((observation.sync, set(vars(observation)))))
     score_frames([FRAME], FORMAT, {"a": spy, "b": spy})
     assert len(searches) == 1
