@@ -90,11 +90,13 @@ class Results(StoredFile):
         self.frames_done = {entry.info.name: entry.done for entry in listed}
 
     def _load_choice(self) -> None:
-        self._chosen, self.capture_length = None, self.capture_frames
+        self.frame_indices: Ints = np.arange(self.capture_frames)
+        self.capture_length = self.capture_frames
         if self.format_version > 1 and self.has_member(CHOSEN_GROUP):
             table = TableReader(self, CHOSEN_GROUP, CHOSEN_COLUMNS)
             rows, whole = table.read(0, table.count)
-            self._chosen, self.capture_length = rows["index"], self.integer("capture_length", CHOSEN_GROUP)
+            self.frame_indices = rows["index"]
+            self.capture_length = self.integer("capture_length", CHOSEN_GROUP)
             if not (whole.all() and table.count == self.capture_frames < self.capture_length):
                 raise ValueError(f"/{CHOSEN_GROUP} does not fit the rest")
 
@@ -109,14 +111,9 @@ class Results(StoredFile):
         )
 
     @property
-    def frame_indices(self) -> Ints:
-        """For each of the `capture_frames` rows, the index of its frame in the capture."""
-        return np.arange(self.capture_frames) if self._chosen is None else self._chosen
-
-    @property
     def whole_capture(self) -> bool:
         """False if only chosen frames or levels were processed."""
-        return self._chosen is None
+        return self.capture_frames == self.capture_length
 
     def __len__(self) -> int:
         return min(self.frames_done.values())

@@ -59,9 +59,9 @@ def _forget_if_stale(name: str, folder: str) -> None:
                     Path(vars(module).get("__cached__") or "").unlink()
 
 
-def _source_files(module: ModuleType | None) -> set[Path]:
+def _source_files(module: ModuleType) -> set[Path]:
     """All of the module's package; for a lone module, itself and what it imports from beside it."""
-    if module is None or module.__name__.startswith("idmalab.") or (file := file_of(module)) is None:
+    if module.__name__.startswith("idmalab.") or (file := file_of(module)) is None:
         return set()
     package = file_of(sys.modules.get(module.__name__.partition(".")[0]))
     if package and package.name == "__init__.py":

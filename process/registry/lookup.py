@@ -185,17 +185,16 @@ def _split(text: str) -> tuple[str, dict[str, str]]:
 
 def _find_factory(target: str, folder: str) -> tuple[Callable[..., Any], str]:
     """What makes the receiver, and a hash of its files."""
-    if target.endswith(".py"):
-        raise _class_is_missing(target, folder)
-    if ":" not in target:
+    if ":" not in target or target.endswith(".py"):
         if target in _BUILTIN:
             return _BUILTIN[target], ""
         if "," in target:
             raise SettingsError(f"{target!r} is not one receiver. Repeat -r for each.")
         plugins = {entry.name: entry for entry in entry_points(group=ENTRY_POINT_GROUP)}
         if target not in plugins:
-            if Path(folder, f"{target}.py").is_file():
-                raise _class_is_missing(target, folder)
+            if target.endswith(".py") or Path(folder, f"{target}.py").is_file():
+                module, _ = import_own(target, folder)
+                raise SettingsError(f"Name the receiver's class too. {_offer(target, module)}")
             raise SettingsError(
                 f"There is no receiver {target!r}.{suggest(target, [*_BUILTIN, *plugins])} Choose from "
                 f"{', '.join([*_BUILTIN, *plugins])}, or name your own as my_module:MyReceiver."
@@ -213,10 +212,6 @@ def _find_factory(target: str, folder: str) -> tuple[Callable[..., Any], str]:
     if not callable(factory):
         raise SettingsError(f"{target} is not a class. Name the receiver's class.")
     return factory, files
-
-
-def _class_is_missing(target: str, folder: str) -> SettingsError:
-    return SettingsError(f"Name the receiver's class too. {_offer(target, import_own(target, folder)[0])}")
 
 
 def _offer(target: str, module: ModuleType) -> str:
@@ -255,9 +250,7 @@ def _as_spec(receiver: AnyReceiver | ReceiverSpec, shared: str) -> ReceiverSpec:
         return receiver
     kind = type(_checked(receiver, repr(receiver)))
     settings = settings_of(receiver)
-    name = kind.__name__
-    if kind.__module__.startswith("idmalab."):
-        name = next((key for key, known in _BUILTIN.items() if known is kind), name)
+    name = next((key for key, known in _BUILTIN.items() if known is kind), kind.__name__)
     informed = isinstance(receiver, InformedReceiver)
     version = _version(receiver, None, "", shared)
     info = ReceiverInfo(

@@ -37,7 +37,6 @@ class Workers:
             raise SettingsError("Give --jobs or --scheduler, not both: a cluster uses all its workers.")
         if jobs is not None and not 1 <= jobs <= MAX_JOBS:
             raise SettingsError(f"--jobs must be from 1 to {MAX_JOBS}, not {jobs}. The default is all cores.")
-        self.is_local = scheduler is None
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         size = min(jobs or cores, _MAX_WINDOWS_JOBS if sys.platform == "win32" else MAX_JOBS)
         self._backend = Pool(size) if scheduler is None else Cluster(scheduler)
@@ -64,7 +63,7 @@ class Workers:
 
     def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Generator[Result, None, None]:
         """Results in the order of the tasks, which are drawn only a few ahead. Closing it drops the rest."""
-        if self.is_local and self.count == 1:
+        if isinstance(self._backend, Pool) and self.count == 1:
             with threadpool_limits(1):
                 yield from map(function, tasks)
             return
