@@ -6,7 +6,6 @@ from outside, and a notebook has no file. So functions are followed through the 
 
 import copyreg
 import dataclasses
-import dis
 import hashlib
 import importlib
 import importlib.util
@@ -33,6 +32,8 @@ from typing import Any
 
 import numpy as np
 
+from .bytecode import names_used, nested_code
+
 _SCALARS = (type(None), type(...), bool, int, float, complex, str, bytes, range)
 _MACHINERY = ("numpy", "scipy", "numba", "llvmlite")  # an upgrade of these is no new receiver
 _STATELESS = (logging.Logger, np.random.Generator, np.random.RandomState, random.Random)
@@ -40,7 +41,6 @@ _BOOKKEEPING = ("_abc_impl", "_is_protocol", "_is_runtime_protocol", "_rehearse"
 _SLOTS = (GetSetDescriptorType, MemberDescriptorType)
 _MISSING = type(dataclasses.MISSING)
 _IMMUTABLE = 1 << 8  # Py_TPFLAGS_IMMUTABLETYPE
-_IMPORT = dis.opmap["IMPORT_NAME"]
 
 _sources: dict[str, tuple[object, bytes, frozenset[CodeType]]] = {}  # by module, with the spec of its import
 
@@ -69,13 +69,6 @@ def _joined(parts: Iterable[bytes | str]) -> bytes:
     return hashlib.sha256(b"".join(len(part).to_bytes(8) + part for part in encoded)).digest()
 
 
-def _nested(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _nested(constant)
-
-
 def _source(name: str) -> tuple[bytes, frozenset[CodeType]]:
     """The hash of a module's file when it was first seen, and the code that this file compiles to."""
     module = sys.modules.get(name)
@@ -87,7 +80,7 @@ def _source(name: str) -> tuple[bytes, frozenset[CodeType]]:
         text, codes = b"", frozenset[CodeType]()
         with suppress(OSError, SyntaxError, ValueError):
             text = file.read_bytes().replace(b"\r\n", b"\n")
-            codes = frozenset(_nested(compile(text, file, "exec", dont_inherit=True)))
+            codes = frozenset(nested_code(compile(text, file, "exec", dont_inherit=True)))
         _sources[name] = spec, _joined([text]), codes
     return _sources[name][1:]
 
@@ -217,7 +210,7 @@ class _Walk:
         home = self._note_source(module, code.co_qualname)
         # The source stands for the code where the two agree, as it is the same in every version of Python.
         yield code.co_qualname if home and code in _source(home)[1] else self.digest(code, None)
-        names, globals_read, imports = _uses(code)
+        names, globals_read, imports = names_used(code)
         for value in (function.__defaults__, function.__kwdefaults__, vars(function), *cells):
             yield from self._named("", value, names, home)
         for name in globals_read:
@@ -290,42 +283,3 @@ def _installed_library(top: str) -> str | None:
         return f"{top} {metadata.version(top)}"
     except metadata.PackageNotFoundError:
         return " ".join([top, *map(metadata.version, metadata.packages_distributions().get(top, ()))])
-
-
-@cache
-def _uses(code: CodeType) -> tuple[list[str], list[str], list[str]]:
-    """All the names in a function, the globals among them, and the modules that it imports as it runs."""
-    parts = list(_nested(code))
-    return (
-        sorted({name for part in parts for name in part.co_names}),
-        sorted({name for part in parts for name in _globals_read(part)}),
-        [name for part in parts for name in _imports(part)],
-    )
-
-
-def _operations(code: CodeType) -> Iterator[tuple[int, int]]:
-    """Each instruction's opcode and argument, in a tenth of the time that `dis` takes."""
-    high, data = 0, code.co_code
-    for opcode, low in zip(data[::2], data[1::2], strict=True):
-        if opcode == dis.EXTENDED_ARG:
-            high = (high | low) << 8
-        elif opcode:
-            yield opcode, high | low
-            high = 0
-
-
-def _globals_read(code: CodeType) -> Iterator[str]:
-    for opcode, argument in _operations(code):
-        if dis.opname[opcode] in ("LOAD_GLOBAL", "LOAD_NAME"):
-            yield code.co_names[argument >> (dis.opname[opcode] == "LOAD_GLOBAL")]
-
-
-def _imports(code: CodeType) -> Iterator[str]:
-    """In `from a import b`, b may be a module too."""
-    steps = list(dis.get_instructions(code)) if _IMPORT in code.co_code[::2] else []
-    steps = [step for step in steps if step.opcode != dis.EXTENDED_ARG]
-    for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
-        if step.opcode == _IMPORT:
-            name = "." * level.argval + step.argval
-            yield from (name + "." * bool(step.argval) + member for member in members.argval or ())
-            yield name

@@ -1,23 +1,20 @@
-"""From what a user types after -r to a receiver: `sage-ecm:K=4,Z=5`, `my_module:MyReceiver`, a plug-in."""
+"""The receivers of a run: their names, settings and versions, and whether they can take its frames."""
 
 import dataclasses
 import logging
-import re
 import uuid
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from importlib.metadata import entry_points
-from operator import attrgetter
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from ...datasets.results.layout import ReceiverInfo
 from ...waveform.errors import SettingsError
 from ..receivers.interface import InformedReceiver, Receiver
 from .abilities import antennas_used, modulations_of, takes_several_antennas
-from .builtin import BENCHMARK_RECEIVERS, BUILTIN_RECEIVERS
-from .importing import import_own
+from .builtin import BUILTIN_RECEIVERS
+from .factories import NAMED_RECEIVERS, checked_receiver, construct, find_factory, split_text
+from .factories import AnyReceiver as AnyReceiver
 from .settings import (
     changed_settings,
     default_settings,
@@ -25,16 +22,10 @@ from .settings import (
     receiver_text,
     settings_of,
     storable,
-    suggest,
 )
-from .versions import UNKNOWN, own_changes, receiver_version, shared_code
+from .versions import UNKNOWN, receiver_version, shared_code
 
 _log = logging.getLogger(__name__)
-
-ENTRY_POINT_GROUP = "idmalab.receivers"
-_BUILTIN = {**BUILTIN_RECEIVERS, **BENCHMARK_RECEIVERS}
-
-AnyReceiver = Receiver | InformedReceiver
 
 _seen: set[tuple[object, str, str]] = set()  # by this process: a factory, its files' hash, a version
 
@@ -72,8 +63,8 @@ class ReceiverSpec:
         """The receiver. A worker may have loaded other code than `info` names, and so checks it."""
         factory, files, receiver = None, "", self.instance
         if receiver is None:
-            factory, files = _find_factory(self.target, self.folder)
-            receiver = _construct(self.target, factory, self.arguments)
+            factory, files = find_factory(self.target, self.folder)
+            receiver = construct(self.target, factory, self.arguments)
         version = self.info.version
         if not self.travelled or UNKNOWN in version or (factory or type(receiver), files, version) in _seen:
             return receiver
@@ -98,11 +89,11 @@ ReceiverChoices = ReceiverChoice | Sequence[ReceiverChoice] | Mapping[str, Recei
 
 def find_receiver(text: str, common: Mapping[str, Any] | None = None, shared: str = "") -> ReceiverSpec:
     """Look up NAME[:SETTINGS] or MODULE:CLASS[:SETTINGS]. Of `common`, it takes the settings that it has."""
-    target, given = _split(text)
+    target, given = split_text(text)
     folder = str(Path.cwd())
-    factory, files = _find_factory(target, folder)
+    factory, files = find_factory(target, folder)
     arguments = parse_arguments(target, factory, given, common or {})
-    receiver = _construct(target, factory, arguments)
+    receiver = construct(target, factory, arguments)
     is_dataclass = dataclasses.is_dataclass(factory)
     settings = settings_of(receiver) if is_dataclass else default_settings(factory) | arguments
     version = _version(receiver, factory, files, shared or shared_code())
@@ -169,88 +160,12 @@ def fit_receivers(
     return fitted
 
 
-def _split(text: str) -> tuple[str, dict[str, str]]:
-    match = re.fullmatch(r"((?:[A-Za-z]:\\)?[^:=]+(?::[^:=]+)?)(?::([^:=]+=.*))?", text.strip())
-    items = [item.partition("=") for item in match[2].split(",")] if match and match[2] else []
-    given = {key.strip(): value.strip() for key, _, value in items}
-    if not match or len(given) < len(items) or not all(key and value for key, value in given.items()):
-        raise SettingsError(
-            f"Cannot read the receiver {text!r}. Write it like sage-ecm, sage-ecm:K=4,Z=5 or "
-            "my_module:MyReceiver:setting=1, each setting once."
-        )
-    target = match[1].strip()
-    spelling = target.lower().replace("_", "-")
-    return spelling if ":" not in target and spelling in _BUILTIN else target, given
-
-
-def _find_factory(target: str, folder: str) -> tuple[Callable[..., Any], str]:
-    """What makes the receiver, and a hash of its files."""
-    if ":" not in target or target.endswith(".py"):
-        if target in _BUILTIN:
-            return _BUILTIN[target], ""
-        if "," in target:
-            raise SettingsError(f"{target!r} is not one receiver. Repeat -r for each.")
-        plugins = {entry.name: entry for entry in entry_points(group=ENTRY_POINT_GROUP)}
-        if target not in plugins:
-            if target.endswith(".py") or Path(folder, f"{target}.py").is_file():
-                module, _ = import_own(target, folder)
-                raise SettingsError(f"Name the receiver's class too. {_offer(target, module)}")
-            raise SettingsError(
-                f"There is no receiver {target!r}.{suggest(target, [*_BUILTIN, *plugins])} Choose from "
-                f"{', '.join([*_BUILTIN, *plugins])}, or name your own as my_module:MyReceiver."
-            )
-        target = f"{plugins[target].module}:{plugins[target].attr}"
-    module_name, attribute = (part.strip() for part in target.rsplit(":", 1))
-    if module_name in _BUILTIN and "-" in module_name:
-        raise SettingsError(f"Cannot read the receiver {target!r}. Write settings like {module_name}:K=4.")
-    module, files = import_own(module_name, folder)
-    try:
-        factory: Callable[..., Any] = attrgetter(attribute)(module)
-    except AttributeError:
-        hint = suggest(attribute, dir(module)) or f" {_offer(module_name, module)}"
-        raise SettingsError(f"The module {module_name} has no {attribute}.{hint}") from None
-    if not callable(factory):
-        raise SettingsError(f"{target} is not a class. Name the receiver's class.")
-    return factory, files
-
-
-def _offer(target: str, module: ModuleType) -> str:
-    found = [
-        f"-r {target}:{name}"
-        for name, kind in vars(module).items()
-        if isinstance(kind, type) and not name.startswith("_") and not kind.__module__.startswith("idmalab.")
-        if issubclass(kind, Receiver | InformedReceiver)
-    ]
-    return (
-        f"Try {' or '.join(found)}." if found else f"{target} has no class with a method decode(observation)."
-    )
-
-
-def _construct(target: str, factory: Callable[..., Any], arguments: Mapping[str, Any]) -> AnyReceiver:
-    try:
-        with own_changes([factory]):
-            receiver = factory(**arguments)
-    except SettingsError:
-        raise
-    except (Exception, SystemExit) as error:
-        raise SettingsError(f"Cannot make the receiver {target}: {type(error).__name__}: {error}") from error
-    return _checked(receiver, target)
-
-
-def _checked(receiver: object, name: str) -> AnyReceiver:
-    if isinstance(receiver, type) or not isinstance(receiver, Receiver | InformedReceiver):
-        raise SettingsError(
-            f"{name} is not a receiver, which is an object with a method decode(observation)."
-        )
-    return receiver
-
-
 def _as_spec(receiver: AnyReceiver | ReceiverSpec, shared: str) -> ReceiverSpec:
     if isinstance(receiver, ReceiverSpec):
         return receiver
-    kind = type(_checked(receiver, repr(receiver)))
+    kind = type(checked_receiver(receiver, repr(receiver)))
     settings = settings_of(receiver)
-    name = next((key for key, known in _BUILTIN.items() if known is kind), kind.__name__)
+    name = next((key for key, known in NAMED_RECEIVERS.items() if known is kind), kind.__name__)
     informed = isinstance(receiver, InformedReceiver)
     version = _version(receiver, None, "", shared)
     info = ReceiverInfo(
