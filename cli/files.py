@@ -66,6 +66,7 @@ def _file_lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield _levels_line(summary)
     flags = ", ".join(f"{name} {count}" for name, count in summary["flags"].items())
     yield "flagged", f"{summary['flagged_frames']}: {flags}" if flags else "none"
+    yield from _band_lines(summary)
     yield "bits sent", f"known for {summary['frames_with_known_bits']} frames"
     yield "true channel", "stored" if summary["has_truth"] else "unknown"
     yield "air format", _pairs(summary["air_format"])
@@ -98,6 +99,7 @@ def _sweep_lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "frames", f"{summary['frames']}, simulated from seed {seed}"
     yield "unfinished points", str(len(summary["unfinished_points"]) or "none known")
     yield _levels_line(summary)
+    yield from _band_lines(summary)
     for name in ("users", "rho"):
         yield name, _values(points, name) or "none"
     yield "air format", _pairs(_set_only(settings | {"modulation": summary["modulation"]}))
@@ -116,10 +118,16 @@ def _levels_line(summary: dict[str, Any]) -> tuple[str, str]:
     )
 
 
+def _band_lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if examined := summary.get("examined_frames"):
+        yield "hit by other traffic", f"{summary['hit_frames']} of the {examined} frames examined"
+
+
 def _receiver_line(receiver: dict[str, Any], frames: object) -> tuple[str, str]:
     details = (
         f"{frames} frames",
         "told the true channel" * receiver["told_truth"],
+        "no front end" * (not receiver["front_end"]),
         receiver["antennas"] and f"only antenna {'+'.join(map(str, receiver['antennas']))}",
         _pairs(receiver["settings"]),
         receiver["version"],

@@ -38,6 +38,9 @@ def sweep(
     spread: Spread = None,
     format_seed: FormatSeed = 0,
     modulation: Modulation = "bpsk",
+    front_end: Annotated[
+        bool, typer.Option(help="Remove tones and leak, and turn bursts down, before the receivers.")
+    ] = True,
     jobs: Annotated[
         int | None, typer.Option("--jobs", "-j", help="Processes.", show_default="one a core")
     ] = None,
@@ -74,6 +77,7 @@ def sweep(
             force=force,
             progress=show,
             modulation=modulation,
+            front_end=front_end,
         )
     print_tables([rates_table(compare_results(output).rows)])
     print(f"The scores are in {output}. `idmalab compare` and `idmalab report` read it.", file=sys.stderr)

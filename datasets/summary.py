@@ -114,11 +114,12 @@ def _capture_facts(capture: Capture) -> dict[str, Any]:
 
 
 def _result_facts(results: Results) -> dict[str, Any]:
-    rows = results.frame_rows("ebn0_db", "flags", "has_bits", "trigger")
+    rows = results.frame_rows("ebn0_db", "flags", "has_bits", "trigger", "hit")
     return {
         "planned_frames": results.capture_frames,
         **_frame_facts(rows),
         "missing": missing_frames(results.header, rows["trigger"]),
+        **_band_facts([rows["hit"]]),
         "receivers": [
             {**vars(info), "frames": results.frames_done[name]} for name, info in results.receivers.items()
         ],
@@ -146,6 +147,7 @@ def _sweep_facts(sweep: StoredSweep) -> dict[str, Any]:
         "format_version": sweep.format_version,
         "frames": levels.total(),
         "levels": [{"ebn0_db": level, "frames": count} for level, count in sorted(levels.items())],
+        **_band_facts([each.frames["hit"] for each in scores]),
         "points": points,
         "unfinished_points": [point._asdict() for point in sweep.unfinished_points(scores)],
         "receivers": [
@@ -171,6 +173,13 @@ def _verify_sweep(sweep: StoredSweep) -> Verification:
     if not problems and (notice := sweep.unfinished_notice(scores)):
         _log.warning("%s", notice)
     return Verification(sum(row_count(each.frames) for each in scores), [], problems)
+
+
+def _band_facts(hits: list[Ints]) -> dict[str, int]:
+    return {
+        "examined_frames": sum(int(np.count_nonzero(hit >= 0)) for hit in hits),
+        "hit_frames": sum(int(np.count_nonzero(hit > 0)) for hit in hits),
+    }
 
 
 def _frame_facts(rows: dict[str, Any]) -> dict[str, Any]:

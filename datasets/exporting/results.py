@@ -71,7 +71,7 @@ def export_results(
                     f"{name} has done only {done} of {results.capture_frames} frames in {path}. Run `idmalab "
                     f"process` again with -r {name} to finish it."
                 )
-        shared = _frame_rows(results)
+        shared = _frame_rows(results) | results.band_rows(results.capture_frames)
         chosen = choose_frames(frames, ebn0_db, shared["ebn0_db"], str(path), results.frame_indices)
         with atomic_output(output, force=force, inputs=[path], kind=OTHER) as partial:
             if suffix == ".npy":
@@ -249,4 +249,17 @@ def _user_records(
             "failure": verdict.get("failure", b"").decode(errors="replace"),
             "told_truth": int(info.told_truth),
             "antennas_used": len(info.antennas or range(antennas)),
+            "front_end": int(info.front_end),
+            **_band_fields(frame, user),
         }
+
+
+def _band_fields(frame: Record, user: int) -> Record:
+    counts = {key: int(frame[key]) for key in ("hit", "interferer", "bursts", "tones", "found")}
+    counts["preamble_hit"] = int(frame["preambles_hit"][user])
+    measures = {key: frame[key][user] for key in ("search_cfo", "far_cfo", "delay")}
+    measures["burst_share"] = frame["burst_share"]
+    return {
+        **{key: None if value == UNSCORED else value for key, value in counts.items()},
+        **{key: plain(round(float(value), 6)) for key, value in measures.items()},
+    }

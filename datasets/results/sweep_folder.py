@@ -20,11 +20,20 @@ from ..storage.kinds import SWEEP, SWEEP_MANIFEST, SWEEP_POINTS
 from ..storage.outputs import PathLike, check_output, replacing
 from ..storage.table_writer import software_version, to_json
 from ..storage.tables import FORMAT_VERSION, Columns, Rows, blank_rows, row_count
-from .layout import ReceiverInfo, current_name, frame_columns, receiver_columns, stored_receiver
+from .layout import (
+    ReceiverInfo,
+    band_columns,
+    blank_band,
+    current_name,
+    frame_columns,
+    receiver_columns,
+    stored_receiver,
+)
 
 _FORMAT = "idmalab-sweep"
 _START_OVER = "Choose another output, or pass --force to start afresh."
 _FIRST_RECEIVER_KEYS = ("name", "settings", "version")  # version 1 readers refuse any other
+_RECEIVER_DETAILS = ("told_truth", "antennas", "front_end")
 
 
 class SweepPoint(NamedTuple):
@@ -127,7 +136,7 @@ class StoredSweep:
                 entries, manifest.get("receiver_details", [{}] * len(entries)), strict=True
             ):
                 known = {key: entry[key] for key in _FIRST_RECEIVER_KEYS}
-                known |= {key: more.get(key) for key in ("told_truth", "antennas")}
+                known |= {key: more.get(key) for key in _RECEIVER_DETAILS}
                 sweep.receivers.append(stored_receiver(**known))
                 sweep.simulator_of.append(range(len(sweep.simulators))[more.get("simulator", 0)])
             sweep._check_manifest()
@@ -217,7 +226,7 @@ class StoredSweep:
                 {key: getattr(info, key) for key in _FIRST_RECEIVER_KEYS} for info in self.receivers
             ],
             "receiver_details": [
-                {"simulator": simulator, "told_truth": info.told_truth, "antennas": info.antennas}
+                {"simulator": simulator, **{key: getattr(info, key) for key in _RECEIVER_DETAILS}}
                 for info, simulator in zip(self.receivers, self.simulator_of, strict=True)
             ],
         }
@@ -255,7 +264,9 @@ class StoredSweep:
         """What has been done at a point, which may be nothing."""
         if (file := self._file(point, simulator)).exists():
             return self.read_file(file)
-        return PointScores(point, simulator, blank_rows(frame_columns(self.air_format(point.users)), 0), {})
+        air_format = self.air_format(point.users)
+        frames = blank_rows(frame_columns(air_format), 0) | blank_band(air_format, 0)
+        return PointScores(point, simulator, frames, {})
 
     def all_scores(self) -> list[PointScores]:
         found = map(self.read_file, self.point_files())
@@ -282,7 +293,15 @@ class StoredSweep:
             if arrays.get("settings_sha256", self.identity().encode()) != self.identity().encode():
                 raise ValueError(f"it was made with other settings than those in {SWEEP_MANIFEST}")
             air_format = self.air_format(point.users)
-            frames = _table(arrays, "frames", frame_columns(air_format))
+            optional = {
+                name: dtype for name, dtype in band_columns(air_format).items() if f"frames.{name}" in arrays
+            }
+            frames = _table(arrays, "frames", {**frame_columns(air_format), **optional})
+            frames |= {
+                name: values
+                for name, values in blank_band(air_format, row_count(frames)).items()
+                if name not in optional
+            }
             receivers = {
                 info.name: _table(arrays, str(place), score_columns(air_format))
                 for place, info in enumerate(self.receivers)

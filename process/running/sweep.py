@@ -46,6 +46,7 @@ def run_sweep(
     force: bool = False,
     progress: Callable[[str, int, int], None] | None = None,
     modulation: str = "bpsk",
+    front_end: bool = True,
 ) -> Path:
     """Run all receivers on the same simulated frames at every combination of `users`, `rho` and `ebn0_db`.
 
@@ -60,7 +61,9 @@ def run_sweep(
     models = [replace(model, rho=float(size) + 0.0) for size in ((model.rho,) if rho is None else rho)]
     _check(formats, models, ebn0_db, frames, errors, seed)
     modulation = formats[0].modulation
-    specs = choose_receivers(receivers, has_truth=True, antennas=model.antennas, modulation=modulation)
+    specs = choose_receivers(
+        receivers, has_truth=True, antennas=model.antennas, modulation=modulation, front_end=bool(front_end)
+    )
     if path.exists() and not path.is_dir():
         raise DataError(f"{path} is a file, and a sweep is a folder. Choose another output.")
 
@@ -108,7 +111,11 @@ def _enrol(sweep: StoredSweep, specs: Sequence[ReceiverSpec], code: str) -> list
         place, retired = sweep.enrol(spec.info, simulator)
         places.append(place)
         if retired:
-            _log.info("%s or the simulator has changed. Its earlier scores stay as %s.", spec.name, retired)
+            _log.info(
+                "%s, the front end or the simulator has changed. Its earlier scores stay as %s.",
+                spec.name,
+                retired,
+            )
     return places
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...datasets.captures.simulation import simulate_frame
 from ...datasets.results.fingerprint import fingerprint
-from ...datasets.results.layout import Status
+from ...datasets.results.layout import ON_FAILURE_COLUMNS, Status, band_columns
 from ...datasets.results.sweep_folder import StoredSweep, SweepPoint, failed_frames, score_columns
 from ...datasets.storage.tables import Rows, row_count
 from ...waveform.air_format import AirFormat
@@ -60,6 +60,10 @@ class Batch:
     indices: Sequence[int] = ()
 
     @property
+    def front_end(self) -> bool:
+        return self.receivers[0].info.front_end
+
+    @property
     def point(self) -> SweepPoint:
         return SweepPoint(self.air_format.users, None if self.model.cfo else self.model.rho, self.ebn0_db)
 
@@ -68,7 +72,7 @@ def _score(batch: Batch) -> _Scored:
     _check_simulator(batch.simulator_code)
     air_format = batch.air_format
     frames = [simulate_frame(air_format, batch.model, batch.ebn0_db, batch.seed, i) for i in batch.indices]
-    scores = score_frames(frames, air_format, ready_receivers(batch.receivers))
+    scores = score_frames(frames, air_format, ready_receivers(batch.receivers), front_end=batch.front_end)
     kept = [*score_columns(air_format), "failure"]
     verdicts = {name: {column: rows[column] for column in kept} for name, rows in scores.receivers.items()}
     return batch.indices, Scores(scores.frames, verdicts)
@@ -131,7 +135,7 @@ class PointRun:
                     progress(self._title, self._done(), self._goal())
                     if finished:
                         break
-            except KeyboardInterrupt:  # tables only grow here, so any moment's rows are sound
+            except KeyboardInterrupt:  # verdicts only grow here, so any moment's rows are sound
                 if self._frames.count:
                     self._save(now=True)
                 raise
@@ -153,7 +157,18 @@ class PointRun:
                         _log.warning(
                             "%s failed at %s, which counts as an error: %s", name, self._title, cause
                         )
+                if self._batch.front_end and indices[0] < self._frames.count:
+                    self._renew_band(indices, scores.frames)
                 yield indices, scores
+
+    def _renew_band(self, indices: Sequence[int], found: Rows) -> None:
+        """The front end's newest findings stand, with what it measured only because others had failed."""
+        frames, known = self._frames.joined(), [index for index in indices if index < self._frames.count]
+        for name in reversed(list(band_columns(self._batch.air_format))):  # `hit` vouches for the rest
+            new = found[name][: len(known)]
+            frames[name][known] = (
+                np.where(np.isnan(new), frames[name][known], new) if name in ON_FAILURE_COLUMNS else new
+            )
 
     def _retry(self, workers: Callable[[], Workers], progress: Progress) -> None:
         """Run again the frames on which a receiver raised, since the cause may have gone."""

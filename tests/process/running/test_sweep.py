@@ -224,6 +224,36 @@ def test_qam_on_two_antennas_equals_simulate_and_process(tmp_path, command):
         sweep(tmp_path / "s")
 
 
+def test_the_front_end_is_recorded_and_its_findings_serve_every_receiver(tmp_path, command):
+    line = "--users 2 --info-bits 160 --ebn0 20 --no-fading --burst-db 20 --burst-us 50,100 --frames"
+    chosen = ["-r", "one-shot", "-j", 1]
+
+    def rows(path):
+        command("export", path, tmp_path / "x.json", "--force")
+        found = json.loads((tmp_path / "x.json").read_text())["rows"]
+        return [
+            {key: row[key] for key in ("receiver", "front_end", "hit", "bursts", "bit_errors")}
+            for row in found
+        ]
+
+    command("sweep", "-o", tmp_path / "s", *line.split(), 4, *chosen, "--no-front-end")
+    assert {(row["front_end"], row["hit"]) for row in rows(tmp_path / "s")} == {(0, None)}
+    assert "no front end" in command("info", tmp_path / "s")
+    command("sweep", "-o", tmp_path / "s", *line.split(), 8, *chosen)
+    command("simulate", "-o", tmp_path / "c.h5", *line.split(), 8)
+    command("process", tmp_path / "c.h5", "-o", tmp_path / "r.h5", *chosen)
+    swept = rows(tmp_path / "s")
+    raw, cleaned = swept[:8], swept[8:]
+    assert cleaned == rows(tmp_path / "r.h5")
+    assert {(row["receiver"], row["front_end"]) for row in raw} == {("one-shot@1", 0)}
+    assert [row["hit"] for row in raw] == [row["hit"] for row in cleaned[:8]]
+    assert sum(row["bit_errors"] for row in raw) != sum(row["bit_errors"] for row in cleaned[:8])
+    hit = sum(row["hit"] for row in cleaned) // 2
+    assert 0 < hit < 8
+    for path in ("s", "r.h5"):
+        assert f"{hit} of the 8 frames examined" in command("info", tmp_path / path)
+
+
 def test_a_measured_file_counts_by_its_content(tmp_path):
     def run(name, echo):
         tones = np.r_[-28:0, 1:29]
