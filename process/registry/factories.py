@@ -49,9 +49,10 @@ def find_factory(target: str, folder: str) -> tuple[Callable[..., Any], str]:
             if target.endswith(".py") or Path(folder, f"{target}.py").is_file():
                 module, _ = import_own(target, folder)
                 raise SettingsError(f"Name the receiver's class too. {_offer(target, module)}")
+            known = [*NAMED_RECEIVERS, *plugins]
             raise SettingsError(
-                f"There is no receiver {target!r}.{suggest(target, [*NAMED_RECEIVERS, *plugins])} Choose from "
-                f"{', '.join([*NAMED_RECEIVERS, *plugins])}, or name your own as my_module:MyReceiver."
+                f"There is no receiver {target!r}.{suggest(target, known)} Choose from {', '.join(known)}, "
+                "or name your own as my_module:MyReceiver."
             )
         target = f"{plugins[target].module}:{plugins[target].attr}"
     module_name, attribute = (part.strip() for part in target.rsplit(":", 1))

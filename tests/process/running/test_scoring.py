@@ -93,7 +93,7 @@ def test_receivers_share_one_search_and_see_no_truth(monkeypatch):
     spy = Scripted(lambda observation: seen.append((observation.sync, set(vars(observation)))))
     score_frames([FRAME], FORMAT, {"a": spy, "b": spy})
     assert len(searches) == 1
-    assert seen[0][1] == seen[1][1] == {"samples", "air_format", "sync"}
+    assert seen[0][1] == seen[1][1] == {"samples", "air_format", "front_end", "band", "sync"}
 
 
 @pytest.mark.parametrize("name", [name for name in BUILTIN_RECEIVERS if name != "full-csi"])
