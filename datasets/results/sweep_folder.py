@@ -293,15 +293,10 @@ class StoredSweep:
             if arrays.get("settings_sha256", self.identity().encode()) != self.identity().encode():
                 raise ValueError(f"it was made with other settings than those in {SWEEP_MANIFEST}")
             air_format = self.air_format(point.users)
-            optional = {
-                name: dtype for name, dtype in band_columns(air_format).items() if f"frames.{name}" in arrays
-            }
-            frames = _table(arrays, "frames", {**frame_columns(air_format), **optional})
-            frames |= {
-                name: values
-                for name, values in blank_band(air_format, row_count(frames)).items()
-                if name not in optional
-            }
+            frames = _table(arrays, "frames", frame_columns(air_format))
+            frames |= blank_band(air_format, row_count(frames))
+            if "frames.hit" in arrays:
+                frames = _table(arrays, "frames", {**frame_columns(air_format), **band_columns(air_format)})
             receivers = {
                 info.name: _table(arrays, str(place), score_columns(air_format))
                 for place, info in enumerate(self.receivers)
