@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from ...datasets.results.layout import never_worked
-from ...datasets.results.sweep_folder import Request, StoredSweep
+from ...datasets.results.sweep_folder import StoredSweep
+from ...datasets.results.sweep_manifest import Request
 from ...datasets.storage.kinds import SWEEP_MANIFEST
 from ...datasets.storage.outputs import PathLike, writer_lock
 from ...datasets.storage.tables import MAX_FRAMES
