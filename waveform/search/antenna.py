@@ -87,13 +87,27 @@ class AntennaEvidence:
             self.slot_power[positions], 1e-6 * self.payload_power
         )
 
-    def repetition(self, firsts: Ints, lag: int) -> Reals:
-        """How much of the power in the slots from these samples on repeats after `lag`, from 0 to 1."""
-        slots = self.samples.take(firsts[:, None] + _SLOT_MIDDLE, mode="clip").astype(complex)
-        lagged = np.einsum("ij,ij->i", slots[:, lag:], slots[:, :-lag].conj())
-        energy = np.einsum("ij,ij->i", slots.view(float), slots.view(float)) * (1 - lag / len(_SLOT_MIDDLE))
-        share: Reals = np.abs(lagged) / (energy + TINY)
+    def repetition(self, firsts: Ints) -> Reals:
+        """How much of the power in the slots from these samples on repeats like a preamble, from 0 to 1."""
+        slots = self.samples.take(firsts[:, None] + _SLOT_MIDDLE, mode="wrap").astype(complex)
+        lagged = np.einsum("ij,ij->i", slots[:, FFT_SIZE:], slots[:, :-FFT_SIZE].conj())
+        energy = np.einsum("ij,ij->i", slots.view(float), slots.view(float))
+        share: Reals = np.abs(lagged) / (energy * (1 - FFT_SIZE / len(_SLOT_MIDDLE)) + TINY)
         return share
+
+    def is_quiet_before(self, first: int) -> bool:
+        before = self.samples[max(0, first - BLOCK_LENGTH) : max(0, first)]
+        return 0 < mean_power(before) < 0.6 * mean_power(self.samples[max(0, first) :][:SLOT_LENGTH])
+
+    def clear_share(self, first: int, tones: Reals) -> float:
+        """Σ over these tones of the share of a preamble's power there that is surely not noise."""
+        periods = padded_slice(self.samples, first + SLOT_LENGTH - 2 * FFT_SIZE, first + SLOT_LENGTH)
+        noise = mean_power(periods) * max(0.0, 1 - self.repetition(np.array([first])).item())
+        powers = (
+            power(np.exp(-2j * np.pi / FFT_SIZE * np.outer(tones, np.arange(2 * FFT_SIZE))) @ periods) / 256
+        )
+        energies = np.maximum(powers - 1.5 * noise - 0.05 * mean_power(periods), 0)
+        return float((energies / (energies + noise + 0.05 * mean_power(periods) + TINY)).sum())
 
     def white_edge_scores(self) -> Reals:
         gain, cost = 1 / self.noise - 1 / self.payload_power, math.log(self.payload_power / self.noise)

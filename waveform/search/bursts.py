@@ -19,7 +19,7 @@ from .spectrogram import from_spectrogram, spectrogram
 CELL = BLOCK_LENGTH  # a whole period of anything that repeats with the blocks
 FEWEST_CELLS = 8  # give a steady level
 _PREAMBLE_CELLS = 2 * MAX_USERS + 1  # a payload's level also holds for these before it
-_QUIET_SHARE = 0.3  # of the time, at least, must be free of bursts
+_QUIET_SHARE = 0.15  # of the time, at least, must be free of bursts
 _INDEPENDENT_SAMPLES = 40  # in a cell of one user's faded signal
 _FAINT_BURST = 2.0  # the power ratio that is tested against 1; long bursts are found from about 1.5
 _EVIDENCE = 13.0
@@ -69,7 +69,7 @@ def mark_bursts(samples: Samples, steady_samples: int) -> LoudSamples | None:
         return None
     cells, quiet = [_cell_powers(row) for row in samples], int(_QUIET_SHARE * (length // CELL))
     # No level is much below the window's quiet cells, and most windows have nothing far above even those.
-    if not any(loud_runs(powers / (1.05 * np.partition(powers, quiet)[quiet] + TINY)) for powers in cells):
+    if not any(loud_runs(powers / (1.1 * np.partition(powers, quiet)[quiet] + TINY)) for powers in cells):
         return None
     marked, levels = None, [steady_level(powers, steady_samples // CELL) for powers in cells]
     for antenna, (row, powers, level) in enumerate(zip(samples, cells, levels, strict=True)):
@@ -94,7 +94,7 @@ def steady_level(powers: Reals, steady_cells: int) -> Reals:
     level = np.full(len(powers), TINY)
     for first in [*range(0, len(powers) - width, step), len(powers) - width]:
         ranked = np.sort(powers[first : first + width])
-        calm = ranked[: ranked.searchsorted(1.8 * ranked[int(_QUIET_SHARE * width)], "right")]
+        calm = ranked[: ranked.searchsorted(1.9 * ranked[int(_QUIET_SHARE * width)], "right")]
         reached = level[max(0, first - step - _PREAMBLE_CELLS) : first + width + step]
         np.maximum(reached, calm.sum() / len(calm), out=reached)
     return level

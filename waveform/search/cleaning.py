@@ -23,7 +23,7 @@ class Cleaning:
 
     searched: what the frame search reads. foreign: its samples that lie in bursts.
     dc_change: (antennas,), the constant that was taken off once the tones were gone.
-    nulled: the antennas between which an interferer was nulled in `searched`.
+    nulled: the antennas on which an interferer was nulled in `searched`.
     """
 
     without_tones: Samples
@@ -68,7 +68,7 @@ def clean_and_place(
     cleaning = clean(centred, air_format)
     placement = place(cleaning.searched, cleaning.foreign)
     samples, nulled = cleaning.searched, set[int]()
-    for _ in range(min(len(centred) - 1, _MOST_NULLS)):
+    for _ in range(min(max(1, len(centred) - 1), _MOST_NULLS)):
         evidence = placement.best.preambles if placement else -np.inf
         if evidence > _BEYOND_DOUBT or (null := null_strongest(samples)) is None:
             break

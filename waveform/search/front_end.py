@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..air_format import BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, SLOT_LENGTH, AirFormat
+from ..air_format import CYCLIC_PREFIX_LENGTH, SLOT_LENGTH, AirFormat
 from ..arrays import Bools, Reals, Samples
 from .bursts import Burst
 from .cleaning import Cleaning, clean_and_place
@@ -27,8 +27,8 @@ class CleanedWindow:
     with_bursts: the same with the bursts left in, for a receiver that weighs each block by its noise.
         Where there was nothing to remove, both are the array that was given.
     sync: the frame search's result, None if it found no frame.
-    interferer: whether the frame was found beneath a continuous interferer. That was nulled between the
-        antennas for the search alone, so `sync` gives the energies and the noise after the null.
+    interferer: whether the frame was found beneath a continuous interferer. That was nulled, between the
+        antennas or in its band, for the search alone, so `sync` gives the energies and noise after the null.
 
     >>> from idmalab.waveform import modulate
     >>> air_format = AirFormat(users=1, info_bits=960)
@@ -77,16 +77,6 @@ class CleanedWindow:
             and np.reshape(burst.excess, -1)[self.sync.live].max() > _HIT_EXCESS
             for burst in self.bursts
         )
-
-    def burst_power(self, start: int, blocks: int) -> Reals:
-        """The bursts' power per sample in each block that `cut_blocks` gives, shape ([antennas,] blocks)."""
-        firsts = start + CYCLIC_PREFIX_LENGTH + BLOCK_LENGTH * np.arange(blocks)
-        size = BLOCK_LENGTH - CYCLIC_PREFIX_LENGTH
-        powers = np.zeros((*np.shape(self.samples)[:-1], blocks))
-        for burst in self.bursts:
-            covered = np.minimum(firsts + size, burst.last) - np.maximum(firsts, burst.first)
-            powers += np.multiply.outer(burst.power, covered.clip(0) / size)
-        return powers
 
     @cached_property
     def delays(self) -> Reals:

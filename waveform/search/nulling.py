@@ -1,29 +1,44 @@
-"""Null a continuous interferer between the antennas, so that the search can see the frame beneath it."""
+"""Null a continuous interferer, between antennas or in frequency, so that the search sees beneath it."""
 
 import numpy as np
 
-from ..air_format import FFT_SIZE
+from ..air_format import DATA_TONES, FFT_SIZE
 from ..arrays import Reals, Samples
-from .preambles import TINY, mean_power, redundancy
+from .preambles import TINY, mean_power, power, redundancy
 from .spectrogram import from_spectrogram, spectrogram
 
 _GLANCE = 4096
 _SIZE = 256  # echoes must be a small part of a segment for the null to be deep
 _DOMINANCE = 3.0  # of the strongest direction over the next
+_LOUD_BAND = 8.0
 
 
 def null_strongest(samples: Samples) -> tuple[Samples, Reals] | None:
-    """(antennas, n) without the direction that dominates at each frequency, and each antenna's share in it.
+    """(antennas, n) without a direction or a band that dominates, and each antenna's share in that.
 
-    None if the antennas have little in common.
+    None if there is no such thing. It may as well be a strong user, which only a search can tell.
     """
-    sizes = np.sqrt([[mean_power(row)] for row in samples]).astype(np.float32)
-    sound = np.count_nonzero(sizes)
-    if sound < 2:
-        return None
     glance = spectrogram(samples[:, max(0, samples.shape[1] - _GLANCE) // 2 :][:, :_GLANCE], FFT_SIZE)
-    if redundancy(list(glance.swapaxes(1, 2)), oversampling=1.2) < (1 + sound) / 2:
+    sound = np.count_nonzero(glance.any(axis=(1, 2)))
+    if sound > 1 and redundancy(list(glance.swapaxes(1, 2)), oversampling=1.2) > (1 + sound) / 2:
+        return _null_direction(samples, sound)
+    ratios = _over_calm_tones(glance)
+    if ratios.max() < _LOUD_BAND:
         return None
+    spectra = spectrogram(samples, FFT_SIZE)
+    spectra *= np.minimum(1, 2 / _over_calm_tones(spectra))[:, None]
+    return from_spectrogram(spectra, samples.shape[1]), ratios.max(axis=1)
+
+
+def _over_calm_tones(spectra: Samples) -> Reals:
+    """Each antenna's spectrum, relative to its quieter data tones."""
+    spectrum = power(spectra).mean(axis=1) + TINY
+    ratios: Reals = spectrum / np.sort(spectrum[:, DATA_TONES])[:, len(DATA_TONES) // 4, None]
+    return ratios
+
+
+def _null_direction(samples: Samples, sound: int) -> tuple[Samples, Reals]:
+    sizes = np.sqrt([[mean_power(row)] for row in samples]).astype(np.float32)
     size = _SIZE if samples.shape[1] > 8 * sound * _SIZE else _SIZE // 2
     spectra = spectrogram(samples / (sizes + TINY), size).transpose(2, 0, 1).copy()
     strengths, directions = np.linalg.eigh(spectra @ spectra.conj().swapaxes(1, 2))

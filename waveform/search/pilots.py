@@ -86,6 +86,10 @@ class PilotEvidence:
             terms += is_clear * 2 * self.segments
         return energy, terms
 
+    def strongest(self, user: int) -> float:
+        """Log odds that this user sends, at its best CFO and timing."""
+        return float(self._log_odds(self.pairs[user].max()))
+
     def presence(self) -> float:
         """Log odds that any user sends. A steady tone fits every block edge alike, and does not count."""
         by_edge = self._log_odds(self.pairs.max(axis=1))

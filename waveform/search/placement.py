@@ -46,7 +46,8 @@ _CHANCE_SHAPE = 1.5  # what each further antenna's noise adds to that
 _WEAK_PLACE = 6.0
 _PROBE_BLOCKS = 8
 _WIDER_GAIN = 8.0  # in the preambles' log odds, to believe a CFO beyond ±0.5
-_SHORT_TRAINING_PERIOD = 16
+_STRONG_ECHO = 45.0  # another signal in a slot reaches 30 by chance
+_TELLING_BLOCKS, _TELLING_PILOTS = 16, 16.0
 _ARRIVALS = SLOT_LENGTH * np.arange(MAX_USERS)[:, None] + np.arange(ARRIVAL_SPREAD)
 _CHANCE_HEARING = 1e-4  # of an antenna that holds only noise
 
@@ -141,7 +142,7 @@ class Placement:
     def holds_frame(self) -> bool:
         preambles = self.best.preambles
         if preambles > _CLEAR_PREAMBLES:
-            return not self._is_wifi()
+            return not self._lacks_pilots(even_after_quiet=False)
         # A spur or an impulse can pass for pilots, but it has neither preambles nor a payload's edges.
         ratios = [each.noise / each.payload_power for each in self._antennas]
         quiet = self.air_format.users * SLOT_LENGTH + min(self.count, self._room)
@@ -154,24 +155,34 @@ class Placement:
     def explains_slots(self) -> bool:
         """Whether each slot holds a preamble that accounts for what repeats in it. A wrong CFO does not."""
         place = self.quick_place
-        if place.senders < self.air_format.users:
+        if place.senders < self.air_format.users or place.preambles <= _CLEAR_PREAMBLES:
             return False
         if place.echo_snr.min() > 0.45 * SLOT_LENGTH * len(self._antennas):
             return True
         firsts = place.start + SLOT_LENGTH * np.arange(self.air_format.users)
-        repeated = total(each.repetition(firsts, FFT_SIZE) - 0.1 for each in self._antennas)
-        return bool((place.echo_snr > 0.5 * SLOT_LENGTH * repeated).all())
+        repeated = total(each.repetition(firsts) - 0.1 for each in self._antennas)
+        return bool((place.echo_snr > 0.6 * SLOT_LENGTH * repeated).all())
 
-    def _is_wifi(self) -> bool:
-        """802.11 shares our preamble, but sends short training symbols before it and scrambles its pilots."""
-        if self.air_format.payload_blocks < _PROBE_BLOCKS or np.count_nonzero(self.best.is_clear) > 1:
+    def _lacks_pilots(self, *, even_after_quiet: bool) -> bool:
+        """Whether the only strong preamble promises pilots that are not there, as one of 802.11 does.
+
+        The pilots are slow to examine. After a quiet stretch they may be spared: 802.11 begins loudly.
+        """
+        place, blocks = self.best, self.air_format.payload_blocks
+        if (
+            blocks < _TELLING_BLOCKS
+            or np.count_nonzero(place.echo_snr > _STRONG_ECHO * len(self._antennas)) > 1
+        ):
             return False
-        before = np.array([self.best.start + SLOT_LENGTH * (int(self.best.echo_snr.argmax()) - 1)])
-        strongest = max(self._antennas, key=lambda each: each.snr)
-        return (
-            bool(strongest.repetition(before, _SHORT_TRAINING_PERIOD) > 0.35)
-            and self.pilots.presence() < _SHAPE_EVIDENCE
-        )
+        user, antenna = int(place.echo_snr.argmax()), max(self._antennas, key=lambda each: each.snr)
+        first = place.start + user * SLOT_LENGTH
+        if not even_after_quiet and antenna.is_quiet_before(first):
+            return False
+        # The place may be a sidelobe, one period from the preamble.
+        first += FFT_SIZE * (int(antenna.repetition(first + FFT_SIZE * np.arange(-1, 2)).argmax()) - 1)
+        promised = blocks * antenna.clear_share(first, self.air_format.pilot_tones[user] + place.cfo[user])
+        needed = min(promised / 2 - 6, _TELLING_PILOTS)
+        return needed > 0 and self.pilots.strongest(user) < needed
 
     def hearing(self) -> Bools:
         """Which antennas hold more than noise where the users' preambles and pilots are. All, in doubt."""
@@ -205,6 +216,8 @@ class Placement:
         if place.preambles <= _CLEAR_PREAMBLES:
             placed = place.preambles + place.lead > _WEAK_PLACE and not self.is_idle(blocks)
             return placed and self.pilots.presence() > _FRAME_EVIDENCE
+        if self._lacks_pilots(even_after_quiet=True):
+            return False
         loud = self.payload_power - self.noise > preamble_power / 4
         return loud or blocks < SPECTRUM_BLOCKS[0] or self.pilots.presence() > _FRAME_EVIDENCE
 

@@ -3,11 +3,11 @@
 from bisect import bisect, insort
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..air_format import BLOCK_LENGTH, SLOT_LENGTH, AirFormat
+from ..air_format import BLOCK_LENGTH, FFT_SIZE, SLOT_LENGTH, AirFormat
 from ..arrays import Bools, Samples
 from .cleaning import clean_and_place
 from .nulling import null_strongest
@@ -19,6 +19,7 @@ from .tones import remove_tones
 _START_ERROR = 20  # of a rough start, in samples
 _SEGMENT = 1 << 20
 _FAILURES_PER_FRAME = 6  # bounds the time spent on signals that are no frames
+_GLANCE = 8192
 _NULL_MARGIN = 256  # a null is shallow near the ends of its samples
 _PILOT_STRETCH = 512 * BLOCK_LENGTH
 _PILOT_EVIDENCE = 30.0
@@ -69,12 +70,9 @@ def holds_pilots(stream: SampleStream, users: int, first: int, last: int) -> boo
         samples = np.atleast_2d(read_centred(stream, begin, min(begin + _PILOT_STRETCH, last)))
         antennas = list(remove_tones(samples)[0])
         groups = [[each] for each in antennas] + [antennas] * (len(antennas) > 1)
-        for group in groups:
-            if (
-                pilot_evidence(group, users, [_PILOT_SNR / len(group)] * len(group)).presence()
-                > _PILOT_EVIDENCE
-            ):
-                return True
+        evidence = (pilot_evidence(each, users, [_PILOT_SNR / len(each)] * len(each)) for each in groups)
+        if any(each.presence() > _PILOT_EVIDENCE for each in evidence):
+            return True
     return False
 
 
@@ -100,19 +98,20 @@ class _Nulled:
     def __getitem__(self, span: slice, /) -> Samples:
         first, last, _ = span.indices(len(self))
         before = min(first, _NULL_MARGIN)
-        samples = read_centred(self.stream, first - before, min(max(first, last) + _NULL_MARGIN, len(self)))
+        end = max(min(last + _NULL_MARGIN, len(self)), first + 1)
+        samples = np.atleast_2d(read_centred(self.stream, first - before, end))
         null = null_strongest(samples)
         return (null[0] if null else samples)[:, before:][:, : max(0, last - first)]
 
 
-@dataclass
-class _Finds:
-    """heard: how many frames each antenna heard. cfo_span, nulled: what it took to find them."""
+@dataclass(frozen=True)
+class _Find:
+    """A frame, the antennas that heard it, and what it took to find it."""
 
-    starts: list[int] = field(default_factory=list)
-    heard: Counter[int] = field(default_factory=Counter)
-    cfo_span: int = 1
-    nulled: bool = False
+    start: int
+    antennas: list[int]
+    cfo_span: int
+    nulled: bool
 
 
 def _search(
@@ -124,17 +123,19 @@ def _search(
     or a continuous interferer. Where the finds show such a thing, a second pass gets the first choice.
     """
     finds = _take_frames(stream, air_format, first, last, previous, front_end, 1)
-    starts, head = finds.starts, np.atleast_2d(read_centred(stream, first, min(first + 8192, last + 1)))
-    mostly = sorted(
-        antenna for antenna, frames in finds.heard.items() if 2 * frames > max(finds.heard.values())
-    )
-    if finds.nulled or (front_end and not starts and null_strongest(head)):
+    starts, cfo_span = [find.start for find in finds], max((find.cfo_span for find in finds), default=1)
+    heard = Counter(antenna for find in finds for antenna in find.antennas)
+    mostly = sorted(antenna for antenna, frames in heard.items() if 2 * frames > max(heard.values()))
+    head = np.atleast_2d(read_centred(stream, first, min(first + _GLANCE, last + 1)))
+    if any(find.nulled for find in finds) or (front_end and not finds and null_strongest(head)):
         stream = _Nulled(stream)
     elif 0 < len(mostly) < len(head):
         stream = _SomeAntennas(stream, mostly)
-    elif finds.cfo_span == 1:
-        return starts
-    better = _take_frames(stream, air_format, first, last, previous, front_end, finds.cfo_span).starts
+    elif cfo_span == 1:
+        return sorted(starts)
+    better = [
+        find.start for find in _take_frames(stream, air_format, first, last, previous, front_end, cfo_span)
+    ]
     apart = air_format.frame_length - 2 * _START_ERROR
     return sorted(better + [start for start in starts if (np.abs(np.subtract(better, start)) >= apart).all()])
 
@@ -147,9 +148,9 @@ def _take_frames(
     previous: int,
     front_end: bool,
     cfo_span: int,
-) -> _Finds:
+) -> list[_Find]:
     """The clearest frames come first, and none may overlap them."""
-    finds = _Finds()
+    finds = []
     length = air_format.frame_length
     apart = length - 2 * _START_ERROR
     reach = min((air_format.users + 2) * SLOT_LENGTH, length // 3)
@@ -164,36 +165,32 @@ def _take_frames(
         highest = min(guess + reach, taken[after] - apart)
         if highest - lowest < 2 * CELL:
             continue
-        placement, nulled = _confirm(stream, air_format, lowest, highest, front_end)
-        if placement:
-            insort(taken, max(lowest, 0) + placement.best.start)
-            finds.heard.update(placement.numbers)
-            finds.cfo_span = max(finds.cfo_span, placement.cfo_span)
-            finds.nulled |= nulled
+        if find := _confirm(stream, air_format, lowest, highest, front_end):
+            insort(taken, find.start)
+            finds.append(find)
         elif (failures := failures - 1) == 0:
             break
-    finds.starts = taken[1:-1]
     return finds
 
 
 def _confirm(
     stream: SampleStream, air_format: AirFormat, lowest: int, highest: int, front_end: bool
-) -> tuple[Placement | None, bool]:
-    """The frame that starts in this range, if there is one, and whether it lay beneath an interferer.
-
-    Its indices count from `lowest`, or from 0.
-    """
-    first = max(lowest, 0)
+) -> _Find | None:
+    """The frame that starts in this range, if there is one."""
     last = min(highest + air_format.frame_length + _START_ERROR, stream_length(stream))
-    if last - first < air_format.users * SLOT_LENGTH + BLOCK_LENGTH:
-        return None, False
+    if last - max(lowest, 0) < air_format.users * SLOT_LENGTH + BLOCK_LENGTH:
+        return None
+    first = max(lowest - FFT_SIZE, 0)  # a preamble just before the range has a sidelobe within it
     samples = np.atleast_2d(read_centred(stream, first, last))
 
     def place(rows: Samples, foreign: Bools | None) -> Placement | None:
         placement = weigh_starts(rows, foreign, air_format, lowest - first, max(highest, 0) - first)
         return placement if placement and placement.has_payload() else None
 
-    if not front_end:
-        return place(samples, None), False
-    cleaning, placement = clean_and_place(samples, air_format, place)
-    return placement, bool(cleaning.nulled)
+    cleaning, placement = (
+        clean_and_place(samples, air_format, place) if front_end else (None, place(samples, None))
+    )
+    if placement is None:
+        return None
+    nulled = bool(cleaning and cleaning.nulled)
+    return _Find(first + placement.best.start, placement.numbers, placement.cfo_span, nulled)

@@ -108,7 +108,7 @@ def test_dc_that_decays_is_taken_out():
 
 
 def test_bursts_are_measured_and_turned_down_only_where_they_are():
-    (clean, truth), rng = frame(fading=False), np.random.default_rng(0)
+    (clean, _), rng = frame(fading=False), np.random.default_rng(0)
     samples = clean.copy()
     samples[3000:3700] += 10 * complex_noise(700, rng)
     samples[8000:10_000] += 20 * np.exp(
@@ -122,7 +122,6 @@ def test_bursts_are_measured_and_turned_down_only_where_they_are():
     assert (wide.power, narrow.power) == pytest.approx((100, 400), rel=0.12)
     assert wide.excess == pytest.approx(wide.power / np.var(clean[1000:-1000]), rel=0.1)
     assert (wide.low, wide.high, narrow.low, narrow.high) == pytest.approx((-30, 30, 13, 19), abs=2.5)
-    assert cleaned.burst_power(truth.start, FORMAT.blocks).sum() * 80 == pytest.approx(870_000, rel=0.1)
 
     np.testing.assert_allclose(cleaned.with_bursts, samples, atol=1e-4)
     np.testing.assert_allclose(cleaned.samples[3710:7990], clean[3710:7990], atol=1e-4)
@@ -182,6 +181,15 @@ def test_frames_are_found_in_windows_and_streams_of_a_busy_band(scene):
     assert list(find_frames(stream, FORMAT)) == pytest.approx(starts, abs=20)
 
 
+@pytest.mark.parametrize("kind", ["gfsk", "oqpsk"])
+def test_a_frame_is_found_beside_a_narrow_interferer_that_never_pauses(kind):
+    for seed in range(3):
+        samples, truth = frame(seed, 14, fading=False, burst_db=20, burst_duty=1, burst_kind=kind)
+        cleaned = clean_window(samples, FORMAT)
+        assert is_placed(cleaned.sync, truth)
+        assert cleaned.interferer and cleaned.hit
+
+
 def test_a_stream_is_scanned_again_beneath_an_interferer():
     frames = [frame(seed, 5, AirFormat(3), antennas=2) for seed in range(3)]
     starts = [index * samples.shape[1] + truth.start for index, (samples, truth) in enumerate(frames)]
@@ -189,6 +197,13 @@ def test_a_stream_is_scanned_again_beneath_an_interferer():
     model = ChannelModel(antennas=2, interferer_db=20)
     stream += foreign_signals(model, stream.shape[1], range(0), np.random.default_rng(0))
     assert list(find_frames(stream, AirFormat(3))) == pytest.approx(starts, abs=20)
+
+
+def test_a_sidelobe_at_a_near_cfo_does_not_hide_a_wide_one():
+    air_format = AirFormat(1, 960)
+    for seed in range(16):
+        samples, truth = frame(seed, 4, air_format, rho=1.5, fading=False)
+        assert locate_frame(samples, air_format).cfo == pytest.approx(truth.cfo, abs=0.1)
 
 
 def test_the_front_end_can_be_turned_off():
