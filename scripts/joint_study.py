@@ -72,6 +72,8 @@ class Study:
     work: Path
     scale: float
     jobs: int | None
+    traffic: str | None
+    traffic_rate: float | None
 
     def sweep(
         self, name: str, levels: Sequence[float], frames: int, receivers: Any, **options: Any
@@ -171,11 +173,11 @@ class Study:
             yield level, *(sum(getattr(row, key) for row in rows if row.ebn0_db == level) for key in columns)
 
     def scene(self, scene: Scene, receiver: str, model: ChannelModel, level: float) -> float:
-        """The FER of 600 user-frames."""
+        """The FER of 600 user-frames, or 360 where several antennas make the curve steep."""
         options = dict(zip(scene._fields[1:4], scene[1:4], strict=True))
         name = "-".join(map(str, (*scene[:5], receiver, "paper" if model is PAPER else "real", level)))
         model = replace(model, antennas=scene.antennas)
-        frames = 600 // scene.users
+        frames = (600 if scene.antennas == 1 else 360) // scene.users
         return (
             self.sweep(name, [level], frames, [receiver], users=[scene.users], model=model, **options)
             .rows[0]
@@ -222,6 +224,31 @@ class Study:
         yield tuple(
             f"{row.fer:.3f}" for row in (*clean.rows, *(rows_of(image, name)[0] for name in receivers))
         )
+
+    def busy_band(self) -> Table:
+        """Failed user-frames of 360 at 7 dB; powers are against one user's"""
+        bursts = ChannelModel(spare_preambles=True, traffic=self.traffic, traffic_rate=self.traffic_rate)
+        narrow = ChannelModel(spare_preambles=True, burst_db=30, burst_duty=0.2)
+        scenes = {
+            "nothing": (7, PAPER),
+            "nothing, at 6.5 dB": (6.5, PAPER),
+            "nothing, at 5 dB": (5, PAPER),
+            "bursts at +20 dB, 10% of the time": (7, replace(bursts, burst_db=20)),
+            "bursts at +30 dB, 20% of the time": (7, replace(bursts, burst_db=30, burst_duty=0.2)),
+            "the same of GFSK": (7, replace(narrow, burst_kind="gfsk")),
+            "the same of O-QPSK": (7, replace(narrow, burst_kind="oqpsk")),
+            "a tone at +25 dB": (7, ChannelModel(tone_db=25)),
+            "each user's carrier leak at +10 dB": (7, ChannelModel(leak_db=10)),
+            "CFOs of ±1.3": (7, ChannelModel(rho=1.3)),
+            "two antennas, a continuous interferer at +20 dB": (
+                7,
+                ChannelModel(antennas=2, interferer_db=20),
+            ),
+        }
+        yield "added", "`joint`"
+        for index, (name, (level, model)) in enumerate(scenes.items()):
+            folder = f"busy-{index}{'-recorded' if model.traffic else ''}"
+            yield name, self.sweep(folder, [level], 120, [JOINT], model=model).rows[0].frame_errors
 
     def ablation(self) -> Table:
         """FER with one ingredient switched off, U = 3"""
@@ -280,6 +307,7 @@ PARTS = (
     "qam_and_antennas",
     "plain_receiver",
     "iq_image",
+    "busy_band",
     "ablation",
 )
 
@@ -289,8 +317,16 @@ def main() -> None:
     parser.add_argument("--work", type=Path, default=Path("build/joint-study"), help="where sweeps are kept")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies every count of frames")
     parser.add_argument("--jobs", type=int, help="processes; by default one a core")
+    parser.add_argument("--traffic", help="a recording to cut the bursts from; by default they are noise")
+    parser.add_argument("--traffic-rate", type=float, help="its sample rate")
     arguments = choose_parts(parser, PARTS)
-    study = Study(arguments.work / f"scale-{arguments.scale:g}", arguments.scale, arguments.jobs)
+    study = Study(
+        arguments.work / f"scale-{arguments.scale:g}",
+        arguments.scale,
+        arguments.jobs,
+        arguments.traffic,
+        arguments.traffic_rate,
+    )
     for name in arguments.parts:
         print_table(getattr(study, name))
 

@@ -3,8 +3,9 @@
 import numpy as np
 
 from idmalab.datasets.captures.simulation import simulate_frame
-from idmalab.process import Observation
+from idmalab.process import Joint, Observation
 from idmalab.process.kernels.tiles import complex_from_tiles, real_from_tiles
+from idmalab.process.receivers.joint.ingredients import Ingredients
 from idmalab.process.running.estimation_errors import estimation_errors
 from idmalab.waveform import AirFormat, ChannelModel
 
@@ -57,3 +58,10 @@ def by_antenna(grid, blocks):
 def symbol_means(user):
     unpack = real_from_tiles if user.symbols.ndim == 3 else complex_from_tiles
     return unpack(user.symbols, user.mixture.air_format.blocks)
+
+
+def without(*ingredients):
+    class Ablated(Joint):
+        _ingredients = Ingredients(**dict.fromkeys(ingredients, False))
+
+    return Ablated()

@@ -33,21 +33,21 @@ _scratch_diagonal = stack_array(np.float32, MAX_ANTENNAS, LANES)
 
 
 @inline
-def _fill_shares(cfo_difference: float, shares: Floats) -> float:
-    """The ICI kernel sinc². Returns what is left for every tone."""
-    rest = 1.0
+def _fill_shares(cfo_difference: float, shares: Floats) -> tuple[int, float]:
+    """The ICI kernel sinc² about the nearest whole shift. Returns that, and what is left for every tone."""
+    shift, rest = math.floor(cfo_difference + 0.5), 1.0
     for index in range(len(shares)):
-        angle = math.pi * (index - _REACH + cfo_difference)
+        angle = math.pi * (index - _REACH + cfo_difference - shift)
         shares[index] = (math.sin(angle) / angle) ** 2 if angle else 1.0
         rest -= shares[index]
-    return max(rest, 0.0) / FFT_SIZE
+    return shift, max(rest, 0.0) / FFT_SIZE
 
 
 @kernel
 def find_directions(response: Samples, cfo_difference: float, directions: Samples) -> None:
     """directions[k] = the lower triangle of H H^H over the tones that leak into k, scaled to unit trace."""
     shares, products, traces = _scratch_shares(), _scratch_products(), _scratch_tones()
-    rest = _fill_shares(cfo_difference, shares)
+    shift, rest = _fill_shares(cfo_difference, shares)
     for k in range(FFT_SIZE):
         traces[k] = 1e-20
     for a in range(len(response)):
@@ -59,7 +59,7 @@ def find_directions(response: Samples, cfo_difference: float, directions: Sample
             for k in range(FFT_SIZE):
                 value = np.complex64(everywhere * rest)
                 for index in range(len(shares)):
-                    value += products[(k + index - _REACH) & (FFT_SIZE - 1)] * shares[index]
+                    value += products[(k - shift + index - _REACH) & (FFT_SIZE - 1)] * shares[index]
                 directions[k, a, b] = value
                 if a == b:
                     traces[k] += value.real
@@ -76,7 +76,7 @@ def spread_variances(
 ) -> None:
     """Write or add another user's |H|²·variance, summed over the antennas and spread by ICI."""
     shares, tone_powers, left = _scratch_shares(), _scratch_tones(), _scratch_padded()
-    rest = _fill_shares(cfo_difference, shares)
+    shift, rest = _fill_shares(cfo_difference, shares)
     for k in range(FFT_SIZE):
         tone_powers[k] = 0
         for antenna in range(len(response)):
@@ -85,7 +85,7 @@ def spread_variances(
         everywhere = broadcast(0.0)
         for k in range(FFT_SIZE):
             value = load(variances, min(tile, len(variances) - 1), k) * tone_powers[k]
-            store(value, left, k + _REACH)
+            store(value, left, ((k + shift) & (FFT_SIZE - 1)) + _REACH)
             everywhere += value
         for k in range(_REACH):
             store(load(left, FFT_SIZE + k), left, k)
@@ -147,8 +147,10 @@ def lmmse(
     gains: Floats,
     powers: Floats,
     directions: Samples,
+    burst_powers: Floats,
+    burst_directions: Samples,
 ) -> None:
-    """Combine under all of C, by whitening H and R with its Cholesky factor."""
+    """Combine under all of C, by whitening H and R with its Cholesky factor. The bursts may be empty."""
     lower, inverse_diagonal = _scratch_matrix(), _scratch_diagonal()
     white_response, white_received = _scratch_vector(), _scratch_vector()
     for tile in range(len(matched)):
@@ -162,6 +164,8 @@ def lmmse(
                     entry = pair(0.0, 0.0)
                     for source in range(len(powers)):
                         entry += load(powers, source, tile, k) * directions[source, k, a, b]
+                    if len(burst_powers):
+                        entry += load(burst_powers, tile, k) * burst_directions[tile, k, a, b]
                     for earlier in range(b):
                         entry -= load(lower, a, earlier) * conj(load(lower, b, earlier))
                     entry *= load(inverse_diagonal, b)

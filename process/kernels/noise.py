@@ -29,30 +29,30 @@ def tone_misfit(
     variances: Floats,
     response: Samples,
     phasors: Floats,
-    is_payload: Floats,
+    counted: Floats,
     interference: Floats,
     out: Reals,
 ) -> None:
-    """Sums over the payload, (antennas, 2, 64): of the error's power, and of the tracked variances in it."""
+    """Sums over the counted blocks, (antennas, 2, 64): the error's power, and the tracked variances."""
     powers, sums = _scratch_powers(), scratch_tile()
     for antenna in range(len(spectrum)):
         for k in range(FFT_SIZE):
             powers[k] = scalar_power(response[antenna, k])
         clear(sums)
         for tile in range(len(symbols)):
-            payload, phasor, row = (
-                load(is_payload, tile),
+            weight, phasor, row = (
+                load(counted, tile),
                 load(phasors, tile),
                 min(tile, interference.shape[1] - 1),
             )
             for k in range(FFT_SIZE):
                 model = phasor * response[antenna, k] * load(symbols, tile, k)
-                error = power(load(spectrum, antenna, tile, k) - model) * payload
+                error = power(load(spectrum, antenna, tile, k) - model)
                 tracked = (
                     load(interference, antenna, row, k)
                     + load(variances, min(tile, len(variances) - 1), k) * powers[k]
                 )
-                store(load(sums, k) + pair(error, tracked), sums, k)
+                store(load(sums, k) + pair(error, tracked) * weight, sums, k)
         for k in range(FFT_SIZE):
             out[antenna, 0, k], out[antenna, 1, k] = total(load(sums, k, 0)), total(load(sums, k, 1))
 

@@ -15,7 +15,6 @@ from ...waveform.errors import SettingsError
 from ...waveform.sequences import trigger_payloads
 from .decoding import Decoder, SumProduct
 from .interface import InformedReceiver, Observation, Receiver
-from .mixture import Mixture
 
 MAX_ITERATIONS = 10_000
 
@@ -61,14 +60,12 @@ class BuiltinReceiver:
     def _select(self, observation: Observation) -> Observation:
         return observation.select(self.chosen_antennas(observation.antennas)).cleaned
 
-    def _informed(self, observation: Observation, truth: ChannelState) -> Mixture:
+    def _select_truth(self, observation: Observation, truth: ChannelState) -> ChannelState:
         if truth.antennas != observation.antennas:
             raise SettingsError(
                 f"The truth has {truth.antennas} antennas, the samples {observation.antennas}."
             )
-        if truth.antennas > 1:
-            truth = truth.select(self.chosen_antennas(truth.antennas))
-        return Mixture.from_truth(self._select(observation), truth, self.decoder)
+        return truth.select(self.chosen_antennas(truth.antennas)) if truth.antennas > 1 else truth
 
     def _rehearse(self, modulation: str = "bpsk") -> None:
         """Decode one small frame, which loads every kernel that the receiver uses."""

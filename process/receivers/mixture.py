@@ -23,6 +23,7 @@ from .user import Turn, User
 
 _DATA_MEAN = IS_DATA.astype(float) / len(DATA_BINS)
 _NO_TURN = np.ones((1, FFT_SIZE), complex)
+_LOUD = 1.8  # a block's energy over the usual
 _Buffers = TypeVar("_Buffers")
 _thread = threading.local()
 
@@ -44,6 +45,7 @@ class Mixture:
     gain: Reals
     energies: Reals
     convergence: list[list[int]]
+    block_weights: Reals | None  # from `weigh_blocks`, once bursts are expected
     _rows: list[int]  # the live ones among all antennas
     _all_noise: Reals
     _all_offsets: Samples
@@ -108,7 +110,7 @@ class Mixture:
         power[power == 0] = 1
         mixture.gain, mixture.energies = power**-0.5, energy / power
         mixture.noise_variance = np.maximum(noise / power, NOISE_FLOOR)
-        mixture.convergence = []
+        mixture.convergence, mixture.block_weights = [], None
         mixture.turn.set_interferers(())
         mixture._cut(start)
         for user in mixture.users:
@@ -128,6 +130,12 @@ class Mixture:
         for user in self.users:
             user.response *= np.exp(2j * np.pi * (BIN_TONES + user.cfo) * shift / FFT_SIZE)
             user.cancel()
+
+    def weigh_blocks(self) -> Reals:
+        """1 for a block whose residual is about as loud as most, and else the inverse of how much louder."""
+        energies = tiles.real_from_tiles(np.square(self.residual).sum(axis=(0, 2, 3)), self.air_format.blocks)
+        usual = np.quantile(energies[self.air_format.preamble_blocks :], 0.3)
+        return np.where(energies > _LOUD * usual, usual / (energies + 1e-20), 1)
 
     def remove_images(self, images: Samples) -> None:
         """Take each antenna's samples to be x + image·conj(x), and go on with x."""

@@ -8,7 +8,7 @@ import numpy as np
 from ...waveform.air_format import FFT_SIZE, AirFormat
 from ...waveform.arrays import Samples
 from ...waveform.constellations import map_chips
-from ..kernels import chips, combining, fourier, tiles
+from ..kernels import bursts, chips, combining, fourier, tiles
 from ..kernels.chips import Symbols
 from ..kernels.lanes import LANES
 from .decoding import Decoder
@@ -43,6 +43,12 @@ class Turn:
         sources = air_format.users - 1 if antennas > 1 else 0
         self._powers = tiles.zeros(sources, count, FFT_SIZE)
         self._directions = np.zeros((sources, FFT_SIZE, antennas, antennas), np.complex64)
+        self.calm = tiles.zeros(count)
+        self._burst_buffers = (
+            tiles.zeros(count, FFT_SIZE),
+            np.ones((count, FFT_SIZE, antennas, antennas), np.complex64),
+        )
+        self._bursts = self._no_bursts = self._burst_buffers[0][:0], self._burst_buffers[1][:0]
         self.interferers = 0
         self._directed = 0  # the first sources, which the antennas can be steered away from
 
@@ -50,6 +56,7 @@ class Turn:
         """Count what these users leave after cancellation, as it is seen at this CFO."""
         self.interferers, self._directed = len(others), 0
         self.interference = self._some if others else self._none
+        self._bursts = self._no_bursts
         if len(self.spectrum) == 1:  # no directions to keep apart
             for count, other in enumerate(others):
                 combining.spread_variances(
@@ -65,13 +72,20 @@ class Turn:
                 self._directed += other.has_channel
             combining.sum_diagonals(self._powers[: len(others)], self._directions, self._some)
 
+    def add_bursts(self, user: "User") -> None:
+        """After `set_interferers`: also count what the model leaves in loud blocks, and fill `calm`."""
+        model = self.spectrum, user.symbols, user.variances, user.response, user.phasors, user.noise
+        bursts.learn_bursts(*model, self.interference, self.calm, *self._burst_buffers, self._some)
+        self.interference = self._some
+        if len(self.spectrum) > 1:
+            self._bursts = self._burst_buffers
+
     def combine(self, user: "User") -> None:
         """By LMMSE, which is maximum-ratio combining unless an interferer has a direction."""
         model = self.spectrum, user.response, user.phasors, user.noise, self.interference, self.unit
-        if sources := self._directed:
-            combining.lmmse(
-                *model, self.matched, self.gains, self._powers[:sources], self._directions[:sources]
-            )
+        if self._directed or self._bursts is not self._no_bursts:
+            sources = self._powers[: self._directed], self._directions[: self._directed]
+            combining.lmmse(*model, self.matched, self.gains, *sources, *self._bursts)
         else:
             combining.maximum_ratio(*model, self.matched, self.gains)
 

@@ -17,8 +17,10 @@ from ..user import User
 
 CYCLES_PER_BLOCK = BLOCK_LENGTH / FFT_SIZE  # of phase advance, per unit of CFO; so CFOs 0.8 apart look alike
 _CELL = 0.1  # one look at the pilots serves CFOs within half of this
-_HYPOTHESES = np.arange(-12, 13) * _CELL / 2
-_CELL_OF = [round(cfo / _CELL) * _CELL for cfo in _HYPOTHESES.tolist()]
+_HYPOTHESES = np.arange(-32, 33) * _CELL / 2
+_NARROW, _WIDE = slice(20, 45), slice(None)  # to ±0.6 and ±1.6
+# Every other hypothesis lies on the edge between two cells.
+_CELLS_OF = [{(step // 2) * _CELL, -(-step // 2) * _CELL} for step in range(-32, 33)]
 _SAMPLE_TIMES = np.concatenate([np.arange(FFT_SIZE), BLOCK_LENGTH + np.arange(FFT_SIZE)])
 _DEROTATIONS = np.exp(-2j * np.pi * np.outer(_HYPOTHESES, _SAMPLE_TIMES) / FFT_SIZE).astype(np.complex64)
 _MAX_COHERENT_BLOCKS = 1024  # beyond this, phase noise and clock drift spoil the sum
@@ -39,17 +41,18 @@ class Candidate:
     data: float  # may be another user's
 
 
-def acquire(user: User, *, use_data: bool = False, everywhere: bool = False) -> Candidate:
+def acquire(user: User, *, wide: bool = False, use_data: bool = False, everywhere: bool = False) -> Candidate:
     """The best CFO on the signal with the other users cancelled.
 
-    use_data overwrites the spectrum. everywhere also tries the CFOs that the preamble makes implausible.
+    wide looks to ±1.6, not ±0.6. use_data overwrites the spectrum. everywhere also tries the CFOs that the
+    preamble makes implausible.
     """
-    preamble = _preamble_scores(user)
+    span = _WIDE if wide else _NARROW
+    preamble = _preamble_scores(user, span)
     scores = preamble.tolist()
     least = -np.inf if everywhere else max(scores) - _PLAUSIBLE
-    cells = np.array(
-        sorted({cell for cell, score in zip(_CELL_OF, scores, strict=True) if not score < least})
-    )
+    plausible = (cells for cells, score in zip(_CELLS_OF[span], scores, strict=True) if not score < least)
+    cells = np.array(sorted(set().union(*plausible)))
     blocks = min(user.mixture.air_format.payload_blocks, _MAX_COHERENT_BLOCKS)
     size = max(256, 1 << (2 * blocks - 1).bit_length())
     spectra = scipy.fft.fft(_pilots(user, cells, blocks), size)
@@ -58,7 +61,13 @@ def acquire(user: User, *, use_data: bool = False, everywhere: bool = False) -> 
     if use_data:
         for lines, cell in zip(data_lines, cells.tolist(), strict=True):
             lines[:] = _data_lines(user, cell, blocks, order, size // order)
-    return Candidate(*pilot_lines.best_line(spectra, data_lines, cells, _CELL, _HYPOTHESES, preamble))
+    return Candidate(*pilot_lines.best_line(spectra, data_lines, cells, _CELL, _HYPOTHESES[span], preamble))
+
+
+def lies_wide(user: User) -> bool:
+    """Whether the preamble is clearly better explained beyond ±0.6."""
+    scores = _preamble_scores(user, _WIDE)
+    return bool(scores.max() > scores[_NARROW].max() + _PLAUSIBLE / 2)
 
 
 def _data_lines(user: User, cfo: float, blocks: int, order: int, size: int) -> Reals:
@@ -71,6 +80,8 @@ def _data_lines(user: User, cfo: float, blocks: int, order: int, size: int) -> R
     first = mixture.air_format.preamble_blocks
     data = user.turn.spectrum[:, :, DATA_BINS].swapaxes(0, 1)
     tones = tiles.complex_from_tiles(data, first + blocks)[first:].reshape(blocks, -1)
+    if mixture.block_weights is not None:
+        tones *= mixture.block_weights[first : first + blocks, None]
     for _ in range(order // 2):
         tones = tones * tones
     periodograms = np.abs(scipy.fft.fft(tones, size, axis=0)) ** 2
@@ -109,23 +120,32 @@ def pilots_contradict_preamble(user: User) -> bool:
     return bool(misfit > max(_CONTRADICTION * error, energy / 4))
 
 
+def preamble_is_hit(user: User) -> bool:
+    weights = user.mixture.block_weights
+    return weights is not None and bool(weights[2 * user.index : 2 * user.index + 2].min() < 1)
+
+
 def _pilots(user: User, cfos: Reals, blocks: int) -> Samples:
     """The two pilot tones in the first payload blocks, as seen at each CFO: (cfos, 2, antennas, blocks)."""
     first, antennas = user.mixture.air_format.preamble_blocks, user.mixture.antennas
     frequencies = np.add.outer(cfos, user.resources.pilot_tones).ravel()
     series = np.empty((len(frequencies), antennas, -(-(first + blocks) // LANES) * LANES), np.complex64)
     fourier.single_tones(user.mixture.residual, user.own, frequencies, series)
+    if (weights := user.mixture.block_weights) is not None:
+        series[..., first : first + blocks] *= weights[first : first + blocks]
     return series.reshape(len(cfos), 2, antennas, -1)[..., first : first + blocks]
 
 
-def _preamble_scores(user: User) -> Reals:
+def _preamble_scores(user: User, span: slice) -> Reals:
     mixture = user.mixture
     samples = user.preamble().reshape(mixture.antennas, -1)
     energy = np.square(samples.view(np.float32)).sum(axis=1)
     noise = np.maximum(mixture.noise_variance, energy * (mixture.antennas / _SHARPEST_PREAMBLE))
-    derotated = (_DEROTATIONS[:, None] * samples).reshape(-1, samples.shape[1])
+    if preamble_is_hit(user):
+        noise = np.maximum(noise, energy / samples.shape[1])
+    derotated = (_DEROTATIONS[span, None] * samples).reshape(-1, samples.shape[1])
     taps = derotated @ _matched_preambles(mixture.air_format)
-    scores = np.empty(len(_HYPOTHESES))
+    scores = np.empty(len(_HYPOTHESES[span]))
     pilot_lines.score_taps(taps.reshape(len(scores), mixture.antennas, -1), noise, scores)
     return scores
 

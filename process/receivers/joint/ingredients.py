@@ -22,6 +22,8 @@ class Ingredients:
     drift_tracking: bool = True  # sample clocks are taken to agree
     retiming: bool = True  # the FFT windows stay where the frame search put them
     image_removal: bool = True  # the receiver's IQ image counts as noise
+    block_noise: bool = True  # every block of a frame has the same noise
+    single_path: bool = True  # a user whose preamble is lost to a burst has only its pilots
 
     @property
     def soft_symbols(self) -> Symbols:

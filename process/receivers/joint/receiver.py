@@ -1,10 +1,11 @@
 """The `joint` receiver: decoding, soft cancellation and estimation, finely interleaved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ....waveform.channel_state import ChannelState
+from ....waveform.search.frame_sync import FrameSync
 from ...kernels.chips import Symbols
 from ..base import BuiltinReceiver
 from ..interface import Decoded, Observation
@@ -14,6 +15,7 @@ from .ingredients import Ingredients
 from .iq_image import remove_image
 from .supervisor import Supervisor
 from .tracking import Tracker
+from .whitening import Whitening
 
 _REFINING_TURNS = 3  # after these, a decoded user rests until the others catch up
 _REVIEW_EVERY = 4
@@ -33,6 +35,15 @@ class _Schedule(BuiltinReceiver):
     antennas: str = "all"
 
     _ingredients = Ingredients()
+
+    def _with_bursts(self, observation: Observation) -> Observation:
+        """A muted block would turn the users that are cancelled from it into interference."""
+        band = observation.band
+        return Observation(band.with_bursts, observation.air_format) if band and band.bursts else observation
+
+    def _heed_front_end(self, mixture: Mixture, observation: Observation) -> None:
+        if observation.band and observation.band.bursts and self._ingredients.block_noise:
+            mixture.block_weights = mixture.weigh_blocks()
 
     def _iterate(self, mixture: Mixture, trackers: list[Tracker], supervisor: Supervisor | None) -> None:
         stop = StopRule(mixture)
@@ -91,7 +102,16 @@ class Joint(_Schedule):
         observation = self._select(observation)
         if (sync := observation.sync) is None:
             return Decoded.not_found(observation.air_format)
-        mixture = Mixture.from_sync(observation, sync, self.decoder)
+        if (band := observation.band) and band.interferer:
+            whitening = Whitening(band)
+            whitened = Observation(whitening.samples, observation.air_format)
+            decoded = self._decode(whitened, whitened.sync or replace(sync, dc_offset=0 * sync.dc_offset))
+            return replace(decoded, estimate=decoded.estimate and whitening.undo(decoded.estimate))
+        return self._decode(observation, sync)
+
+    def _decode(self, observation: Observation, sync: FrameSync) -> Decoded:
+        mixture = Mixture.from_sync(self._with_bursts(observation), sync, self.decoder)
+        self._heed_front_end(mixture, observation)
         supervisor = Supervisor(mixture, sync, self._ingredients)
         self._iterate(mixture, supervisor.trackers, supervisor)
         supervisor.conclude()
@@ -103,6 +123,8 @@ class JointTrueChannel(_Schedule):
     """The same schedule, told the true timing, CFOs, channels and phases: the mark that `Joint` aims at."""
 
     def decode_with_truth(self, observation: Observation, truth: ChannelState) -> Decoded:
-        mixture = self._informed(observation, truth)
+        observation, truth = self._select(observation), self._select_truth(observation, truth)
+        mixture = Mixture.from_truth(self._with_bursts(observation), truth, self.decoder)
+        self._heed_front_end(mixture, observation)
         self._iterate(mixture, [Tracker(user, self._ingredients) for user in mixture.strongest_first()], None)
         return mixture.verdict()

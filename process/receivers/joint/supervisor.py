@@ -9,7 +9,7 @@ from ...kernels.sparse_channel import DELAYS
 from ..mixture import Mixture
 from ..timing import best_block_shift
 from ..user import User
-from .acquisition import Candidate, acquire, pilots_contradict_preamble
+from .acquisition import Candidate, acquire, lies_wide, pilots_contradict_preamble, preamble_is_hit
 from .ingredients import Ingredients
 from .tracking import Tracker
 
@@ -21,6 +21,8 @@ _SAME_CFO = 0.01
 _WELL_ON_ITS_WAY = 0.08  # share of failed checks
 _WORTH_RETIMING = 0.01  # interference between blocks, as a share of the noise
 _MAX_RETIMINGS = 3
+_NARROW_CFO = 0.55
+_FEWEST_LOUD = 3  # blocks
 
 
 class Supervisor:
@@ -31,6 +33,7 @@ class Supervisor:
         self._tried: list[list[float]] = [[] for _ in mixture.users]
         self._retimings = 0
         self._preamble_cfos: list[float] = sync.cfo.tolist()
+        self._wide = max(map(abs, self._preamble_cfos)) > _NARROW_CFO
         self.trackers = [Tracker(user, ingredients) for user in mixture.strongest_first()]
         # Until its own start, a user counts as flat interference.
         for user in mixture.users:
@@ -46,7 +49,7 @@ class Supervisor:
             tracker.look()
             return
         if (cfo := self._starting.pop(user.index)) is None:
-            cfo = acquire(user).cfo if self._ingredients.pilot_acquisition else user.cfo
+            cfo = acquire(user, wide=self._wide).cfo if self._ingredients.pilot_acquisition else user.cfo
         self._tried[user.index].append(cfo)
         tracker.start(cfo)
 
@@ -55,11 +58,18 @@ class Supervisor:
         stuck = [tracker for tracker in self.trackers if not tracker.user.decoded]
         if not stuck:
             return False
+        if self._notice_bursts(stuck):
+            return True
+        if last_chance and not self._wide:
+            self._wide = any(lies_wide(tracker.user) for tracker in stuck)
         changes = [self._retime(), *(self._reacquire(tracker, last_chance) for tracker in stuck)]
-        if last_chance and not any(changes):
-            changes = [self._look_everywhere(tracker.user) for tracker in stuck if tracker.user.present]
-            changes = changes if any(changes) else [self._doubt_pilots(tracker) for tracker in stuck]
-        return any(changes)
+        if any(changes) or not last_chance:
+            return any(changes)
+        for last_resort in (self._look_everywhere, self._doubt_pilots, self._assume_single_path):
+            changes = [last_resort(tracker) for tracker in stuck if tracker.user.present]
+            if any(changes):
+                return True
+        return False
 
     def conclude(self) -> None:
         """Settle the estimates, and the list of who is present."""
@@ -73,11 +83,33 @@ class Supervisor:
         for user, energy in zip(users, energies, strict=True):
             user.present &= user.decoded or energy > _CANCELLATION_DEPTH * max(energies)
 
+    def _notice_bursts(self, stuck: list[Tracker]) -> bool:
+        """Bursts that the front end did not see, or was not asked to."""
+        if self._mixture.block_weights is not None or not self._ingredients.block_noise:
+            return False
+        weights = self._mixture.weigh_blocks()
+        if np.sum(weights[self._mixture.air_format.preamble_blocks :] < 1) < _FEWEST_LOUD:
+            return False
+        self._mixture.block_weights = weights
+        for tracker in stuck:
+            if not self._is_locked(tracker.user) and tracker.user.present:
+                self._starting[tracker.user.index] = None
+        return True
+
+    def _assume_single_path(self, tracker: Tracker) -> bool:
+        """Indoors a channel is nearly flat, and then pilots and data can make up for a lost preamble."""
+        user = tracker.user
+        untried = self._ingredients.single_path and not tracker.assumes_single_path
+        if not (untried and tracker.trusts_pilots and preamble_is_hit(user)):
+            return False
+        tracker.assumes_single_path, self._starting[user.index] = True, None
+        return True
+
     def _reacquire(self, tracker: Tracker, last_chance: bool) -> bool:
         user = tracker.user
-        candidate = acquire(user)
+        candidate = acquire(user, wide=self._wide)
         if (last_chance or candidate.pilots < _CLEAR_PILOTS) and self._ingredients.data_acquisition:
-            candidate = acquire(user, use_data=True)
+            candidate = acquire(user, wide=self._wide, use_data=True)
         was_present, user.present = user.present, self._is_present(user, candidate)
         if not user.present:
             if was_present:
@@ -88,9 +120,10 @@ class Supervisor:
             return True
         return False
 
-    def _look_everywhere(self, user: User) -> bool:
+    def _look_everywhere(self, tracker: Tracker) -> bool:
         """Noise now and then makes a preamble rule out the true CFO, which clear pilots still show."""
-        candidate = acquire(user, everywhere=True)
+        user = tracker.user
+        candidate = acquire(user, wide=self._wide, everywhere=True)
         if found := candidate.pilots > _CLEAR_PILOTS and self._is_new(user, candidate):
             self._starting[user.index] = candidate.cfo
         return found
@@ -98,18 +131,19 @@ class Supervisor:
     def _doubt_pilots(self, tracker: Tracker) -> bool:
         """With a strong preamble, a user can do without pilots that are not its own."""
         user = tracker.user
-        if doubted := user.present and tracker.trusts_pilots and pilots_contradict_preamble(user):
+        if doubted := tracker.trusts_pilots and pilots_contradict_preamble(user):
             tracker.trusts_pilots = False
             self._starting[user.index] = self._preamble_cfos[user.index]
         return doubted
 
+    def _is_locked(self, user: User) -> bool:
+        """A decoder that is well on its way has the right CFO, however phase noise has spread the lines."""
+        return user.decoder.failed_checks < _WELL_ON_ITS_WAY * self._mixture.air_format.code_bits
+
     def _is_new(self, user: User, candidate: Candidate) -> bool:
         if not (self._ingredients.reacquisition and self._ingredients.pilot_acquisition):
             return False
-        # A decoder that is well on its way has the right CFO, however phase noise has spread the lines.
-        air_format = self._mixture.air_format
-        locked = user.decoder.failed_checks < _WELL_ON_ITS_WAY * air_format.code_bits
-        same = _SAME_CFO if locked else min(_SAME_CFO, 0.25 / air_format.blocks)
+        same = _SAME_CFO if self._is_locked(user) else min(_SAME_CFO, 0.25 / self._mixture.air_format.blocks)
         return min(abs(candidate.cfo - cfo) for cfo in (user.cfo, *self._tried[user.index])) > same
 
     def _is_present(self, user: User, candidate: Candidate) -> bool:

@@ -12,11 +12,14 @@ from ..mixture import reused
 from ..user import User
 from .acquisition import CYCLES_PER_BLOCK, acquire_drift
 from .ingredients import Ingredients
+from .single_path import fit_single_path
 
 _RADIANS_PER_BLOCK = 2 * math.pi * CYCLES_PER_BLOCK
 _DRIFT_PRIOR = 20e-6  # standard deviation: crystals are within about this of each other
 _OUTER_TONE, _SETTLED_RADIANS = int(DATA_TONES[-1]), 0.1
 _FIRST_PASSES = 3  # of tap learning; later turns add one each
+_GUESS_SNR = 2.0  # on each tone
+_FEWEST_CALM = 8  # blocks from which the tones' noise is learnt
 _FIXED_STEP_VARIANCE = np.full_like(phase_smoother.STEP_VARIANCES, 1e-4)
 _INDEPENDENT_PHASES = np.full_like(phase_smoother.STEP_VARIANCES, 1e3)
 
@@ -41,7 +44,8 @@ class Tracker:
         self.user, self.mixture, self.ingredients = user, user.mixture, ingredients
         self.tap_powers: Reals = np.empty(sparse_channel.TAPS)
         self.decoded_turns = 0
-        self.trusts_pilots = True
+        self.trusts_pilots, self.assumes_single_path = True, False
+        self._guess: Samples | None = None
         self._blocks = user.mixture.air_format.blocks
         self._cfo_step = self._drift_step = 0.0
         self._ripples = np.zeros(user.mixture.antennas)
@@ -68,9 +72,17 @@ class Tracker:
         self._ripples.fill(0)
         self._cfo_step = self._drift_step = 0.0
         phase_smoother.fill_ramp(cfo * _RADIANS_PER_BLOCK, self._blocks, user.phasors)
-        self.look()
-        self._weigh()
-        self._update_channel(_FIRST_PASSES)
+        self._guess = None
+        # At first, the user's own preamble looks like a burst.
+        for _ in range(1 if mixture.block_weights is None else 2):
+            self.look()
+            self._weigh()
+            self._update_channel(_FIRST_PASSES)
+        if self.assumes_single_path:
+            self._update_phases()
+            self._update_channel()
+            self._guess = fit_single_path(user, *self._scratch.channel_evidence)
+            self._update_channel(_FIRST_PASSES)
         user.has_channel = True
 
     def silence(self) -> None:
@@ -103,6 +115,10 @@ class Tracker:
         self.user.demodulate()
         if self.ingredients.variance_tracking:
             self.user.track_interference()
+        else:
+            self.user.turn.set_interferers(())
+        if self.mixture.block_weights is not None:
+            self.user.turn.add_bursts(self.user)
 
     @property
     def _model(self) -> tuple[Floats, Floats, Floats, Samples]:
@@ -143,6 +159,9 @@ class Tracker:
         )
         weighted_least_squares.tone_evidence(user.turn.spectrum, *symbols, scratch.sums, scratch.totals)
         sums, totals = scratch.channel_evidence
+        if self._guess is not None and not user.decoded:  # stands in for the preamble
+            weight = _GUESS_SNR / (np.abs(self._guess) ** 2 + 1e-12)
+            sums, totals = sums + weight * self._guess, totals + weight
         if not self.ingredients.tap_model:
             user.response[:] = sums / (totals + 1 / self.tap_powers.sum())
             return
@@ -158,9 +177,10 @@ class Tracker:
     def update_noise(self) -> None:
         """Whatever the model misses, errors of estimation included, counts as noise."""
         user, misfit = self.user, self._scratch.misfit
-        noise.tone_misfit(
-            *self._model, user.phasors, user.resources.is_payload, user.turn.interference, misfit
-        )
-        noise.shrink_noise(
-            misfit, self.mixture.air_format.payload_blocks, self.mixture.noise_variance, user.noise
-        )
+        counted, blocks = user.resources.is_payload, self.mixture.air_format.payload_blocks
+        if self.mixture.block_weights is not None:
+            counted = counted * user.turn.calm
+            if (blocks := int(counted.sum())) < _FEWEST_CALM:
+                return
+        noise.tone_misfit(*self._model, user.phasors, counted, user.turn.interference, misfit)
+        noise.shrink_noise(misfit, blocks, self.mixture.noise_variance, user.noise)

@@ -85,7 +85,8 @@ class FullCsi(_SoftCanceller):
     antennas: str = "all"
 
     def decode_with_truth(self, observation: Observation, truth: ChannelState) -> Decoded:
-        mixture = self._informed(observation, truth)
+        observation, truth = self._select(observation), self._select_truth(observation, truth)
+        mixture = Mixture.from_truth(observation, truth, self.decoder)
         # The paper's own case keeps the paper's single variance.
         tracking = mixture.antennas > 1 or mixture.air_format.chips_per_symbol > 1
         return self._cancel_and_decode(mixture, User.demodulate, tracking=tracking)

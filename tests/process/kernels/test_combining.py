@@ -25,7 +25,7 @@ def noise(rng, *shape):
     return complex_noise(int(np.prod(shape)), rng).reshape(shape)
 
 
-@pytest.mark.parametrize("difference", [0.0, 0.4, -0.4, 1.0])
+@pytest.mark.parametrize("difference", [0.0, 0.4, -0.4, 1.0, -2.6])
 def test_an_interferers_covariance_is_that_of_the_exact_ici_matrix(rng, difference):
     response = np.fft.fft(noise(rng, 3, 4) / 2, 64).astype(np.complex64)
     variances = rng.random((BLOCKS, 64)) * IS_DATA
@@ -52,7 +52,16 @@ def test_the_combiners_solve_the_covariance(rng, antennas, sources):
     if sources:
         t_powers = np.array([to_tiles(each) for each in powers])
         combining.sum_diagonals(t_powers, directions, interference)
-        combining.lmmse(*grids, np.float32(0.5), matched, gains, t_powers, directions)
+        combining.lmmse(
+            *grids,
+            np.float32(0.5),
+            matched,
+            gains,
+            t_powers[1:],
+            directions[1:],
+            t_powers[0],
+            np.stack([directions[0]] * TILES),
+        )
     else:
         combining.maximum_ratio(*grids, np.float32(0.5), matched, gains)
     expected = np.einsum("mka,amk->mk", filters, spectrum) / phasors[:, None] * IS_DATA

@@ -2,23 +2,24 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from trials import failures, frames, run
+from trials import failures, frames, run, without
 
 from idmalab.process import FullCsi, Joint, Observation, OneShot, SageEcm, SageMinSum
-from idmalab.process.receivers.joint.ingredients import Ingredients
 from idmalab.process.receivers.joint.receiver import JointTrueChannel
-from idmalab.waveform import DATA_TONES, AirFormat, ChannelModel, cut_blocks
-from idmalab.waveform.channel.model import complex_noise, tone
+from idmalab.waveform import (
+    DATA_TONES,
+    AirFormat,
+    ChannelModel,
+    cut_blocks,
+    encode,
+    resource_grid,
+    trigger_payloads,
+)
+from idmalab.waveform.channel.model import complex_noise
+from idmalab.waveform.modulator import ofdm_modulate
 
 ALL = [FullCsi(), OneShot(), SageMinSum(), SageEcm(), Joint(), JointTrueChannel()]
 QPSK = AirFormat(2, 480, modulation="qpsk")
-
-
-def without(*ingredients):
-    class Ablated(Joint):
-        _ingredients = Ingredients(**dict.fromkeys(ingredients, False))
-
-    return Ablated()
 
 
 @pytest.mark.parametrize("receiver", ALL, ids=lambda receiver: type(receiver).__name__)
@@ -79,15 +80,13 @@ def test_the_iq_image_of_a_strong_user_is_removed_from_a_weak_one():
 
 
 def test_a_strong_user_does_without_pilots_that_another_sends_on():
-    air_format = AirFormat(1, 640, modulation="16qam")
-    for frame, observation in frames(3, 25, air_format, ChannelModel(rho=0, fading=False)):
-        window, payload = observation.samples.copy(), frame.truth.start + 160
-        turn = complex_noise(1, np.random.default_rng(frame.trigger))
-        block = tone(7 / 64, 80) * tone(-7 / 64, 17)[16] * 4 * turn / abs(turn) / 8
-        window[payload : payload + 80 * air_format.payload_blocks] += np.tile(
-            block, air_format.payload_blocks
-        )
-        np.testing.assert_array_equal(Joint().decode(Observation(window, air_format)).bits, frame.bits)
+    air_format = AirFormat(1, 1280, modulation="16qam")
+    bits = trigger_payloads(air_format, 0)
+    grid = resource_grid(air_format, 0, encode(air_format, 0, bits[0]))
+    grid[2:, air_format.pilot_tones[0]] += [-1 + 2j, -2 + 1j]
+    window = np.pad(ofdm_modulate(grid), 200)
+    window += 0.05 * complex_noise(len(window), np.random.default_rng(0))
+    np.testing.assert_array_equal(Joint().decode(Observation(window, air_format, front_end=False)).bits, bits)
 
 
 def test_a_separate_implementations_two_antennas_decode(outside_data):
