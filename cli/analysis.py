@@ -3,6 +3,7 @@
 import enum
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from functools import cache
 from pathlib import Path
@@ -33,6 +34,8 @@ class TableName(enum.StrEnum):
     USERS = "users"
     TOTALS = "totals"
     OVERVIEW = "overview"
+    UNHIT = "unhit"
+    CAUSES = "causes"
 
 
 def _option(*flags: str, panel: str, **settings: Any) -> Any:
@@ -56,6 +59,9 @@ Unpaired = Annotated[
 ]
 Pool = Annotated[
     bool, _option("--pool", panel=_DATA, help="Join captures of one format: one row a receiver and level.")
+]
+WithoutHit = Annotated[
+    bool, _option("--without-hit", panel=_DATA, help="Leave out the frames that other traffic hit.")
 ]
 Chosen = Annotated[
     list[str] | None,
@@ -96,8 +102,10 @@ def _targets(texts: list[str] | None) -> list[tuple["Metric", float]]:
     targets: list[tuple[Metric, float]] = []
     for text in texts or ():
         metric, _, numbers = text.lower().replace(" ", "").partition("=")
-        rates = number_list(numbers, "--at") if metric in ("ber", "fer") else ()
-        if not rates or not all(0 < rate < 1 for rate in rates):
+        rates: tuple[float, ...] = ()
+        with suppress(SettingsError):
+            rates = number_list(numbers, "--at")
+        if metric not in ("ber", "fer") or not rates or not all(0 < rate < 1 for rate in rates):
             raise SettingsError(
                 f"--at takes a rate between 0 and 1, as in fer=0.02 or ber=1e-5; got {text!r}."
             )
@@ -110,7 +118,7 @@ def _comparison(results: list[Path], options: dict[str, Any]) -> "Comparison":
 
     return compare_results(
         results,
-        **{name: options[name] for name in ("bin_db", "unpaired", "pool")},
+        **{name: options[name] for name in ("bin_db", "unpaired", "pool", "without_hit")},
         receivers=options["receivers"] or (),
         remove=options["remove"] or (),
         rename=options["rename"] or (),
@@ -185,6 +193,7 @@ def compare(
     title: Annotated[str | None, _option(panel=_PLOT, help="Above the plot; $...$ is mathematics.")] = None,
     overlay: Overlay = None,
     colour: Colours = None,
+    without_hit: WithoutHit = False,
 ) -> None:
     """Print each receiver's error rates with 95% intervals, paired tests and gains, and draw the curves."""
     from ..datasets.storage.kinds import OTHER
@@ -192,7 +201,7 @@ def compare(
     from ..datasets.storage.table_writer import to_json
     from ..process.reporting.findings import usual_baseline
     from ..process.reporting.table_files import save_table
-    from ..process.reporting.tables import needs_totals
+    from ..process.reporting.tables import needs_totals, needs_unhit
     from ..process.reporting.text_table import print_tables
 
     targets = _targets(at)
@@ -230,7 +239,9 @@ def compare(
             save_table(rows, path, force=force)
         print(f"Wrote {path}.", file=sys.stderr)
 
-    usual = [TableName.RATES, *[TableName.TOTALS] * needs_totals(comparison.rows), *list(TableName)[1:4]]
+    usual = [TableName.RATES, *[TableName.TOTALS] * needs_totals(comparison.rows)]
+    usual += [TableName.UNHIT] * needs_unhit(comparison.rows)
+    usual += [TableName.DETAILS, TableName.PAIRS, TableName.GAINS]
     if as_json:
         print(to_json([asdict(row) for row in rows], indent=2))
     else:
@@ -239,6 +250,8 @@ def compare(
         )
     if at and table is not TableName.GAINS and (table or as_json):
         print("To see the gains that --at asks for, pass --table gains.", file=sys.stderr)
+    elif not rows and table is TableName.UNHIT:
+        print("The front end has not examined these frames. Run a receiver with it on.", file=sys.stderr)
     elif not rows or (at and not contents[TableName.GAINS]()[0]):
         print("Pairs need two receivers and known bits. Gains also need two levels.", file=sys.stderr)
 
@@ -256,6 +269,8 @@ def _tables(
         TableName.RATES: lazily(lambda: comparison.rows, tables.rates_table),
         TableName.DETAILS: lazily(lambda: comparison.rows, tables.details_table),
         TableName.OVERVIEW: lazily(lambda: comparison.rows, tables.overview_table),
+        TableName.UNHIT: lazily(comparison.unhit, tables.rates_table),
+        TableName.CAUSES: lazily(comparison.causes, tables.causes_table),
         TableName.TOTALS: lazily(comparison.totals, tables.totals_table),
         TableName.USERS: lazily(comparison.users, lambda rows: tables.users_table(rows, comparison.rows)),
         TableName.PAIRS: lazily(lambda: comparison.pairs(against), tables.pairs_table),
@@ -285,6 +300,7 @@ def report(
     ebn0: LevelRange = None,
     overlay: Overlay = None,
     colour: Colours = None,
+    without_hit: WithoutHit = False,
 ) -> None:
     """Write one self-contained HTML page: findings, curves, paired tests, gains, users and provenance."""
     from ..process.reporting.report import write_report
@@ -326,10 +342,10 @@ def inspect(
     frames: FrameRange = None,
     ebn0: LevelRange = None,
 ) -> None:
-    """List each frame's start, CFOs and levels, or draw one frame."""
+    """List each frame's start, CFOs and levels, and the bursts and tones around it, or draw one frame."""
     from ..datasets.storage.table_writer import to_json
     from ..process.analysis.inspection import inspect_capture
-    from ..process.reporting.tables import antennas_table, frames_table
+    from ..process.reporting.frame_tables import inspection_tables
     from ..process.reporting.text_table import print_tables
 
     if output and frame is None:
@@ -345,6 +361,6 @@ def inspect(
     if as_json:
         print(to_json([asdict(row) for row in rows], indent=2))
     elif rows:
-        print_tables(table for table in (frames_table(rows), antennas_table(rows)) if table.rows)
+        print_tables(inspection_tables(rows))
     else:
         print(f"{capture} holds no frames.")

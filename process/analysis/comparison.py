@@ -18,8 +18,10 @@ from ...datasets.results.layout import ReceiverInfo, current_name
 from ...datasets.storage.outputs import PathLike
 from ...datasets.summary import printable
 from ...waveform.errors import DataError, SettingsError
-from ..running.groups import Group, Point, Source
-from .gathering import Points, at_levels, by_point, gathered_groups
+from ...waveform.search.preambles import MAX_CFO
+from ..running.groups import Group, Point, Source, take
+from .causes import CauseRow, beyond_cfo_range, beyond_prefix, explain_failures
+from .gathering import Points, at_levels, by_point, gathered_groups, leave_out_hit, over_all_levels
 from .naming import choose_names, find_name, name_receivers
 from .pairing import GainRow, PairRow, ResampledCurves, paired_counts
 from .pooling import check_poolable, pooled
@@ -51,6 +53,7 @@ class Comparison:
         remove: Sequence[str] = (),
         rename: Mapping[str, str] | Sequence[str] = (),
         ebn0_db: Sequence[float] | None = None,
+        without_hit: bool = False,
     ) -> None:
         self.paths = [source.path for source in sources]
         self.provenance = [source.provenance for source in sources]
@@ -60,6 +63,7 @@ class Comparison:
         self._shown_as = choose_names(runs, receivers, remove, rename)
         every_group = gathered_groups(sources, runs, self._shown_as)
         groups = at_levels(every_group, ebn0_db)
+        groups = leave_out_hit(groups) if without_hit else groups
         self.receivers: dict[str, ReceiverInfo] = {
             new: replace(runs[old][0].info, name=new) for old, new in self._shown_as.items()
         }
@@ -79,7 +83,7 @@ class Comparison:
         self.rows: list[RateRow] = [summarise(group, name) for group, name in self._each(self._points)]
         self.spoiled = _spoiled_frames(groups)
         self.raised = _failure_messages(groups)
-        self.warnings += [*self._raising_receivers(), *_missing_frames(every_group)]
+        self.warnings += [*self._raising_receivers(), *_missing_frames(every_group), *_out_of_range(groups)]
 
     def find_receiver(self, name: str, role: str = "receiver") -> str:
         """The key of `receivers` that `name` means: it may be the name before renaming, or lack settings."""
@@ -96,19 +100,24 @@ class Comparison:
 
     def totals(self) -> list[RateRow]:
         """As `rows`, over all levels together: with the frames that have no level, and the missing ones."""
-        points = by_point(
-            (replace(point, ebn0_db=None, level="all"), group)
-            for point, groups in self._points.items()
-            for group in groups
-        )
         # A sweep's levels reuse their channels, so together they are not independent frames.
         no_limits: dict[str, Any] = {
             f"{n}_{end}": None for n in ("ber", "fer", "goodput") for end in ("low", "high")
         }
         return [
             replace(summarise(group, name), **({} if "index" in group.frames else no_limits))
-            for group, name in self._each(points)
+            for group, name in self._each(over_all_levels(self._points))
         ]
+
+    def unhit(self) -> list[RateRow]:
+        """As `rows`, without the frames that other traffic hit; wherever the front end has examined all."""
+        rows = (summarise(replace(group, without_hit=True), name) for group, name in self._each(self._points))
+        return [row for row in rows if row.hit is not None]
+
+    def causes(self, *, by_level: bool = True) -> list[CauseRow]:
+        """Why each receiver's user-frames failed: at each point, or over all levels together."""
+        points = self._points if by_level else over_all_levels(self._points)
+        return [explain_failures(group, name) for group, name in self._each(points)]
 
     def pairs(self, baseline: str | None = None) -> list[PairRow]:
         """The paired counts at each point: of every two receivers, or of each against `baseline`."""
@@ -181,6 +190,7 @@ def compare_results(
     remove: str | Sequence[str] = (),
     rename: Mapping[str, str] | Sequence[str] = (),
     ebn0_db: Sequence[float] | None = None,
+    without_hit: bool = False,
 ) -> Comparison:
     """Compare the receivers in result files or sweep folders. Warnings are also logged.
 
@@ -189,6 +199,7 @@ def compare_results(
     pool: join captures of one format into one row for each receiver and level, pairing frames within each.
     receivers: only these, in this order. remove: not these. ebn0_db: only these levels.
     rename: the names to show, as {old: new} or as texts OLD=NEW. The files are not changed.
+    without_hit: leave out the frames that other traffic hit, for every receiver.
     """
     if not 0.01 <= bin_db < math.inf:
         raise SettingsError(f"--bin-db must be at least 0.01, not {bin_db}.")
@@ -211,6 +222,7 @@ def compare_results(
         remove=_listed(remove),
         rename=rename if isinstance(rename, Mapping) else _listed(rename),
         ebn0_db=ebn0_db,
+        without_hit=without_hit,
     )
     for warning in comparison.warnings:
         _log.warning("Warning: %s", printable(warning))
@@ -240,6 +252,23 @@ def _missing_frames(groups: Sequence[Group]) -> Iterator[str]:
             f"{source} lacks {count} of the frames that were sent. The plain rates leave them out and are "
             "too low; those marked 'with missing' count them as lost."
         )
+
+
+def _out_of_range(groups: Sequence[Group]) -> Iterator[str]:
+    for source in dict.fromkeys(group.point.source for group in groups):
+        own = [take(group.frames, group.counted) for group in groups if group.point.source == source]
+        if far := sum(int(beyond_cfo_range(frames).any(axis=1).sum()) for frames in own):
+            size = np.nanmedian(np.abs(np.concatenate([frames["far_cfo"].ravel() for frames in own])))
+            yield (
+                f"In {far} frames of {source} a user's CFO, typically {size:.1f} subcarrier spacings, is "
+                f"beyond the ±{MAX_CFO} that any receiver here takes. Give the radios a common reference, "
+                "or use a higher sample rate."
+            )
+        if late := sum(int(beyond_prefix(frames).any(axis=1).sum()) for frames in own):
+            yield (
+                f"In {late} frames of {source} a user's delay is out of range: it arrives outside the cyclic "
+                "prefix. Check the users' timing."
+            )
 
 
 def _spoiled_frames(groups: Sequence[Group]) -> dict[tuple[str, str], list[int]]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...datasets.results.layout import UNSCORED, blank_band
 from ...waveform.errors import DataError, SettingsError
 from ..running.groups import Group, Point, Source
 from .naming import Run, source_names
@@ -27,7 +28,8 @@ def gathered_groups(
                 point = replace(group.point, source=labels[source.identity])
                 receivers = {shown_as[name]: group.receivers[info.name] for name, info in done.items()}
                 infos = {shown_as[name]: replace(info, name=name) for name, info in done.items()}
-                renamed.append(replace(group, point=point, receivers=receivers, infos=infos, missing={}))
+                frames = blank_band(group.air_format, len(group.indices)) | group.frames
+                renamed.append(replace(group, point=point, frames=frames, receivers=receivers, infos=infos))
     check_sorted_alike(renamed)
     groups = [part for at in by_point((g.point, g) for g in renamed).values() for part in merged(at)]
 
@@ -68,6 +70,20 @@ def at_levels(groups: list[Group], wanted: Sequence[float] | None) -> list[Group
         known = ", ".join(f"{level:g}" for level in levels) or "none"
         raise SettingsError(f"No frame lies at the levels that --ebn0 names. The levels are: {known}.")
     return [group for group in groups if wanted is None or group.point.ebn0_db in kept]
+
+
+def leave_out_hit(groups: Sequence[Group]) -> list[Group]:
+    for group in groups:
+        if (group.frames["hit"][group.counted] == UNSCORED).any():
+            raise DataError(
+                f"The front end has not examined all of {group.point.source}, so nobody knows which frames "
+                "were hit. Run a receiver on it with the front end on, or leave out --without-hit."
+            )
+    return [replace(group, without_hit=True) for group in groups]
+
+
+def over_all_levels(points: Points) -> Points:
+    return by_point((replace(at, ebn0_db=None, level="all"), group) for at in points for group in points[at])
 
 
 def by_point(groups: Iterable[tuple[Point, Group]]) -> Points:

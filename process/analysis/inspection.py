@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,8 +12,7 @@ from ...datasets.storage.outputs import PathLike
 from ...waveform.air_format import FFT_SIZE
 from ...waveform.arrays import Reals
 from ...waveform.errors import SettingsError
-from ...waveform.search.frame_sync import FrameSync
-from ...waveform.search.window import locate_frame
+from ...waveform.search.front_end import CleanedWindow, clean_window
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +24,7 @@ class FrameRow:
     ebn0_db: the level that was set. noise_variance: per sample, in the capture's scaled units. It and
     measured_ebn0_db are means over the live antennas. dead_antennas: those that hear no user.
     antenna_*: a value for each antenna. Its energy is the users' mean |H|², and its Eb/N0 that of this mean.
+    The rest is what the front end found; docs/inspecting.md gives the keys of bursts and tones.
 
     >>> from idmalab.datasets import simulate_capture
     >>> from idmalab.waveform import AirFormat
@@ -48,6 +48,13 @@ class FrameRow:
     antenna_noise_variance: list[float] | None = None
     antenna_ebn0_db: list[float | None] | None = None
     dead_antennas: list[int] | None = None
+    hit: bool = False
+    preambles_hit: list[bool] | None = None
+    interferer: bool = False
+    bursts: list[dict[str, float]] = field(default_factory=list)
+    tones: list[dict[str, float | str]] = field(default_factory=list)
+    far_cfo: list[float | None] | None = None
+    delay: list[float | None] | None = None
 
 
 def inspect_capture(
@@ -70,7 +77,7 @@ def inspect_capture(
         header = capture.header
         return [
             describe_frame(
-                index, stored, header, locate_frame(stored.samples(header.scale), header.air_format)
+                index, stored, header, clean_window(stored.samples(header.scale), header.air_format)
             )
             for index, stored in chosen
         ]
@@ -83,14 +90,17 @@ def read_frame(capture: Capture, index: int) -> Frame:
     return capture[index]
 
 
-def describe_frame(index: int, frame: Frame, header: CaptureHeader, sync: FrameSync | None) -> FrameRow:
+def describe_frame(index: int, frame: Frame, header: CaptureHeader, window: CleanedWindow) -> FrameRow:
     row = FrameRow(
         frame=index,
         trigger=None if frame.trigger == UNKNOWN else frame.trigger,
         flags=[str(flag.name).lower() for flag in frame.flags],
         ebn0_db=None if math.isnan(frame.ebn0_db) else frame.ebn0_db,
     )
-    if sync is None or FrameFlag.DAMAGED in frame.flags:
+    if FrameFlag.DAMAGED in frame.flags:
+        return row
+    row, sync = _with_findings(row, window), window.sync
+    if sync is None:
         return row
     energy, noise = np.atleast_2d(sync.channel_energy).mean(axis=1), np.atleast_1d(sync.noise_variance)
     ratios = np.divide(energy, noise, out=np.zeros(len(noise)), where=noise > 0)
@@ -108,6 +118,41 @@ def describe_frame(index: int, frame: Frame, header: CaptureHeader, sync: FrameS
         antenna_noise_variance=noise.tolist(),
         antenna_ebn0_db=_known(header.air_format.ebn0_db(ratios)),
         dead_antennas=np.flatnonzero(~sync.live).tolist(),
+    )
+
+
+def _with_findings(row: FrameRow, window: CleanedWindow) -> FrameRow:
+    """Powers are in dB over the noise, or for want of a frame to measure it in, over the window's median."""
+    sync = window.sync
+    noise = (
+        np.mean(np.atleast_1d(sync.noise_variance)[sync.live])
+        if sync
+        else np.median(np.abs(window.samples) ** 2)
+    )
+
+    def decibels(power: float | Reals) -> float:
+        return 10 * math.log10(max(float(np.mean(power)), 1e-30) / max(float(noise), 1e-30))
+
+    return replace(
+        row,
+        hit=window.hit,
+        preambles_hit=window.preambles_hit.tolist() if sync else None,
+        interferer=window.interferer,
+        bursts=[
+            {
+                "first": int(b.first),
+                "last": int(b.last),
+                "power_db": decibels(b.power),
+                "low": b.low,
+                "high": b.high,
+            }
+            for b in window.bursts
+        ],
+        tones=[
+            {"frequency": t.frequency, "power_db": decibels(t.power), "kind": t.kind} for t in window.tones
+        ],
+        far_cfo=_known(window.far_cfo) if np.isfinite(window.far_cfo).any() else None,
+        delay=_known(window.delays) if sync else None,
     )
 
 

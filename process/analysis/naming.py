@@ -78,6 +78,8 @@ def _difference(first: Run, second: Run) -> str:
     """Why two runs are not of one receiver; empty if they are."""
     if current_name(first.info.name) != current_name(second.info.name):
         return "another name"
+    if first.info.front_end != second.info.front_end:
+        return "the front end on in one and off in the other"
     if first.info.version != second.info.version:
         return "other code"
     if to_json(sorted(first.info.settings.items())) != to_json(sorted(second.info.settings.items())):

@@ -52,6 +52,7 @@ class PairRow:
     baseline_told_truth: bool = False
     receiver_antennas_used: tuple[int, ...] | None = None
     baseline_antennas_used: tuple[int, ...] | None = None
+    without_hit: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,6 +98,7 @@ class GainRow:
     baseline_told_truth: bool = False
     receiver_antennas_used: tuple[int, ...] | None = None
     baseline_antennas_used: tuple[int, ...] | None = None
+    without_hit: bool = False
 
 
 def clean_errors(group: Group, receiver: str) -> Ints:
@@ -105,12 +107,12 @@ def clean_errors(group: Group, receiver: str) -> Ints:
         group.receivers[receiver]["bit_errors"],
         never_worked(_clean_status(group, receiver)),
     )
-    return np.where((group.frames["flags"][: len(errors), None] == 0) & (not only_raised), errors, UNSCORED)
+    return np.where(group.counted[: len(errors), None] & (not only_raised), errors, UNSCORED)
 
 
 def _clean_status(group: Group, receiver: str) -> Ints:
     status: Ints = group.receivers[receiver]["status"]
-    return status[np.flatnonzero(group.frames["flags"][: len(status)] == 0)]
+    return status[group.counted[: len(status)]]
 
 
 def _circumstances(groups: Sequence[Group], receiver: str, baseline: str) -> dict[str, Any]:
@@ -118,7 +120,7 @@ def _circumstances(groups: Sequence[Group], receiver: str, baseline: str) -> dic
     facts = {name: value for name, value in vars(groups[0].point).items() if name != "ebn0_db"}
     origins = sorted({origin for group in groups for origin in group.origin.split("+")})
     missing = max(sum(group.missing.get(name, 0) for group in groups) for name in (receiver, baseline))
-    facts |= {"origin": "+".join(origins), "missing": missing}
+    facts |= {"origin": "+".join(origins), "missing": missing, "without_hit": groups[0].without_hit}
     for role, name in {"receiver": receiver, "baseline": baseline}.items():
         own = [group for group in groups if name in group.receivers]
         facts |= {

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...datasets.results.layout import band_columns
 from ...datasets.storage.tables import Rows, row_count
 from ...waveform.arrays import Ints
 from ...waveform.errors import DataError
@@ -28,7 +29,7 @@ def merged(runs: Sequence[Group]) -> list[Group]:
             name: max((run.receivers[name] for run in runs if name in run.receivers), key=row_count)
             for name in infos
         }
-        return [replace(longest, receivers=receivers, infos=infos)]
+        return [_with_findings(replace(longest, receivers=receivers, infos=infos), runs)]
 
     frames = _joined([run.frames for run in runs])
     verdicts = {
@@ -46,7 +47,17 @@ def merged(runs: Sequence[Group]) -> list[Group]:
         own = indices[(has_done == who).all(axis=1)]
         receivers = {name: rows_of(verdicts[name], own) for name in compress(verdicts, who)}
         parts.append(replace(longest, frames=rows_of(frames, own), receivers=receivers, infos=infos))
-    return parts
+    return [_with_findings(part, runs) for part in parts]
+
+
+def _with_findings(group: Group, runs: Sequence[Group]) -> Group:
+    """What the front end found in any file holds for every receiver."""
+    band = {name: group.frames[name].copy() for name in band_columns(group.air_format)}
+    for run in runs:
+        _, here, there = np.intersect1d(group.indices, run.indices, return_indices=True)
+        for name, values in band.items():
+            values[here] = np.fmax(values[here], run.frames[name][there])  # over -1 and NaN, for "not seen"
+    return replace(group, frames=group.frames | band)
 
 
 def check_sorted_alike(groups: Sequence[Group]) -> None:

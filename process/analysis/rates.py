@@ -79,6 +79,11 @@ class RateRow:
     told_truth: bool = False
     origin: str = ""
     renamed_from: str | None = None
+    hit: int | None = None
+    ber_without_hit: float | None = None
+    fer_without_hit: float | None = None
+    without_hit: bool = False
+    front_end: bool = False
 
     @property
     def stored_name(self) -> str:
@@ -109,7 +114,7 @@ def summarise_user(group: Group, receiver: str, user: int) -> UserRow:
         return {name: values[:, [user]] if values.ndim == 2 else values for name, values in rows.items()}
 
     alone = replace(group, frames=own(group.frames), receivers={receiver: own(group.receivers[receiver])})
-    sent = (alone.frames["flags"] == 0) & (alone.frames["transmitted"][:, 0] != 0)
+    sent = alone.counted & (alone.frames["transmitted"][:, 0] != 0)
     level = float(mean_ebn0_db(alone.frames["measured_ebn0_db"][sent, 0])) if sent.any() else math.nan
     return UserRow(
         **vars(summarise(alone, receiver)),
@@ -121,9 +126,10 @@ def summarise_user(group: Group, receiver: str, user: int) -> UserRow:
 def summarise(group: Group, receiver: str) -> RateRow:
     every = group.receivers[receiver]
     frames = take(group.frames, slice(row_count(every)))
-    clean = frames["flags"] == 0
-    spoiled_errors = every["bit_errors"][~clean]
-    frames, rows = take(frames, clean), take(every, clean)
+    spoiled_errors, hit = every["bit_errors"][frames["flags"] != 0], frames["hit"][frames["flags"] == 0]
+    counted = group.counted[: row_count(every)]
+    frames, rows = take(frames, counted), take(every, counted)
+    examined = UNSCORED not in hit
 
     errors, sent = rows["bit_errors"], frames["transmitted"].astype(bool)
     scored = (errors != UNSCORED).sum(axis=1)
@@ -138,6 +144,10 @@ def summarise(group: Group, receiver: str) -> RateRow:
         """Info bits in flawless user-frames, per sample of the frames' air time: bit/s/Hz."""
         samples = (timed_frames + more_frames) * group.air_format.frame_length
         return None if rate is None else (1 - rate) * user_frames * group.info_bits / samples
+
+    def without_hit(metric: Metric) -> float | None:
+        tally = error_tally(errors[frames["hit"] == 0], metric, group.info_bits).sum(axis=0)
+        return float(tally[0] / tally[1]) if examined and tally[1] else None
 
     per_second = (goodput(fer) or 0) * group.sample_rate if known else math.nan
     info = group.info(receiver)
@@ -188,6 +198,11 @@ def summarise(group: Group, receiver: str) -> RateRow:
         antennas_used=info.antennas,
         told_truth=info.told_truth,
         origin=group.origin,
+        hit=int((hit == 1).sum()) if examined else None,
+        ber_without_hit=without_hit("ber"),
+        fer_without_hit=without_hit("fer"),
+        without_hit=group.without_hit,
+        front_end=info.front_end,
         renamed_from=None if info.name == receiver else info.name,
     )
 

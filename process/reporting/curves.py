@@ -17,7 +17,16 @@ from ..analysis.rates import RateRow, UserRow
 from .figures import Layout, SizeChoice, check_figure_path, label_text, lay_out, save_figure
 from .panel import ARROW, RAISED_MARKER, RATES, Curve, draw_panel, fit_vertical_axis, is_drawn, is_flawless
 from .styles import Style, format_style, numbered_style, receiver_styles
-from .wording import antennas_used, counted, made_up, raised_remark, setting, varying, with_remarks
+from .wording import (
+    about_data,
+    antennas_used,
+    counted,
+    made_up,
+    raised_remark,
+    setting,
+    varying,
+    with_remarks,
+)
 
 AXIS_LABELS = {
     "ber": "BER",
@@ -83,7 +92,7 @@ def plot_curves(
             own = {key: [row for row in members if keys[row] == key] for key in styles}
             inches = layout.panel_width - 0.07 * layout.font_size
             draw_panel(axes, [Curve(styles[key], own[key]) for key in own if own[key]], metric, along, inches)
-            heading = with_remarks(name, made_up(row.origin for row in members))
+            heading = about_data(name, members)
             axes.set_title(label_text(heading, layout.fitting_characters(inches)), fontsize="medium")
             one_user = metric == "fer" and isinstance(members[0], UserRow)
             axes.set(xlabel=_along_label(members, along), ylabel="FER" if one_user else AXIS_LABELS[metric])

@@ -3,10 +3,11 @@
 from collections.abc import Iterator, Sequence
 
 from ...datasets.results.layout import current_name
+from ..analysis.causes import CauseRow
 from ..analysis.comparison import Comparison
 from ..analysis.pairing import DEFAULT_TARGETS, GainRow, PairRow
 from ..analysis.rates import Metric, RateRow
-from .wording import AnyRow, antennas_used, setting, varying, with_remarks
+from .wording import CAUSE_WORDS, AnyRow, antennas_used, setting, varying, with_remarks
 
 PAPERS_RECEIVER = "sage-ecm"
 _SIGNIFICANCE = 0.05
@@ -34,7 +35,7 @@ def findings(
     receiver that raised, or whose bits are unknown, is not ranked.
     """
     differing, totals = varying(comparison.rows), comparison.totals()
-    found = {}
+    causes, found = comparison.causes(by_level=False), {}
     for key in dict.fromkeys(map(_key, comparison.rows)):
         rows = [row for row in comparison.rows if _key(row) == key]
         title = ", ".join(filter(None, (setting(rows[0])[name] for name in differing)))
@@ -56,6 +57,7 @@ def findings(
         found[title] = [
             *(_versus(comparison, best, other, targets) for other in dict.fromkeys(opponents)),
             *_own_rate([row for row in rows if row.receiver == best.receiver], total),
+            *_blame(next(row for row in causes if _key(row) == key and row.receiver == best.receiver), total),
         ]
     return found
 
@@ -145,6 +147,19 @@ def _own_rate(rows: Sequence[RateRow], total: RateRow) -> Iterator[str]:
             f"With the {total.missing} missing frames counted as lost, its FER over all levels is "
             f"{total.fer_with_missing:.2g}, not {total.fer:.2g}."
         )
+
+
+def _blame(causes: CauseRow, total: RateRow) -> Iterator[str]:
+    if total.hit and not total.without_hit:
+        rest = "" if total.fer_without_hit is None else f", and {total.fer_without_hit:.2g} without them"
+        yield (
+            f"Other traffic hit {total.hit} of {total.frames} frames. Over all levels, the FER of "
+            f"{_name(total)} is {total.fer:.2g} with them{rest}."
+        )
+    if causes.failed:
+        counts = sorted(((getattr(causes, key), words) for key, words in CAUSE_WORDS.items()), reverse=True)
+        listed = ", ".join(f"{words} {count}" for count, words in counts if count)
+        yield f"The likeliest causes of the {causes.failed} user-frames that {_name(total)} failed: {listed}."
 
 
 def _where(row: RateRow | PairRow) -> str:

@@ -27,6 +27,7 @@ from ..registry.lookup import ReceiverChoice, ReceiverSpec, choose_receivers
 from ..running.scoring import decode_frame, score_frames
 from ..running.tasks import ready_receivers
 from .figures import check_figure_path, label_text, save_figure
+from .frame_tables import troubles
 from .wording import antennas_used, made_up, with_remarks
 
 _log = logging.getLogger(__name__)
@@ -35,6 +36,7 @@ _USER_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#555555
 _USER_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
 _ANTENNA_COLOURS = ("0.2", "#EE3377", "#56B4E9", "#999933", "#332288", "#44AA99", "#8C510A", "#AA33CC")
 _ANTENNAS_ACROSS = 4
+_FOREIGN = "#CC0000"
 _SMOOTHING = 16  # samples, in the close view of the preambles
 _SPECTRUM_BINS = 512
 _CONSTELLATION_POINTS = 4000
@@ -59,7 +61,8 @@ def plot_frame(
         [receiver], has_truth=header.has_truth, antennas=header.antennas, modulation=air_format.modulation
     )
     observation = Observation(stored.samples(header.scale), air_format)
-    row = describe_frame(frame, stored, header, observation.sync)
+    assert observation.band is not None
+    row = describe_frame(frame, stored, header, observation.band)
     decoded = _decode(spec, observation, stored, header.scale) if row.found else None
     estimate = decoded.estimate if decoded else None
     if decoded and estimate is None:
@@ -79,6 +82,7 @@ def plot_frame(
     samples = np.nan_to_num(np.atleast_2d(observation.samples).astype(np.complex128), posinf=0, neginf=0)
     _draw_power(whole, close, samples, air_format, row.window_start)
     _draw_spectrum(spectrum, samples, row.dead_antennas or ())
+    _mark_foreign_signals(whole, close, spectrum, row)
     if decoded is not None and estimate is not None:
         channel, phase, convergence = bands[1].subgridspec(1, 3).subplots(squeeze=False)[0]
         if header.antennas == 1:
@@ -89,7 +93,7 @@ def plot_frame(
         _draw_phases(phase, estimate, air_format)
         _draw_convergence(convergence, decoded.convergence, air_format.users)
         panels = bands[-1].subgridspec(2, air_format.users).subplots(squeeze=False, sharex=True, sharey=True)
-        symbols = equalised_symbols(observation.select(used), decoded, estimate)
+        symbols = equalised_symbols(observation.select(used).cleaned, decoded, estimate)
         _draw_constellations(panels, symbols, decoded, air_format)
     if output is not None:
         save_figure(figure, output, force=force)
@@ -116,6 +120,7 @@ def _title(capture: str, row: FrameRow, receiver: str, decoded: Decoded | None, 
         parts.append(f"set to {row.ebn0_db:g} dB")
     if row.flags:
         parts.append(f"SPOILED ({', '.join(row.flags)})")
+    parts += troubles(row)
     if decoded is None:
         parts.append(f"not decoded by {receiver}" if row.found else "no frame found")
     elif frame.bits is None:
@@ -181,6 +186,23 @@ def _draw_spectrum(axes: Axes, samples: Samples, dead: Sequence[int]) -> None:
     if antennas > 1:
         labels = [f"{antenna}{': dead' * (antenna in dead)}" for antenna in range(antennas)]
         axes.legend(labels, title="Antenna", fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _mark_foreign_signals(whole: Axes, close: Axes, spectrum: Axes, row: FrameRow) -> None:
+    limits = close.get_xlim()
+    for burst in row.bursts:
+        for axes in (whole, close):
+            axes.axvspan(burst["first"], burst["last"], ymin=0.96, color=_FOREIGN, linewidth=0.8, gid="burst")
+        spectrum.axvspan(burst["low"], burst["high"], ymax=0.03, color=_FOREIGN, alpha=0.4, linewidth=0)
+    close.set_xlim(limits)
+    if row.bursts:
+        whole.set_title(f"{whole.get_title()}; bursts in red")
+    for tone in row.tones:
+        at = float(tone["frequency"])
+        spectrum.axvline(at, color=_FOREIGN, linestyle=":", linewidth=1, gid="tone")
+        spectrum.text(
+            at, 0.97, f" {tone['kind']}", color=_FOREIGN, va="top", transform=spectrum.get_xaxis_transform()
+        )
 
 
 def _draw_channels(axes: Axes, estimate: ChannelState, title: str, *, legend: bool = True) -> None:

@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from html import escape
 from importlib.resources import files
 from pathlib import Path
@@ -24,7 +25,8 @@ from .wording import antennas_used, counted, made_up
 
 _LISTED_FRAMES = 40
 _OPEN_ROWS = 12  # a longer table starts folded
-_OPEN_FINDINGS = 6
+_OPEN_FINDINGS = 7
+_HIT_LEFT_OUT = "The frames that other traffic hit are left out of every figure, alike for all receivers."
 _NOT_FROM_RADIOS = {
     "simulation": "simulated, from a channel model",
     "virtual": "from the virtual bench, a software model of the radios",
@@ -50,6 +52,8 @@ def write_report(
     gains = [row for metric, target in targets for row in comparison.gains(metric, target, baseline)]
     totals = comparison.totals() if tables.needs_totals(rows) else []
 
+    unhit = comparison.unhit() if tables.needs_unhit(rows) else []
+
     def figures(shown: Sequence[RateRow], *metrics: str) -> str:
         return _figures(shown, metrics or default_metrics(shown), overlay, colours or {})
 
@@ -59,6 +63,13 @@ def write_report(
         + _table(tables.overview_table(rows))
         + _table(tables.rates_table(rows))
         + _table(tables.totals_table(totals)),
+        "Why frames failed": _table(
+            tables.causes_table(comparison.causes(by_level=False)), "No frame failed."
+        )
+        + _table(
+            replace(tables.causes_table(comparison.causes()), title="The same, at each level", notes=[])
+        ),
+        **({"Without the frames hit": figures(unhit) + _table(tables.rates_table(unhit))} if unhit else {}),
         "Gains": _table(
             tables.gains_table(gains, every_row=False),
             "Gains need two receivers with known bits at two levels.",
@@ -79,7 +90,7 @@ def write_report(
     anchors = {title: title.lower().replace(" ", "-") for title in sections}
     page = Template(files(__package__).joinpath("report.html").read_text(encoding="utf-8")).substitute(
         title=_text(", ".join(dict.fromkeys(row.source for row in rows))),
-        notice=_notice(rows),
+        notice=_notice(rows) + _cautions([_HIT_LEFT_OUT] * rows[0].without_hit),
         links="".join(f'<a href="#{anchor}">{title}</a>' for title, anchor in anchors.items()),
         sections="\n".join(
             f'<h2 id="{anchors[title]}">{title}</h2>\n{body}' for title, body in sections.items()
@@ -219,6 +230,7 @@ def _receivers(comparison: Comparison) -> Table:
         own = [row for row in comparison.rows if row.receiver == name]
         remarks = [
             "told the true channel" * info.told_truth,
+            "without the front end" * (not info.front_end),
             *(antennas_used(row.antennas_used) for row in own),
             *(f"stored as {row.stored_name}" for row in own if row.stored_name != name),
         ]

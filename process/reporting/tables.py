@@ -4,14 +4,12 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
-import numpy as np
-
 from ...datasets.results.layout import current_name
-from ..analysis.inspection import FrameRow
+from ..analysis.causes import CauseRow
 from ..analysis.pairing import GainRow, PairRow
-from ..analysis.rates import RateRow, UserRow, mean_ebn0_db
-from .text_table import Table
-from .wording import AnyRow, made_up, setting, varying, with_remarks
+from ..analysis.rates import RateRow, UserRow
+from .text_table import Table, number
+from .wording import CAUSE_WORDS, AnyRow, about_data, made_up, setting, varying
 
 Row = TypeVar("Row", bound=AnyRow)
 Columns = Mapping[str, Callable[[Row], str]]
@@ -42,10 +40,11 @@ def rates_table(rows: Sequence[RateRow]) -> Table:
         "bits known": lambda row: str(row.scored_frames) if unknown else "",
         **_fer_columns(),
         **_ber_columns(),
-        "codeword rate": _measured(lambda row: _number(row.codeword_rate, ".3f") if unknown else ""),
+        "codeword rate": _measured(lambda row: number(row.codeword_rate, ".3f") if unknown else ""),
         "not found": lambda row: _count(row.not_found),
         "raised": lambda row: _count(row.raised),
         "spoiled": lambda row: _count(row.spoiled),
+        "hit": lambda row: _count(row.hit),
         **_missing_columns(),
     }
     scored = any(row.scored_frames for row in rows)
@@ -62,6 +61,10 @@ def rates_table(rows: Sequence[RateRow]) -> Table:
         "A frame that was not found counts as failed.": any(row.not_found for row in rows),
         "Spoiled frames are left out of all other figures, alike for every receiver.": any(
             row.spoiled for row in rows
+        ),
+        "hit: frames on which other traffic lay, the same for every receiver. They are "
+        f"{'left out' if any(row.without_hit for row in rows) else 'included'}.": any(
+            row.hit for row in rows
         ),
         "missing: sent, but not in the capture. Having no level, they count in the lowest row.": missing,
     }
@@ -85,6 +88,10 @@ def needs_totals(rows: Sequence[RateRow]) -> bool:
     return any(row.missing or (row.level == "none" and row.scored_frames) for row in rows)
 
 
+def needs_unhit(rows: Sequence[RateRow]) -> bool:
+    return any(row.hit and not row.without_hit for row in rows)
+
+
 def overview_table(rows: Sequence[RateRow]) -> Table:
     """Levels down and receivers across."""
     places: dict[tuple[str, ...], dict[str, RateRow]] = {}
@@ -97,7 +104,7 @@ def overview_table(rows: Sequence[RateRow]) -> Table:
         if row is None or row.only_raised:
             return "raised" if row else ""
         if row.fer is None:
-            return _number(row.codeword_rate, ".2f") + " cw" * (row.codeword_rate is not None)
+            return number(row.codeword_rate, ".2f") + " cw" * (row.codeword_rate is not None)
         rate = f"{row.fer:#.2g}" if row.fer else f"<{row.fer_high:#.2g}"
         return f"{rate} ({row.frame_errors}{'' if even else f'/{row.user_frames}'}){'!' * bool(row.raised)}"
 
@@ -134,13 +141,13 @@ def users_table(rows: Sequence[UserRow], together: Sequence[RateRow] = ()) -> Ta
         "receiver": _receiver,
         "user": lambda row: str(getattr(row, "user", "all")),
         **_fer_columns(),
-        "goodput": _measured(lambda row: _number(row.goodput, ".4f")),
-        "kbit/s": _measured(lambda row: _number(row.goodput_bps and row.goodput_bps / 1e3, ".1f")),
+        "goodput": _measured(lambda row: number(row.goodput, ".4f")),
+        "kbit/s": _measured(lambda row: number(row.goodput_bps and row.goodput_bps / 1e3, ".1f")),
         **_ber_columns(),
-        "measured": lambda row: _number(getattr(row, "measured_ebn0_db", None), ".1f"),
-        "codeword rate": _measured(lambda row: _number(row.codeword_rate, ".3f") if row.fer is None else ""),
+        "measured": lambda row: number(getattr(row, "measured_ebn0_db", None), ".1f"),
+        "codeword rate": _measured(lambda row: number(row.codeword_rate, ".3f") if row.fer is None else ""),
         **_missing_columns(),
-        "goodput with missing": _if_missing(lambda row: _number(row.goodput_with_missing, ".4f")),
+        "goodput with missing": _if_missing(lambda row: number(row.goodput_with_missing, ".4f")),
     }
     notes = {
         "goodput: info bits in flawless user-frames, in bit/s/Hz of the frames' air time, with preambles, "
@@ -152,7 +159,7 @@ def users_table(rows: Sequence[UserRow], together: Sequence[RateRow] = ()) -> Ta
 
 def details_table(rows: Sequence[RateRow]) -> Table:
     def mse(name: str) -> Callable[[RateRow], str]:
-        return lambda row: _number(getattr(row, name), ".1e") if has_own_estimates(row) else ""
+        return lambda row: number(getattr(row, name), ".1e") if has_own_estimates(row) else ""
 
     def lacks_estimates(row: RateRow) -> bool:
         return has_own_estimates(row) and row.estimates < row.frames * row.users - row.silent
@@ -160,13 +167,13 @@ def details_table(rows: Sequence[RateRow]) -> Table:
     columns: Columns[RateRow] = {
         "Eb/N0": _level,
         "receiver": _receiver,
-        "codewords": lambda row: _number(row.codewords, "d"),
-        "wrong": lambda row: _number(row.wrong_codewords, "d"),
+        "codewords": lambda row: number(row.codewords, "d"),
+        "wrong": lambda row: number(row.wrong_codewords, "d"),
         "silent": lambda row: _count(row.silent),
         "absent": lambda row: _count(row.reported_absent),
-        "wrongly": lambda row: _number(row.wrongly_absent, "d") if row.reported_absent else "",
+        "wrongly": lambda row: number(row.wrongly_absent, "d") if row.reported_absent else "",
         "missing": lambda row: _count(row.missing),
-        "ms/frame": _measured(lambda row: _number(row.decode_ms, ".1f")),
+        "ms/frame": _measured(lambda row: number(row.decode_ms, ".1f")),
         "spoiled FER": _measured(lambda row: _rate(row.spoiled_fer)),
         "CFO MSE": mse("cfo_mse"),
         "channel MSE": mse("channel_mse"),
@@ -181,6 +188,39 @@ def details_table(rows: Sequence[RateRow]) -> Table:
         "estimates: the user-frames behind the MSEs, where that is not all.": any(map(lacks_estimates, rows)),
     }
     return _table("Decoding and estimation", rows, columns, notes)
+
+
+def causes_table(rows: Sequence[CauseRow]) -> Table:
+    """Without the rows in which nothing failed."""
+
+    def count(cause: str) -> Callable[[CauseRow], str]:
+        return lambda row: _count(getattr(row, cause))
+
+    shown = [row for row in rows if row.failed]
+    columns: Columns[CauseRow] = {
+        "Eb/N0": _level,
+        "receiver": _receiver,
+        "failed": count("failed"),
+        **{words: count(cause) for cause, words in CAUSE_WORDS.items()},
+        "missing": count("missing"),
+    }
+    meanings = {
+        "fade": "fade: the user's measured level was below or near the least that the code needs.",
+        "traffic": "traffic: a burst or an interferer lay on the frame.",
+        "lost_preamble": "lost preamble: a burst lay on a user's preamble.",
+        "cfo": "CFO: a user's was out of range.",
+        "delay": "delay: a user arrived outside the cyclic prefix.",
+        "not_found": "not found: the search missed the frame, and saw no reason.",
+        "unexplained": "unexplained: none of these was seen; often the receiver's own limit.",
+    }
+    notes = {
+        "Each failed user-frame counts once, under the likeliest cause. That is a sign, not a proof.": True,
+        **{text: any(getattr(row, cause) for row in shown) for cause, text in meanings.items()},
+        "The front end has not examined all frames, and in those only a fade can be told.": any(
+            row.unexamined for row in shown
+        ),
+    }
+    return _table("Why user-frames failed", shown, columns, notes)
 
 
 def pairs_table(rows: Sequence[PairRow]) -> Table:
@@ -208,7 +248,7 @@ def gains_table(rows: Sequence[GainRow], *, every_row: bool = True) -> Table:
     """Without `every_row`, those are left out that give neither a gain nor a limit for it."""
 
     def span(low: float | None, high: float | None, mark: str = "", style: str = "z.1f") -> str:
-        first, last = (_number(end, style) and mark + _number(end, style) for end in (low, high))
+        first, last = (number(end, style) and mark + number(end, style) for end in (low, high))
         if first and last:
             return first if low == high else f"{first} to {last}"
         return f"> {first}" if first else f"< {last}" if last else "?"
@@ -219,7 +259,7 @@ def gains_table(rows: Sequence[GainRow], *, every_row: bool = True) -> Table:
         "needs": lambda row: span(row.receiver_from_db, row.receiver_to_db, _mark(row)),
         "baseline": _baseline,
         "baseline needs": lambda row: span(row.baseline_from_db, row.baseline_to_db, _mark(row)),
-        "gain": lambda row: _number(row.gain_db, "+z.1f") or "?",
+        "gain": lambda row: number(row.gain_db, "+z.1f") or "?",
         "gain 95%": lambda row: span(row.gain_low_db, row.gain_high_db, style="+z.1f"),
         "missing": lambda row: _count(row.missing),
     }
@@ -235,52 +275,6 @@ def gains_table(rows: Sequence[GainRow], *, every_row: bool = True) -> Table:
     }
     table = _table("Gain in dB, never extrapolated", shown, columns, notes)
     return replace(table, headings=table.headings | {"at": "at ", "baseline": "against "})
-
-
-def frames_table(rows: Sequence[FrameRow]) -> Table:
-    def each(values: Sequence[float | None] | None, style: str) -> str:
-        return " ".join(_number(value, style) or "?" for value in values or ())
-
-    columns: dict[str, Callable[[FrameRow], str]] = {
-        "frame": lambda row: str(row.frame),
-        "trigger": lambda row: _number(row.trigger, "d"),
-        "start": lambda row: _number(row.start, "d") or "not found",
-        "CFO": lambda row: each(row.cfo, "+.3f"),
-        "Eb/N0 set": lambda row: _number(row.ebn0_db, "g"),
-        "measured": lambda row: each(row.measured_ebn0_db, "5.1f"),
-        "dead": lambda row: " ".join(map(str, row.dead_antennas or ())),
-        "flags": lambda row: ", ".join(row.flags),
-    }
-    notes = ["CFO, in subcarrier spacings, and measured Eb/N0, in dB, are per user and from the preambles."]
-    notes += ["dead: the antennas that hear no user."] * any(row.dead_antennas for row in rows)
-    cells = {name: values for name, cell in columns.items() if any(values := [cell(row) for row in rows])}
-    return Table("Frames", list(cells), _transposed(cells.values()), notes, keys=("frame",))
-
-
-def antennas_table(rows: Sequence[FrameRow]) -> Table:
-    """Means over the frames that were found. It has no rows for a single antenna."""
-    found = [row for row in rows if len(row.antenna_energy or ()) > 1]
-    header = ["antenna", "gain", "noise", "Eb/N0", "dead"]
-    if not found:
-        return Table("Antennas", header, [])
-    energy = np.mean([row.antenna_energy or [] for row in found], axis=0)
-    noise = np.mean([row.antenna_noise_variance or [] for row in found], axis=0)
-    levels = mean_ebn0_db(np.array([row.antenna_ebn0_db for row in found], float).T)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        gains, floors = 10 * np.log10([energy / energy.max(), noise / noise[energy.argmax()]])
-    lines = [
-        [
-            str(antenna),
-            *(f"{decibels:z.1f}" if np.isfinite(decibels) else "none" for decibels in figures),
-            _share(sum(antenna in (row.dead_antennas or ()) for row in found), len(found)),
-        ]
-        for antenna, figures in enumerate(zip(gains, floors, levels, strict=True))
-    ]
-    note = (
-        "gain, noise: in dB against the antenna with the most signal; over few frames, gain is mostly "
-        "fading. dead: frames in which it heard no user."
-    )
-    return Table("Antennas", header, lines, [note])
 
 
 def _fer_columns() -> Columns[RateRow]:
@@ -338,7 +332,7 @@ def _table(
     cells |= {name: values for name, cell in columns.items() if any(values := [cell(row) for row in rows])}
     if rows:
         shared = ", ".join(words for key, words in setting(rows[0]).items() if words and key not in differing)
-        title = with_remarks(title + f": {shared}" * bool(shared), made_up(row.origin for row in rows))
+        title = about_data(title + f": {shared}" * bool(shared), rows)
     marks = {mark for row in named or rows for role in _roles(row) for mark in _marks(row, role)}
     said = [note for note, applies in notes.items() if applies] + [_MARKS[m] for m in _MARKS if m in marks]
     keys = ("Eb/N0", "receiver", "user")
@@ -350,12 +344,12 @@ def _transposed(columns: Collection[list[str]]) -> list[list[str]]:
 
 
 def _roles(row: AnyRow) -> tuple[str, ...]:
-    return ("receiver",) if isinstance(row, RateRow) else ("receiver", "baseline")
+    return ("receiver",) if isinstance(row, RateRow | CauseRow) else ("receiver", "baseline")
 
 
 def _marks(row: AnyRow, role: str) -> dict[str, str]:
     """By key of `_MARKS`, what follows the name."""
-    name, prefix = getattr(row, role), "" if isinstance(row, RateRow) else f"{role}_"
+    name, prefix = getattr(row, role), "" if isinstance(row, RateRow | CauseRow) else f"{role}_"
     used = getattr(row, f"{prefix}antennas_used")
     applying = {
         "@": ("", current_name(name) != name),
@@ -374,16 +368,14 @@ def _baseline(row: PairRow | GainRow) -> str:
     return row.baseline + "".join(_marks(row, "baseline").values())
 
 
-def _level(row: RateRow | PairRow) -> str:
+def _level(row: RateRow | PairRow | CauseRow) -> str:
+    if row.level == "all":
+        return ""
     return "?" if row.ebn0_db is None else f"{_mark(row)}{row.ebn0_db:g}"
 
 
 def _mark(row: AnyRow) -> str:
     return "~" * (row.level == "measured")
-
-
-def _number(value: float | None, style: str) -> str:
-    return "" if value is None else format(value, style)
 
 
 def _count(value: int | None) -> str:
@@ -395,7 +387,7 @@ def _share(errors: int | None, chances: int) -> str:
 
 
 def _rate(value: float | None) -> str:
-    return "0" if value == 0 else _number(value, ".2e")
+    return "0" if value == 0 else number(value, ".2e")
 
 
 def _interval(low: float | None, high: float | None) -> str:

@@ -14,6 +14,8 @@ _TEXT_COLUMNS = [
     "receiver",
     "flag",
     "flags",
+    "trouble",
+    "kind",
     "which",
     "message",
     "remarks",
@@ -107,6 +109,10 @@ class Table:
             align = str.ljust if self.is_text(column) else str.rjust
             aligned.append([align(cell, size) for cell in (name, "-" * size, *cells)])
         return "\n".join(_GAP.join(row).rstrip() for row in zip(*aligned, strict=True))
+
+
+def number(value: float | None, style: str) -> str:
+    return "" if value is None else format(value, style)
 
 
 def print_tables(tables: Iterable[Table]) -> None:

@@ -2,12 +2,23 @@
 
 from collections.abc import Iterable, Sequence
 
+from ..analysis.causes import CauseRow
 from ..analysis.pairing import GainRow, PairRow
 from ..analysis.rates import RateRow
 
-AnyRow = RateRow | PairRow | GainRow
+AnyRow = RateRow | PairRow | GainRow | CauseRow
 
 MODULATIONS = {"bpsk": "BPSK", "qpsk": "QPSK", "16qam": "16-QAM"}
+CAUSE_WORDS = {
+    "fade": "fade",
+    "traffic": "traffic",
+    "lost_preamble": "lost preamble",
+    "cfo": "CFO",
+    "delay": "delay",
+    "not_found": "not found",
+    "raised": "raised",
+    "unexplained": "unexplained",
+}
 _MADE_UP = {"simulation": "simulated", "virtual": "virtual bench"}
 
 
@@ -22,6 +33,12 @@ def made_up(origins: Iterable[str]) -> str:
     if words and every - _MADE_UP.keys():
         return f"partly {words}"
     return words + ", no radio" * ("virtual" in every)
+
+
+def about_data(name: str, rows: Sequence[AnyRow]) -> str:
+    """A title, with what its reader must know of the frames."""
+    left_out = "without the frames that were hit" * any(row.without_hit for row in rows)
+    return with_remarks(name, made_up(row.origin for row in rows), left_out)
 
 
 def setting(row: AnyRow) -> dict[str, str]:

@@ -10,7 +10,7 @@ from ...datasets.captures.simulation import NOMINAL_SAMPLE_RATE
 from ...datasets.results.layout import ReceiverInfo
 from ...datasets.storage.tables import Rows, row_count
 from ...waveform.air_format import AirFormat
-from ...waveform.arrays import Ints
+from ...waveform.arrays import Bools, Ints
 
 LevelKind = Literal["set", "measured", "none", "all"]
 
@@ -36,8 +36,9 @@ class Point:
 class Group:
     """A result file's rows at one point. A receiver may have done only the first of them.
 
-    origin: as a capture header's `source`. A comparison fills in the last two, by receiver: `infos`, with
-    the names before any renaming, and `missing`, the capture's missing frames that count at this point.
+    origin: as a capture header's `source`. A comparison fills in the rest. infos: by receiver, with its
+    name before any renaming. missing: by receiver, the capture's missing frames that count at this point.
+    without_hit: whether the frames that other traffic hit are left out.
     """
 
     point: Point
@@ -48,6 +49,7 @@ class Group:
     sample_rate: float = NOMINAL_SAMPLE_RATE
     infos: dict[str, ReceiverInfo] = field(default_factory=dict)
     missing: dict[str, int] = field(default_factory=dict)
+    without_hit: bool = False
 
     @property
     def info_bits(self) -> int:
@@ -57,6 +59,12 @@ class Group:
     def indices(self) -> Ints:
         """The frames' numbers in their capture, or at their point of a sweep."""
         return self.frames["index"] if "index" in self.frames else np.arange(row_count(self.frames))
+
+    @property
+    def counted(self) -> Bools:
+        """The frames that the rates rest on, the same for every receiver."""
+        unspoiled: Bools = self.frames["flags"] == 0
+        return unspoiled & (self.frames["hit"] != 1) if self.without_hit else unspoiled
 
     def info(self, receiver: str) -> ReceiverInfo:
         return self.infos.get(receiver) or ReceiverInfo(receiver, {}, "")

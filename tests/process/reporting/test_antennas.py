@@ -7,7 +7,7 @@ from idmalab.datasets.captures.simulation import simulate_capture
 from idmalab.process.analysis.comparison import compare_results
 from idmalab.process.analysis.inspection import inspect_capture
 from idmalab.process.reporting.frame_plot import plot_frame
-from idmalab.process.reporting.tables import antennas_table
+from idmalab.process.reporting.frame_tables import antennas_table
 from idmalab.process.running.runner import process_capture
 from idmalab.waveform.air_format import AirFormat
 from idmalab.waveform.channel.model import ChannelModel
