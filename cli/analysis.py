@@ -1,9 +1,8 @@
-"""`compare`, `report` and `inspect`."""
+"""`compare` and `report`."""
 
 import enum
 import sys
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import asdict
 from functools import cache
 from pathlib import Path
@@ -12,9 +11,27 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ..waveform.errors import SettingsError
-from . import demo, sweeping
-from .files import FrameRange, LevelRange
-from .options import Force, Json, number_list
+from . import demo, inspecting, sweeping
+from .comparison_options import (
+    PLOT,
+    BinDb,
+    Chosen,
+    Colours,
+    Overlay,
+    Pool,
+    Removed,
+    Renamed,
+    Results,
+    Targets,
+    Unpaired,
+    WithoutHit,
+    grouped_option,
+    open_comparison,
+    read_colours,
+    read_targets,
+)
+from .files import LevelRange
+from .options import Force, Json
 
 if TYPE_CHECKING:
     from ..process.analysis.comparison import Comparison
@@ -24,6 +41,7 @@ if TYPE_CHECKING:
 app = typer.Typer()
 app.add_typer(demo.app)
 app.add_typer(sweeping.app)
+app.add_typer(inspecting.app)
 
 
 class TableName(enum.StrEnum):
@@ -36,102 +54,6 @@ class TableName(enum.StrEnum):
     OVERVIEW = "overview"
     UNHIT = "unhit"
     CAUSES = "causes"
-
-
-def _option(*flags: str, panel: str, **settings: Any) -> Any:
-    return typer.Option(*flags, rich_help_panel=panel, **settings)
-
-
-_DATA, _PLOT = "What to compare", "Plots"
-Results = Annotated[list[Path], typer.Argument(help="Result files, or sweep folders.", readable=False)]
-Targets = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--at",
-        metavar="RATE",
-        help="Give gains at this error rate, such as fer=0.02 or ber=1e-3,1e-5. Repeat it for several.",
-        show_default="fer=0.1, fer=0.01",
-    ),
-]
-BinDb = Annotated[float, _option(panel=_DATA, help="Bin width for frames grouped by measured Eb/N0.")]
-Unpaired = Annotated[
-    bool, _option("--unpaired", panel=_DATA, help="List different captures side by side, without pairing.")
-]
-Pool = Annotated[
-    bool, _option("--pool", panel=_DATA, help="Join captures of one format: one row a receiver and level.")
-]
-WithoutHit = Annotated[
-    bool, _option("--without-hit", panel=_DATA, help="Leave out the frames that other traffic hit.")
-]
-Chosen = Annotated[
-    list[str] | None,
-    _option(
-        "--receiver", "-r", panel=_DATA, metavar="NAME", help="Only this receiver. Repeat it for several."
-    ),
-]
-Removed = Annotated[
-    list[str] | None, _option("--remove", panel=_DATA, metavar="NAME", help="Leave this receiver out.")
-]
-Renamed = Annotated[
-    list[str] | None,
-    _option(
-        "--rename",
-        panel=_DATA,
-        metavar="OLD=NEW",
-        help="Show a receiver under another name. In plots, $...$ is mathematics.",
-    ),
-]
-Overlay = Annotated[
-    bool | None,
-    _option(
-        "--overlay/--no-overlay",
-        panel=_PLOT,
-        help="Draw different sources in one panel.",
-        show_default="if they differ in modulation or antennas",
-    ),
-]
-Colours = Annotated[
-    list[str] | None,
-    _option("--colour", "--color", panel=_PLOT, metavar="NAME=COLOUR", help="Such as mine=teal."),
-]
-
-
-def _targets(texts: list[str] | None) -> list[tuple["Metric", float]]:
-    from ..process.analysis.pairing import DEFAULT_TARGETS
-
-    targets: list[tuple[Metric, float]] = []
-    for text in texts or ():
-        metric, _, numbers = text.lower().replace(" ", "").partition("=")
-        rates: tuple[float, ...] = ()
-        with suppress(SettingsError):
-            rates = number_list(numbers, "--at")
-        if metric not in ("ber", "fer") or not rates or not all(0 < rate < 1 for rate in rates):
-            raise SettingsError(
-                f"--at takes a rate between 0 and 1, as in fer=0.02 or ber=1e-5; got {text!r}."
-            )
-        targets += [("ber" if metric == "ber" else "fer", rate) for rate in rates]
-    return targets or list(DEFAULT_TARGETS)
-
-
-def _comparison(results: list[Path], options: dict[str, Any]) -> "Comparison":
-    from ..process.analysis.comparison import compare_results
-
-    return compare_results(
-        results,
-        **{name: options[name] for name in ("bin_db", "unpaired", "pool", "without_hit")},
-        receivers=options["receivers"] or (),
-        remove=options["remove"] or (),
-        rename=options["rename"] or (),
-        ebn0_db=None if options["ebn0"] is None else number_list(options["ebn0"], "--ebn0"),
-    )
-
-
-def _colours(texts: list[str] | None, comparison: "Comparison") -> dict[str, str]:
-    if wrong := [text for text in texts or () if "=" not in text]:
-        raise SettingsError(f"--colour takes NAME=COLOUR, such as joint=teal; got {wrong[0]!r}.")
-    return {
-        comparison.find_receiver(text.rpartition("=")[0]): text.rpartition("=")[2] for text in texts or ()
-    }
 
 
 @app.command()
@@ -158,12 +80,14 @@ def compare(
     at: Targets = None,
     plot: Annotated[
         list[Path] | None,
-        _option("--plot", "-o", panel=_PLOT, metavar="FILE", help="Draw the curves: .png, .svg or .pdf."),
+        grouped_option(
+            "--plot", "-o", panel=PLOT, metavar="FILE", help="Draw the curves: .png, .svg or .pdf."
+        ),
     ] = None,
     curves: Annotated[
         str | None,
-        _option(
-            panel=_PLOT,
+        grouped_option(
+            panel=PLOT,
             metavar="NAME,...",
             help="What to draw: ber, fer, goodput, codeword_rate, cfo_mse, channel_mse, phase_mse.",
             show_default="ber,fer",
@@ -182,15 +106,17 @@ def compare(
     ebn0: LevelRange = None,
     size: Annotated[
         str | None,
-        _option(
+        grouped_option(
             "--size",
-            panel=_PLOT,
+            panel=PLOT,
             metavar="SIZE",
             help="column, page, screen, or inches such as 3.5 or 7x3; also 88mm or 18x6cm.",
             show_default="column for PDF, else screen",
         ),
     ] = None,
-    title: Annotated[str | None, _option(panel=_PLOT, help="Above the plot; $...$ is mathematics.")] = None,
+    title: Annotated[
+        str | None, grouped_option(panel=PLOT, help="Above the plot; $...$ is mathematics.")
+    ] = None,
     overlay: Overlay = None,
     colour: Colours = None,
     without_hit: WithoutHit = False,
@@ -204,7 +130,7 @@ def compare(
     from ..process.reporting.tables import needs_totals, needs_unhit
     from ..process.reporting.text_table import print_tables
 
-    targets = _targets(at)
+    targets = read_targets(at)
     outputs = [path for path in (csv, mat, *(plot or ())) if path]
     for path in outputs:
         check_output(path, force=force, inputs=results, kind=OTHER)
@@ -218,7 +144,7 @@ def compare(
             "--curves, --size, --title and --colour shape a plot; ask for one with --plot.", file=sys.stderr
         )
 
-    comparison = _comparison(results, context.params)
+    comparison = open_comparison(results, context.params)
     against = (
         None
         if baseline == "all"
@@ -232,7 +158,12 @@ def compare(
         metrics = curves.lower().replace("-", "_").replace(" ", "").split(",") if curves else None
         looks: dict[str, Any] = {"size": size, "title": title, "overlay": overlay}
         plot_curves(
-            comparison.rows, path, metrics=metrics, force=force, colours=_colours(colour, comparison), **looks
+            comparison.rows,
+            path,
+            metrics=metrics,
+            force=force,
+            colours=read_colours(colour, comparison),
+            **looks,
         )
     for path in outputs:
         if path not in plots:
@@ -305,8 +236,8 @@ def report(
     """Write one self-contained HTML page: findings, curves, paired tests, gains, users and provenance."""
     from ..process.reporting.report import write_report
 
-    targets = _targets(at)
-    comparison = _comparison(results, context.params)
+    targets = read_targets(at)
+    comparison = open_comparison(results, context.params)
     write_report(
         comparison,
         output,
@@ -314,53 +245,6 @@ def report(
         baseline=None if baseline == "all" else baseline,
         force=force,
         overlay=overlay,
-        colours=_colours(colour, comparison),
+        colours=read_colours(colour, comparison),
     )
     print(f"Wrote {output}.", file=sys.stderr)
-
-
-@app.command()
-def inspect(
-    capture: Annotated[Path, typer.Argument(help="A capture.", readable=False)],
-    frame: Annotated[
-        int | None, typer.Option(metavar="I", help="Only this frame, counting from 0; and draw it.")
-    ] = None,
-    output: Annotated[
-        Path | None,
-        typer.Option(
-            "--output",
-            "-o",
-            help="The picture: .png, .svg or .pdf.",
-            show_default="NAME-frameI.png; none with --json",
-        ),
-    ] = None,
-    receiver: Annotated[
-        str, typer.Option("--receiver", "-r", metavar="NAME", help="Whose estimates to draw.")
-    ] = "joint",
-    as_json: Json = False,
-    force: Force = False,
-    frames: FrameRange = None,
-    ebn0: LevelRange = None,
-) -> None:
-    """List each frame's start, CFOs and levels, and the bursts and tones around it, or draw one frame."""
-    from ..datasets.storage.table_writer import to_json
-    from ..process.analysis.inspection import inspect_capture
-    from ..process.reporting.frame_tables import inspection_tables
-    from ..process.reporting.text_table import print_tables
-
-    if output and frame is None:
-        raise SettingsError("A picture shows one frame. Choose it with --frame, counting from 0.")
-    levels = None if ebn0 is None else number_list(ebn0, "--ebn0")
-    rows = inspect_capture(capture, frame, frames=frames, ebn0_db=levels)
-    if frame is not None and (output or not as_json):
-        from ..process.reporting.frame_plot import plot_frame
-
-        output = output or Path(f"{capture.stem}-frame{frame}.png")
-        plot_frame(capture, frame, output, receiver=receiver, force=force)
-        print(f"Wrote {output}.", file=sys.stderr)
-    if as_json:
-        print(to_json([asdict(row) for row in rows], indent=2))
-    elif rows:
-        print_tables(inspection_tables(rows))
-    else:
-        print(f"{capture} holds no frames.")

@@ -1,26 +1,27 @@
 """A comparison's tables as people read them, in a terminal or a report."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TypeVar
 
-from ...datasets.results.layout import current_name
 from ..analysis.causes import CauseRow
 from ..analysis.pairing import GainRow, PairRow
 from ..analysis.rates import RateRow, UserRow
+from .cells import (
+    Columns,
+    assemble,
+    baseline_cell,
+    count_cell,
+    interval_cell,
+    level_cell,
+    level_mark,
+    rate_cell,
+    receiver_cell,
+    share_cell,
+)
 from .text_table import Table, number
-from .wording import CAUSE_WORDS, AnyRow, about_data, made_up, setting, varying
-
-Row = TypeVar("Row", bound=AnyRow)
-Columns = Mapping[str, Callable[[Row], str]]
+from .wording import CAUSE_WORDS, setting
 
 _ROUNDING = 1e-10  # a smaller channel error is that of a receiver which was told the channel
-_MARKS = {
-    "*": "* was told the true channel: a reference, not a receiver that could be built.",
-    "!": "! raised an error on frames here, which count as lost. Where it only raised, it has no rate.",
-    "[": "[0] used only the antennas in the brackets.",
-    "@": "NAME@n: other code, settings or results that were stored under NAME.",
-}
 _WIDE_BER = (
     "The BER's upper limit is wide because errors come a frame at a time: it allows for a lost frame more, "
     "with half its bits wrong. It narrows with frames, not with bits."
@@ -34,17 +35,17 @@ def has_own_estimates(row: RateRow) -> bool:
 def rates_table(rows: Sequence[RateRow]) -> Table:
     unknown, missing = any(row.scored_frames < row.frames for row in rows), any(row.missing for row in rows)
     columns: Columns[RateRow] = {
-        "Eb/N0": _level,
-        "receiver": _receiver,
+        "Eb/N0": level_cell,
+        "receiver": receiver_cell,
         "frames": lambda row: str(row.frames),
         "bits known": lambda row: str(row.scored_frames) if unknown else "",
         **_fer_columns(),
         **_ber_columns(),
         "codeword rate": _measured(lambda row: number(row.codeword_rate, ".3f") if unknown else ""),
-        "not found": lambda row: _count(row.not_found),
-        "raised": lambda row: _count(row.raised),
-        "spoiled": lambda row: _count(row.spoiled),
-        "hit": lambda row: _count(row.hit),
+        "not found": lambda row: count_cell(row.not_found),
+        "raised": lambda row: count_cell(row.raised),
+        "spoiled": lambda row: count_cell(row.spoiled),
+        "hit": lambda row: count_cell(row.hit),
         **_missing_columns(),
     }
     scored = any(row.scored_frames for row in rows)
@@ -68,19 +69,19 @@ def rates_table(rows: Sequence[RateRow]) -> Table:
         ),
         "missing: sent, but not in the capture. Having no level, they count in the lowest row.": missing,
     }
-    return _table("Error rates", rows, columns, notes)
+    return assemble("Error rates", rows, columns, notes)
 
 
 def totals_table(rows: Sequence[RateRow]) -> Table:
     columns: Columns[RateRow] = {
-        "receiver": _receiver,
+        "receiver": receiver_cell,
         "frames": lambda row: str(row.frames),
         **_fer_columns(),
         **_missing_columns(),
         **_ber_columns(),
     }
     notes = {"With missing: the frames that were sent but are not in the capture count as lost.": True}
-    return _table("Over all levels", rows, columns, notes if any(row.missing for row in rows) else {})
+    return assemble("Over all levels", rows, columns, notes if any(row.missing for row in rows) else {})
 
 
 def needs_totals(rows: Sequence[RateRow]) -> bool:
@@ -96,7 +97,7 @@ def overview_table(rows: Sequence[RateRow]) -> Table:
     """Levels down and receivers across."""
     places: dict[tuple[str, ...], dict[str, RateRow]] = {}
     for row in rows:
-        places.setdefault((*setting(row).values(), _level(row)), {})[row.receiver] = row
+        places.setdefault((*setting(row).values(), level_cell(row)), {})[row.receiver] = row
     firsts = {next(iter(own.values())): own for own in places.values()}
     even = all(len({row.user_frames for row in own.values()}) == 1 for own in places.values())
 
@@ -111,12 +112,12 @@ def overview_table(rows: Sequence[RateRow]) -> Table:
     def column(name: str) -> Callable[[RateRow], str]:
         return lambda first: cell(firsts[first].get(name))
 
-    names = {row.receiver: _receiver(row) for row in sorted(rows, key=lambda row: bool(row.raised))}
+    names = {row.receiver: receiver_cell(row) for row in sorted(rows, key=lambda row: bool(row.raised))}
     columns: Columns[RateRow] = {
-        "Eb/N0": _level,
-        "sent": lambda row: _count(row.user_frames) if even else "",
+        "Eb/N0": level_cell,
+        "sent": lambda row: count_cell(row.user_frames) if even else "",
         **{names[row.receiver]: column(row.receiver) for row in rows},
-        "missing": lambda row: _count(row.missing),
+        "missing": lambda row: count_cell(row.missing),
     }
     notes = {
         "FER of all users together, with the user-frames that failed of those sent.": True,
@@ -125,20 +126,20 @@ def overview_table(rows: Sequence[RateRow]) -> Table:
             row.fer is None and row.codeword_rate is not None for row in rows
         ),
     }
-    table = _table("FER", list(firsts), columns, notes, named=rows)
+    table = assemble("FER", list(firsts), columns, notes, named=rows)
     return replace(table, keys=("Eb/N0", "sent"))
 
 
 def users_table(rows: Sequence[UserRow], together: Sequence[RateRow] = ()) -> Table:
     """`together`: the rows for all users, each to follow those of its users."""
-    sums = {(row.receiver, _level(row), *setting(row).values()): row for row in together if row.users > 1}
+    sums = {(row.receiver, level_cell(row), *setting(row).values()): row for row in together if row.users > 1}
     lines: list[RateRow] = []
     for row in rows:
-        key = (row.receiver, _level(row), *setting(row).values())
+        key = (row.receiver, level_cell(row), *setting(row).values())
         lines += [row, sums[key]] if row.user == row.users - 1 and key in sums else [row]
     columns: Columns[RateRow] = {
-        "Eb/N0": _level,
-        "receiver": _receiver,
+        "Eb/N0": level_cell,
+        "receiver": receiver_cell,
         "user": lambda row: str(getattr(row, "user", "all")),
         **_fer_columns(),
         "goodput": _measured(lambda row: number(row.goodput, ".4f")),
@@ -154,7 +155,7 @@ def users_table(rows: Sequence[UserRow], together: Sequence[RateRow] = ()) -> Ta
         "pilots and prefixes. The pauses between frames do not count.": any(r.fer is not None for r in rows),
         "measured: the user's mean Eb/N0, from its preambles.": True,
     }
-    return _table("Each user", lines, columns, notes)
+    return assemble("Each user", lines, columns, notes)
 
 
 def details_table(rows: Sequence[RateRow]) -> Table:
@@ -165,16 +166,16 @@ def details_table(rows: Sequence[RateRow]) -> Table:
         return has_own_estimates(row) and row.estimates < row.frames * row.users - row.silent
 
     columns: Columns[RateRow] = {
-        "Eb/N0": _level,
-        "receiver": _receiver,
+        "Eb/N0": level_cell,
+        "receiver": receiver_cell,
         "codewords": lambda row: number(row.codewords, "d"),
         "wrong": lambda row: number(row.wrong_codewords, "d"),
-        "silent": lambda row: _count(row.silent),
-        "absent": lambda row: _count(row.reported_absent),
+        "silent": lambda row: count_cell(row.silent),
+        "absent": lambda row: count_cell(row.reported_absent),
         "wrongly": lambda row: number(row.wrongly_absent, "d") if row.reported_absent else "",
-        "missing": lambda row: _count(row.missing),
+        "missing": lambda row: count_cell(row.missing),
         "ms/frame": _measured(lambda row: number(row.decode_ms, ".1f")),
-        "spoiled FER": _measured(lambda row: _rate(row.spoiled_fer)),
+        "spoiled FER": _measured(lambda row: rate_cell(row.spoiled_fer)),
         "CFO MSE": mse("cfo_mse"),
         "channel MSE": mse("channel_mse"),
         "phase MSE": mse("phase_mse"),
@@ -187,19 +188,19 @@ def details_table(rows: Sequence[RateRow]) -> Table:
         ),
         "estimates: the user-frames behind the MSEs, where that is not all.": any(map(lacks_estimates, rows)),
     }
-    return _table("Decoding and estimation", rows, columns, notes)
+    return assemble("Decoding and estimation", rows, columns, notes)
 
 
 def causes_table(rows: Sequence[CauseRow]) -> Table:
     """Without the rows in which nothing failed."""
 
     def count(cause: str) -> Callable[[CauseRow], str]:
-        return lambda row: _count(getattr(row, cause))
+        return lambda row: count_cell(getattr(row, cause))
 
     shown = [row for row in rows if row.failed]
     columns: Columns[CauseRow] = {
-        "Eb/N0": _level,
-        "receiver": _receiver,
+        "Eb/N0": level_cell,
+        "receiver": receiver_cell,
         "failed": count("failed"),
         **{words: count(cause) for cause, words in CAUSE_WORDS.items()},
         "missing": count("missing"),
@@ -220,23 +221,23 @@ def causes_table(rows: Sequence[CauseRow]) -> Table:
             row.unexamined for row in shown
         ),
     }
-    return _table("Why user-frames failed", shown, columns, notes)
+    return assemble("Why user-frames failed", shown, columns, notes)
 
 
 def pairs_table(rows: Sequence[PairRow]) -> Table:
     columns: Columns[PairRow] = {
-        "receiver": _receiver,
-        "baseline": _baseline,
-        "Eb/N0": _level,
+        "receiver": receiver_cell,
+        "baseline": baseline_cell,
+        "Eb/N0": level_cell,
         "frames": lambda row: str(row.frames),
         "both fail": lambda row: str(row.both_fail),
         "only receiver": lambda row: str(row.only_receiver_fails),
         "only baseline": lambda row: str(row.only_baseline_fails),
         "p": lambda row: f"{row.p_value:.2g}" if row.p_value > 1e-9 else "< 1e-09",
-        "missing": lambda row: _count(row.missing),
+        "missing": lambda row: count_cell(row.missing),
     }
     notes = {"p: two-sided sign-flip test over frames, for each row on its own.": True}
-    table = _table("Failed user-frames, on the same frames", rows, columns, notes)
+    table = assemble("Failed user-frames, on the same frames", rows, columns, notes)
     return replace(table, headings=table.headings | {"receiver": "", "baseline": "against "})
 
 
@@ -255,13 +256,13 @@ def gains_table(rows: Sequence[GainRow], *, every_row: bool = True) -> Table:
 
     columns: Columns[GainRow] = {
         "at": lambda row: f"{row.metric.upper()} {row.target:g}",
-        "receiver": _receiver,
-        "needs": lambda row: span(row.receiver_from_db, row.receiver_to_db, _mark(row)),
-        "baseline": _baseline,
-        "baseline needs": lambda row: span(row.baseline_from_db, row.baseline_to_db, _mark(row)),
+        "receiver": receiver_cell,
+        "needs": lambda row: span(row.receiver_from_db, row.receiver_to_db, level_mark(row)),
+        "baseline": baseline_cell,
+        "baseline needs": lambda row: span(row.baseline_from_db, row.baseline_to_db, level_mark(row)),
         "gain": lambda row: number(row.gain_db, "+z.1f") or "?",
         "gain 95%": lambda row: span(row.gain_low_db, row.gain_high_db, style="+z.1f"),
-        "missing": lambda row: _count(row.missing),
+        "missing": lambda row: count_cell(row.missing),
     }
     shown = [row for row in rows if every_row or says_something(row)]
     notes = {
@@ -273,38 +274,32 @@ def gains_table(rows: Sequence[GainRow], *, every_row: bool = True) -> Table:
         "to give even a limit.": len(shown) < len(rows),
         "Missing frames count as lost in the limits, but not in the gain.": any(r.missing for r in shown),
     }
-    table = _table("Gain in dB, never extrapolated", shown, columns, notes)
+    table = assemble("Gain in dB, never extrapolated", shown, columns, notes)
     return replace(table, headings=table.headings | {"at": "at ", "baseline": "against "})
 
 
 def _fer_columns() -> Columns[RateRow]:
     return {
-        "failed": _measured(lambda row: _share(row.frame_errors, row.user_frames)),
-        "FER": lambda row: "raised" if row.only_raised else _rate(row.fer),
-        "FER 95%": _measured(lambda row: _interval(row.fer_low, row.fer_high)),
+        "failed": _measured(lambda row: share_cell(row.frame_errors, row.user_frames)),
+        "FER": lambda row: "raised" if row.only_raised else rate_cell(row.fer),
+        "FER 95%": _measured(lambda row: interval_cell(row.fer_low, row.fer_high)),
     }
 
 
 def _ber_columns() -> Columns[RateRow]:
     return {
-        "bit errors": _measured(lambda row: _share(row.bit_errors, row.bits)),
-        "BER": lambda row: "raised" if row.only_raised else _rate(row.ber),
-        "BER 95%": _measured(lambda row: _interval(row.ber_low, row.ber_high)),
+        "bit errors": _measured(lambda row: share_cell(row.bit_errors, row.bits)),
+        "BER": lambda row: "raised" if row.only_raised else rate_cell(row.ber),
+        "BER 95%": _measured(lambda row: interval_cell(row.ber_low, row.ber_high)),
     }
 
 
 def _missing_columns() -> Columns[RateRow]:
     return {
-        "missing": lambda row: _count(row.missing),
-        "FER with missing": _if_missing(lambda row: _rate(row.fer_with_missing)),
-        "BER with missing": _if_missing(lambda row: _rate(row.ber_with_missing)),
+        "missing": lambda row: count_cell(row.missing),
+        "FER with missing": _if_missing(lambda row: rate_cell(row.fer_with_missing)),
+        "BER with missing": _if_missing(lambda row: rate_cell(row.ber_with_missing)),
     }
-
-
-_ATTACHED = (
-    *("FER", "FER 95%", "BER", "BER 95%", "FER with missing", "BER with missing", "kbit/s"),
-    *("wrong", "wrongly", "channel MSE", "phase MSE", "gain 95%"),
-)
 
 
 def _measured(cell: Callable[[RateRow], str]) -> Callable[[RateRow], str]:
@@ -313,82 +308,3 @@ def _measured(cell: Callable[[RateRow], str]) -> Callable[[RateRow], str]:
 
 def _if_missing(cell: Callable[[RateRow], str]) -> Callable[[RateRow], str]:
     return _measured(lambda row: cell(row) if row.missing else "")
-
-
-def _table(
-    title: str,
-    rows: Sequence[Row],
-    columns: Columns[Row],
-    notes: Mapping[str, bool],
-    named: Sequence[Row] = (),
-) -> Table:
-    """Without the empty columns. What all rows share goes in the title, and the rest in the first columns."""
-    differing = varying(rows)
-    cells = {key: [setting(row)[key] for row in rows] for key in differing}
-    origins = [made_up([row.origin]) for row in rows]
-    if len(set(origins)) > 1:
-        cells["data"] = origins
-    headings = dict.fromkeys(cells, "")
-    cells |= {name: values for name, cell in columns.items() if any(values := [cell(row) for row in rows])}
-    if rows:
-        shared = ", ".join(words for key, words in setting(rows[0]).items() if words and key not in differing)
-        title = about_data(title + f": {shared}" * bool(shared), rows)
-    marks = {mark for row in named or rows for role in _roles(row) for mark in _marks(row, role)}
-    said = [note for note, applies in notes.items() if applies] + [_MARKS[m] for m in _MARKS if m in marks]
-    keys = ("Eb/N0", "receiver", "user")
-    return Table(title, list(cells), _transposed(cells.values()), said, headings, keys, _ATTACHED)
-
-
-def _transposed(columns: Collection[list[str]]) -> list[list[str]]:
-    return [list(row) for row in zip(*columns, strict=True)]
-
-
-def _roles(row: AnyRow) -> tuple[str, ...]:
-    return ("receiver",) if isinstance(row, RateRow | CauseRow) else ("receiver", "baseline")
-
-
-def _marks(row: AnyRow, role: str) -> dict[str, str]:
-    """By key of `_MARKS`, what follows the name."""
-    name, prefix = getattr(row, role), "" if isinstance(row, RateRow | CauseRow) else f"{role}_"
-    used = getattr(row, f"{prefix}antennas_used")
-    applying = {
-        "@": ("", current_name(name) != name),
-        "[": (f" [{'+'.join(map(str, used or ()))}]", used is not None),
-        "*": (" *", getattr(row, f"{prefix}told_truth")),
-        "!": (" !", getattr(row, f"{prefix}raised")),
-    }
-    return {key: text for key, (text, applies) in applying.items() if applies}
-
-
-def _receiver(row: AnyRow) -> str:
-    return row.receiver + "".join(_marks(row, "receiver").values())
-
-
-def _baseline(row: PairRow | GainRow) -> str:
-    return row.baseline + "".join(_marks(row, "baseline").values())
-
-
-def _level(row: RateRow | PairRow | CauseRow) -> str:
-    if row.level == "all":
-        return ""
-    return "?" if row.ebn0_db is None else f"{_mark(row)}{row.ebn0_db:g}"
-
-
-def _mark(row: AnyRow) -> str:
-    return "~" * (row.level == "measured")
-
-
-def _count(value: int | None) -> str:
-    return str(value or "")
-
-
-def _share(errors: int | None, chances: int) -> str:
-    return "" if errors is None else f"{errors}/{chances}"
-
-
-def _rate(value: float | None) -> str:
-    return "0" if value == 0 else number(value, ".2e")
-
-
-def _interval(low: float | None, high: float | None) -> str:
-    return "" if high is None else f"{low:.1e} to {high:.1e}" if low else f"< {high:.1e}"

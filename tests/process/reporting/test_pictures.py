@@ -12,7 +12,8 @@ from idmalab.process.analysis.comparison import compare_results
 from idmalab.process.analysis.inspection import inspect_capture
 from idmalab.process.receivers.interface import Decoded, Observation
 from idmalab.process.registry.builtin import BUILTIN_RECEIVERS
-from idmalab.process.reporting.frame_plot import equalised_symbols, plot_frame
+from idmalab.process.reporting.estimate_panels import equalised_symbols
+from idmalab.process.reporting.frame_plot import plot_frame
 from idmalab.process.reporting.tables import rates_table
 from idmalab.process.running.runner import process_capture
 from idmalab.waveform.air_format import AirFormat
