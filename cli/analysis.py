@@ -4,7 +4,7 @@ import enum
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
-from functools import cache
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -150,8 +150,13 @@ def compare(
         if baseline == "all"
         else comparison.find_receiver(baseline or usual_baseline(comparison.rows), "baseline")
     )
-    contents = _tables(comparison, targets, against, every_gain=table is TableName.GAINS)
-    rows = contents[table or TableName.RATES]()[0]
+    names = [table or TableName.RATES]
+    if not (table or as_json):
+        names += [TableName.TOTALS] * needs_totals(comparison.rows)
+        names += [TableName.UNHIT] * needs_unhit(comparison.rows)
+        names += [TableName.DETAILS, TableName.PAIRS, TableName.GAINS]
+    contents = {name: _rows(name, comparison, targets, against) for name in names}
+    rows = contents[names[0]]
     for path in plots:
         from ..process.reporting.curves import plot_curves
 
@@ -170,46 +175,49 @@ def compare(
             save_table(rows, path, force=force)
         print(f"Wrote {path}.", file=sys.stderr)
 
-    usual = [TableName.RATES, *[TableName.TOTALS] * needs_totals(comparison.rows)]
-    usual += [TableName.UNHIT] * needs_unhit(comparison.rows)
-    usual += [TableName.DETAILS, TableName.PAIRS, TableName.GAINS]
     if as_json:
         print(to_json([asdict(row) for row in rows], indent=2))
     else:
         print_tables(
-            text for name in ([table] if table else usual) for own, text in [contents[name]()] if own
+            _text(name, own, comparison, asked_for=bool(table)) for name, own in contents.items() if own
         )
-    if at and table is not TableName.GAINS and (table or as_json):
+    if at and TableName.GAINS not in contents:
         print("To see the gains that --at asks for, pass --table gains.", file=sys.stderr)
     elif not rows and table is TableName.UNHIT:
         print("The front end has not examined these frames. Run a receiver with it on.", file=sys.stderr)
-    elif not rows or (at and not contents[TableName.GAINS]()[0]):
+    elif not rows or (at and not contents[TableName.GAINS]):
         print("Pairs need two receivers and known bits. Gains also need two levels.", file=sys.stderr)
 
 
-def _tables(
-    comparison: "Comparison", targets: list[tuple["Metric", float]], against: str | None, *, every_gain: bool
-) -> dict[TableName, Callable[[], tuple[Sequence[Any], "Table"]]]:
-    """Each table's rows and text, worked out only when they are asked for."""
+def _rows(
+    name: TableName, comparison: "Comparison", targets: list[tuple["Metric", float]], against: str | None
+) -> Sequence[Any]:
+    if name is TableName.PAIRS:
+        return comparison.pairs(against)
+    if name is TableName.GAINS:
+        return [row for rate in targets for row in comparison.gains(*rate, against)]
+    own: dict[str, Callable[[], Sequence[Any]]] = {
+        "users": comparison.users,
+        "totals": comparison.totals,
+        "unhit": comparison.unhit,
+        "causes": comparison.causes,
+    }
+    return own[name]() if name in own else comparison.rows
+
+
+def _text(name: TableName, rows: Sequence[Any], comparison: "Comparison", *, asked_for: bool) -> "Table":
     from ..process.reporting import tables
 
-    def lazily(rows: Callable[[], Sequence[Any]], text: Callable[[Any], "Table"]) -> Any:
-        return cache(lambda: (found := rows(), text(found)))
-
-    return {
-        TableName.RATES: lazily(lambda: comparison.rows, tables.rates_table),
-        TableName.DETAILS: lazily(lambda: comparison.rows, tables.details_table),
-        TableName.OVERVIEW: lazily(lambda: comparison.rows, tables.overview_table),
-        TableName.UNHIT: lazily(comparison.unhit, tables.rates_table),
-        TableName.CAUSES: lazily(comparison.causes, tables.causes_table),
-        TableName.TOTALS: lazily(comparison.totals, tables.totals_table),
-        TableName.USERS: lazily(comparison.users, lambda rows: tables.users_table(rows, comparison.rows)),
-        TableName.PAIRS: lazily(lambda: comparison.pairs(against), tables.pairs_table),
-        TableName.GAINS: lazily(
-            lambda: [row for rate in targets for row in comparison.gains(*rate, against)],
-            lambda rows: tables.gains_table(rows, every_row=every_gain),
-        ),
+    makers: dict[str, Callable[[Sequence[Any]], Table]] = {
+        "details": tables.details_table,
+        "pairs": tables.pairs_table,
+        "gains": partial(tables.gains_table, every_row=asked_for),
+        "users": partial(tables.users_table, together=comparison.rows),
+        "totals": tables.totals_table,
+        "overview": tables.overview_table,
+        "causes": tables.causes_table,
     }
+    return makers.get(name, tables.rates_table)(rows)
 
 
 @app.command()

@@ -241,10 +241,6 @@ def pairs_table(rows: Sequence[PairRow]) -> Table:
     return replace(table, headings=table.headings | {"receiver": "", "baseline": "against "})
 
 
-def says_something(row: GainRow) -> bool:
-    return (row.gain_db, row.gain_low_db, row.gain_high_db) != (None, None, None)
-
-
 def gains_table(rows: Sequence[GainRow], *, every_row: bool = True) -> Table:
     """Without `every_row`, those are left out that give neither a gain nor a limit for it."""
 
@@ -264,7 +260,7 @@ def gains_table(rows: Sequence[GainRow], *, every_row: bool = True) -> Table:
         "gain 95%": lambda row: span(row.gain_low_db, row.gain_high_db, style="+z.1f"),
         "missing": lambda row: count_cell(row.missing),
     }
-    shown = [row for row in rows if every_row or says_something(row)]
+    shown = [row for row in rows if every_row or {row.gain_db, row.gain_low_db, row.gain_high_db} != {None}]
     notes = {
         "?: too few levels or frames to tell. A gain needs levels with errors on both sides of the rate, and "
         "a level without errors meets a rate only if its upper limit does.": any(
