@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -66,7 +67,7 @@ def explain_failures(group: Group, receiver: str) -> CauseRow:
     errors, status = rows["bit_errors"], rows["status"][:, None]
     no_codeword = (rows["codeword"] == 0) | (status != Status.DECODED)
     open_cases = np.where(errors == UNSCORED, no_codeword & (frames["transmitted"] != 0), errors > 0)
-    counts = dict.fromkeys(CAUSES, 0) | {"failed": int(open_cases.sum())}
+    counts: dict[str, Any] = dict.fromkeys(CAUSES, 0) | {"failed": int(open_cases.sum())}
 
     combined_db = 10 * math.log10(len(info.antennas or range(group.point.antennas)))
     margin = frames["measured_ebn0_db"] + combined_db - weakest_decodable_db(group.air_format)

@@ -26,7 +26,7 @@ def troubles(row: FrameRow) -> Iterator[str]:
     for user, cfo in enumerate(row.far_cfo or ()):
         if cfo is not None:
             yield f"user {user}'s CFO of {cfo:+.1f} is out of range"
-    for user in np.flatnonzero(beyond_prefix({"delay": np.array(row.delay or (), float)})):
+    for user in np.flatnonzero(beyond_prefix({"delay": np.array(row.delay or (), float)})).tolist():
         yield f"user {user} arrives outside the prefix"
 
 

@@ -8,12 +8,19 @@ from idmalab.datasets.captures.reader import open_capture
 from idmalab.datasets.captures.simulation import simulate_capture
 from idmalab.datasets.captures.writer import write_capture
 from idmalab.process.analysis.comparison import compare_results
+from idmalab.process.receivers.interface import Decoded
+from idmalab.process.receivers.paper.sage import SageEcm
 from idmalab.process.reporting.frame_plot import plot_frame
 from idmalab.process.running.runner import process_capture
 from idmalab.waveform.air_format import AirFormat
 from idmalab.waveform.channel.model import ChannelModel
 
 FORMAT = AirFormat(2, 640)
+
+
+class GivesUpWhenHit:
+    def decode(self, observation):
+        return Decoded.not_found(FORMAT) if observation.band.hit else SageEcm().decode(observation)
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +70,7 @@ def test_the_picture_marks_them(busy):
 
 
 def test_compare_and_the_report_give_both_rates_and_blame_the_traffic(command, busy):
-    results = process_capture(busy, busy.with_name("r.h5"), "sage-ecm", jobs=1)
+    results = process_capture(busy, busy.with_name("r.h5"), GivesUpWhenHit(), jobs=1)
     assert "without the frames that were hit" in command("compare", results)
     rows = [json.loads(command("compare", results, "--json", *more))[0] for more in ((), ("--without-hit",))]
     assert [(row["frames"], row["hit"], row["frame_errors"]) for row in rows] == [(3, 1, 2), (2, 1, 0)]
