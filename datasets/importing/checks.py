@@ -66,15 +66,7 @@ class FormatChecks:
         if too_short := length < air_format.frame_length:
             what = "Its rows have" if recording.window_length else "It has"
             problem += f" {what} {length:,} samples, and a frame takes {air_format.frame_length:,}."
-        other = self._other_reading()
-        certain = other.text if other and other.is_certain else None
-        hint = (
-            " ".join(filter(None, (self._narrow_band(), certain)))
-            or other_options(recording, air_format, self.options)
-            or (other.text if other else None)
-            or shorter_frames(recording, air_format)
-            or band_hint(self.original)
-        )
+        hint = self._likeliest_cause() if len(recording.source) > air_format.users * SLOT_LENGTH else None
         advice = hint or (
             "Other user counts and --conjugate find none either. Check the transmitters and gains, or "
             "--dtype, --info-bits, --spread, --modulation, --air-rate and --shift."
@@ -82,6 +74,20 @@ class FormatChecks:
         if too_short or not recording.rows or (hint and not self.options.skip_checks):
             self._refuse(problem, advice)
         self.workspace.warn(f"{problem} {advice}")
+
+    def _likeliest_cause(self) -> str | None:
+        recording, air_format = self.recording, self.air_format
+        if narrow := self._narrow_band():  # as two interleaved antennas that hear the same are, too
+            channels = self._interleaved()
+            return f"{narrow} {channels.text}" if channels else narrow
+        if (other := self._other_reading()) and other.is_certain:
+            return other.text
+        return (
+            other_options(recording, air_format, self.options)
+            or (other.text if other else None)
+            or shorter_frames(recording, air_format)
+            or band_hint(self.original)
+        )
 
     def check_frames(self, windows: list[Window], recognised: bool) -> None:
         """Finding frames proves little: all formats share the training symbol, some pilots and payloads."""
@@ -115,19 +121,23 @@ class FormatChecks:
 
     def _other_reading(self) -> Suggestion | None:
         modulation = other_modulation(self.recording, self.survey.sent)
-        if (modulation and modulation.is_certain) or self.options.antennas:
-            return modulation
-        if self.recording is not self.original:  # resampling has mixed any channels
-            return modulation
-        return interleaved_channels(self.recording, self.air_format) or modulation
+        return modulation if modulation and modulation.is_certain else self._interleaved() or modulation
+
+    def _interleaved(self) -> Suggestion | None:
+        is_open = not self.options.antennas and self.recording is self.original  # resampling mixes channels
+        return interleaved_channels(self.recording, self.air_format) if is_open else None
 
     def _wrong_band(self, windows: list[Window]) -> Suggestion | None:
         """A narrow signal correlates with the preamble by chance, but never as well as a faded frame does."""
-        if hint := self._narrow_band():
+        source = self.recording.source
+        # Narrow traffic around frames that are themselves wide says nothing of the rate.
+        cleaned = np.hstack([np.atleast_2d(each.cleaned(source, self.air_format)) for each in windows])
+        is_traffic = any(each.is_disturbed for each in windows) and not is_narrow(cleaned)
+        if not is_traffic and (hint := self._narrow_band()):
             placements = (self._placement(window) for window in windows)
             if not any(each and each.best.preambles > _TRUE_PREAMBLES for each in placements):
                 return Suggestion(hint, is_certain=True)
-        if misses_signal(self.original, self.options.shift, self.recording.sample_rate):
+        if not is_traffic and misses_signal(self.original, self.options.shift, self.recording.sample_rate):
             return Suggestion(f"The frames lie beside a stronger signal. {band_hint(self.original)}", False)
         return None
 

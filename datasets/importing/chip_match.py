@@ -65,10 +65,13 @@ class Verdict:
 
 
 class SoftChips:
-    """One frame's weighted tones, to be tried against candidates."""
+    """One frame's weighted tones, to be tried against candidates.
 
-    def __init__(self, samples: Samples, air_format: AirFormat, sync: FrameSync):
-        self._format = air_format
+    Traffic can hide a payload, so a frame that was hit never speaks against a candidate.
+    """
+
+    def __init__(self, samples: Samples, air_format: AirFormat, sync: FrameSync, is_hit: bool = False):
+        self._format, self._is_hit = air_format, is_hit
         self._blocks = min(air_format.payload_blocks, _MOST_BLOCKS)
         self._signs = min(air_format.chips_per_symbol, 2)  # the first chips of a symbol
         # Spreading repeats code bits, and a repeat is no new evidence against chance.
@@ -123,7 +126,7 @@ class SoftChips:
         )
         alone, together = threshold(self._independent), threshold(self._independent * users)
         matches = bool(scores.max() > alone or scores.mean() > together)
-        silent = scores - 1 < self.expected / 8
+        silent = (scores - 1 < self.expected / 8) & (not self._is_hit)
         denies = silent & self._clear & (self.expected > alone)
         strong = self.expected.mean() > min(
             2 * together, _DECODABLE * self._format.chips_per_symbol / self._format.spread
@@ -133,7 +136,7 @@ class SoftChips:
 
     def breaks_at(self, payloads: Payloads, number: int, block: int) -> bool:
         """Whether the blocks on one side of this one carry the candidate, and the others clearly do not."""
-        if not 0 < block < self._blocks - 1:
+        if self._is_hit or not 0 < block < self._blocks - 1:
             return False
         users = range(self._format.users)
         head, through, whole = (

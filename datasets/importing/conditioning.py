@@ -6,6 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from ...waveform.air_format import FFT_SIZE
 from ...waveform.arrays import Samples
 from ...waveform.channel.model import tone
 from ...waveform.errors import SettingsError
@@ -31,11 +32,15 @@ def resampling_ratio(rate: float, air_rate: float | None) -> Fraction:
     return Fraction(air_rate / rate).limit_denominator(_LARGEST_TERM)
 
 
-def conditioned(recording: Recording, ratio: Fraction, shift: float, workspace: Workspace) -> Recording:
-    """Move the spectrum up by `shift` Hz, then resample. The result waits in a scratch file."""
-    if ratio == 1 and not shift:
+def conditioned(
+    recording: Recording, ratio: Fraction, shift: float, offset: float, workspace: Workspace
+) -> Recording:
+    """Move the spectrum up by `shift` Hz and down by `offset` spacings, then resample into a scratch file."""
+    if ratio == 1 and not shift and not offset:
         return recording
-    converter = _Converter(ratio, shift / recording.sample_rate if shift else 0.0)
+    converter = _Converter(
+        ratio, (shift / recording.sample_rate if shift else 0.0) - offset * ratio / FFT_SIZE
+    )
     rows = map(recording.row, range(recording.rows)) if recording.window_length else [recording.source]
     channels = recording.source.channels
     length = math.ceil((recording.window_length or len(recording.source)) * ratio)
@@ -52,7 +57,7 @@ def conditioned(recording: Recording, ratio: Fraction, shift: float, workspace: 
             (block.astype("<c8").view("<f4") for block in blocks), np.dtype("<f4"), channels
         ),
         window_length=recording.window_length and length,
-        sample_rate=float(Fraction(recording.sample_rate) * ratio),
+        sample_rate=recording.sample_rate if ratio == 1 else float(Fraction(recording.sample_rate) * ratio),
         centre_frequency=recording.centre_frequency - shift,
         reread=None,
     )

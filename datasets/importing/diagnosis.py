@@ -16,6 +16,7 @@ from ...waveform.channel.settings import MAX_ANTENNAS
 from ...waveform.errors import SettingsError
 from ...waveform.search.scan import read_centred
 from ...waveform.search.stream import find_frames, is_whole, window_around
+from ...waveform.search.tones import remove_tones
 from ...waveform.search.window import place_frame
 from .labels import Labeller, SentBits
 from .options import ImportOptions
@@ -25,12 +26,12 @@ from .windows import measured_window
 
 _PROBE_BLOCKS = 144  # the other formats are tried with this much payload, since their length is unknown
 _PROBE_SAMPLES = 1 << 17
-_CONVINCING = 45.0
+CONVINCING = 45.0
 _SPECTRUM_BINS = 256
 _SHORTEST_FIRST = ("16qam", "qpsk", "bpsk")
 
 
-def _fit(samples: Samples, users: int, blocks: int, least_senders: int = 0) -> float:
+def preamble_evidence(samples: Samples, users: int, blocks: int, least_senders: int = 0) -> float:
     """Log odds that the samples hold a frame of so many users, from its preambles and pilots."""
     placement, _ = place_frame(samples, AirFormat(users, 16 * min(blocks, _PROBE_BLOCKS), 1))
     return placement.fit() if placement and placement.best.senders >= least_senders else 0.0
@@ -54,7 +55,7 @@ def better_option(
         elif (users, conjugate) == (air_format.users, False):
             senders = 0
         return sum(
-            _fit(probe.conj() if conjugate else probe, users, air_format.payload_blocks, senders)
+            preamble_evidence(probe.conj() if conjugate else probe, users, air_format.payload_blocks, senders)
             for probe in probes
         )
 
@@ -66,7 +67,7 @@ def better_option(
     flags = [f"--users {users}"] if users != air_format.users else []
     if conjugate:
         flags.append("leaving out --conjugate" if options.conjugate else "--conjugate (I and Q swapped)")
-    if best < _CONVINCING or not flags or not (is_certain or users < air_format.users):
+    if best < CONVINCING or not flags or not (is_certain or users < air_format.users):
         return None
     return Suggestion(f"The signal suggests {' and '.join(flags)}.", is_certain)
 
@@ -79,14 +80,14 @@ def other_options(recording: Recording, air_format: AirFormat, options: ImportOp
 
 def frame_evidence(source: Source, air_format: AirFormat) -> float:
     """Log odds that the loudest stretch holds the beginning of a frame, of whatever length."""
-    return _fit(_loudest(source), air_format.users, min(air_format.payload_blocks, 8))
+    return preamble_evidence(_loudest(source), air_format.users, min(air_format.payload_blocks, 8))
 
 
 def interleaved_channels(recording: Recording, air_format: AirFormat) -> Suggestion | None:
     source = recording.source
     if source.channels > 1 or recording.window_length:
         return None
-    least = max(_CONVINCING, 2 * frame_evidence(source, air_format))
+    least = max(CONVINCING, 2 * frame_evidence(source, air_format))
     for count in range(2, MAX_ANTENNAS + 1):
         if frame_evidence(source.deinterleaved(count), air_format) > least:
             text = f"Read as {count} interleaved channels, it has frames: pass --antennas {count}."
@@ -127,15 +128,14 @@ def ends_there(source: Source, start: int, air_format: AirFormat) -> bool:
     """Whether the signal lasts until the frame's end, and no longer."""
     end, payload = start + air_format.frame_length, start + air_format.users * SLOT_LENGTH
     stretch = min(air_format.payload_blocks, 4) * BLOCK_LENGTH
-    first, last, after = (
-        np.mean(np.abs(read_centred(source, begin, begin + length)) ** 2, axis=-1)
-        for begin, length in ((payload, stretch), (end - stretch, stretch), (end + 24, 128))
-    )
+    powers = np.abs(remove_tones(np.atleast_2d(read_centred(source, payload, end + 152)))[0]) ** 2
+    parts = powers[:, :stretch], powers[:, -152 - stretch : -152], powers[:, -128:]
+    first, last, after = (part.mean(axis=1) for part in parts)
     return bool(np.any((last > 0.7 * first) & (after < 0.6 * first)))
 
 
 def has_preambles(source: Source, air_format: AirFormat) -> bool:
-    return _fit(_loudest(source), air_format.users, 1) >= _CONVINCING
+    return preamble_evidence(_loudest(source), air_format.users, 1) >= CONVINCING
 
 
 def shorter_frames(recording: Recording, air_format: AirFormat) -> str | None:
@@ -154,13 +154,13 @@ def _other_types(recording: Recording, air_format: AirFormat) -> Iterator[str]:
         if name == type_name(recording.source.component):
             return
         probe = _loudest(recording.reread(declared_type(name)))
-        if _fit(probe, air_format.users, air_format.payload_blocks) > _CONVINCING:
+        if preamble_evidence(probe, air_format.users, air_format.payload_blocks) > CONVINCING:
             yield f"There are frames with --dtype {name}."
 
 
-def is_narrow(source: Source) -> bool:
+def is_narrow(samples: Source | Samples) -> bool:
     """Whether the signal fills far less of the band than fading could explain."""
-    band = _band(source, contrast=10)
+    band = _band(samples, contrast=10)
     return band is not None and band[0] < 0.5
 
 
@@ -174,11 +174,17 @@ def misses_signal(original: Recording, shift: float, air_rate: float) -> bool:
     )
 
 
-def _band(source: Source, contrast: float) -> tuple[float, float] | None:
+def _band(samples: Source | Samples, contrast: float) -> tuple[float, float] | None:
     """The signal's width and centre as fractions of the rate, if it stands out so far from the floor."""
-    probe = _loudest(source)
+    probe = (
+        _loudest(samples) if isinstance(samples, Source) else samples - samples.mean(axis=-1, keepdims=True)
+    )
+    probe = remove_tones(np.atleast_2d(probe))[0]
     pieces = probe[..., : probe.shape[-1] // _SPECTRUM_BINS * _SPECTRUM_BINS].reshape(-1, _SPECTRUM_BINS)
-    if len(pieces) < 32:
+    # OFDM's power varies as noise's does. Where it is steady, Bluetooth, ZigBee or the like has taken over.
+    powers = np.abs(pieces).astype(float) ** 2
+    pieces = pieces[powers.var(axis=1) > 0.3 * powers.mean(axis=1) ** 2]
+    if len(pieces) < 16:
         return None
     spectrum = (np.abs(scipy.fft.fft(pieces * np.hanning(_SPECTRUM_BINS))) ** 2).mean(axis=0)
     floor, top = np.percentile(spectrum, [5, 97])
@@ -205,6 +211,13 @@ def band_hint(recording: Recording) -> str | None:
         f"--air-rate {width * rate:.2g} to {width * rate / 0.8:.2g} and --shift near "
         f"{-centre * rate:.2g}. Give exact values."
     )
+
+
+def loud_pieces(source: Source, air_format: AirFormat, count: int) -> Iterator[Samples]:
+    """Overlapping parts of the loudest stretch, one of which holds the beginning of any frame in it."""
+    span, reach = _loudest_span(source, _PROBE_SAMPLES), (air_format.preamble_blocks + 24) * BLOCK_LENGTH
+    step = max(-(-len(span) // count), air_format.frame_length)
+    return (read_centred(source, at, min(at + step + reach, len(source))) for at in span[::step])
 
 
 def _loudest(source: Source) -> Samples:

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, replace
 from fractions import Fraction
 from pathlib import Path
 
-from ...waveform.air_format import AirFormat
+from ...waveform.air_format import FFT_SIZE, AirFormat
 from ..captures.records import UNKNOWN, CaptureHeader, Frame, FrameFlag
 from ..captures.writer import write_capture
 from ..storage.kinds import CAPTURE
@@ -16,6 +16,7 @@ from .checks import FormatChecks
 from .conditioning import resampling_ratio
 from .labels import SentBits
 from .layout import Layouts
+from .offsets import common_offset
 from .opening import open_recording
 from .options import ImportOptions
 from .payload_file import read_payloads
@@ -94,13 +95,7 @@ class _Import:
         table = None if payload is None else read_payloads(payload, air_format, workspace)
         check_output(self.output, force=self.force, inputs=workspace.inputs, kind=CAPTURE)
         sent = SentBits(air_format, options.first_trigger, table, payload)
-        ratio = resampling_ratio(opened.sample_rate, options.air_rate)
-
-        def survey_of(original: Recording) -> Survey:
-            return Survey(original, ratio, options.shift, sent, workspace, self.progress)
-
-        frame_length = math.floor(air_format.frame_length / ratio)
-        survey = Layouts(self.path, options, frame_length, survey_of, workspace).arranged(opened)
+        survey = self._centred_survey(opened, sent)
         windows = survey.finished_windows()
         checks = FormatChecks(self.path, survey, options, workspace)
         if survey.found:
@@ -114,6 +109,32 @@ class _Import:
         write_capture(self.output, header, frames, len(windows), force=self.force)
         return len(windows), sum(window.number is not None for window in windows), missing
 
+    def _survey(self, opened: Recording, sent: SentBits, offset: float) -> Survey:
+        options, ratio = self.options, resampling_ratio(opened.sample_rate, self.options.air_rate)
+
+        def survey_of(original: Recording) -> Survey:
+            return Survey(original, ratio, options.shift, offset, sent, self.workspace, self.progress)
+
+        frame_length = math.floor(sent.air_format.frame_length / ratio)
+        return Layouts(self.path, options, frame_length, survey_of, self.workspace).arranged(opened)
+
+    def _centred_survey(self, opened: Recording, sent: SentBits) -> Survey:
+        """Without any offset that the users share. Only the reading that is kept leaves its remarks."""
+        workspace = self.workspace
+        before = workspace.warnings[:], workspace.notes[:]
+        plain = self._survey(opened, sent, 0.0)
+        if not (offset := common_offset(plain)):
+            return plain
+        hertz = offset * plain.recording.sample_rate / FFT_SIZE
+        found = f"The users share an offset of {offset:+g} subcarrier spacings"
+        found += "" if math.isnan(hertz) else f" ({hertz:+,.0f} Hz)"
+        if self.options.skip_checks:
+            workspace.warn(f"{found}. Without --skip-checks it is taken out.")
+            return plain
+        workspace.warnings, workspace.notes = before
+        workspace.warn(f"{found}, which is taken out of the stored samples. --skip-checks leaves it in.")
+        return self._survey(opened, sent, offset)
+
     def _header(self, survey: Survey, length: int, missing: int) -> CaptureHeader:
         original, recording, ratio = survey.original, survey.recording, survey.ratio
         payload = self.options.payload
@@ -126,6 +147,7 @@ class _Import:
             "source_samples_per_sample": float(1 / ratio),
             **original.details,
             "options": {**asdict(self.options), "payload": payload and Path(payload).name},
+            "offset_removed": survey.offset,
             "missing_frames": missing,
             "warnings": self.workspace.warnings,
         }

@@ -74,9 +74,10 @@ class Labeller:
     other_users: Sequence[int] = ()
 
     def _chips(self, window: Window) -> SoftChips | None:
-        return (
-            SoftChips(window.samples(self.source), self.sent.air_format, window.sync) if window.sync else None
-        )
+        if window.sync is None:
+            return None
+        air_format = self.sent.air_format
+        return SoftChips(window.cleaned(self.source, air_format), air_format, window.sync, window.is_hit)
 
     def recognise(self, windows: list[Window], progress: Callable[[int], None] = lambda done: None) -> None:
         sent = self.sent

@@ -21,7 +21,8 @@ class ImportOptions:
     conjugate: exchange I and Q, before any shift. channel: the one to take of several, from 0.
     variable: the array of a .mat, .npz or HDF5 file, two of them as `I,Q`, or the columns of text.
     payload: a file with the bits sent. first_trigger: where the search for trigger numbers begins.
-    skip_checks: import even if a checksum fails, or other options fit the signal better.
+    skip_checks: import even if a checksum fails, or other options fit the signal better, and leave in
+    a frequency offset that all users share.
     antennas: how many the file holds, to be stored together.
     layout: one of LAYOUTS; by default the samples tell.
 

@@ -27,18 +27,19 @@ EDGE = 32  # a gap this close to a frame's ends does it no harm
 
 @dataclass
 class Survey:
-    """`original` is the recording before it is resampled by `ratio` and shifted."""
+    """`original` is the recording before it is resampled by `ratio` and shifted, as `conditioned` does."""
 
     original: Recording
     ratio: Fraction
     shift: float
+    offset: float
     sent: SentBits
     workspace: Workspace
     progress: Progress
 
     @cached_property
     def recording(self) -> Recording:
-        return conditioned(self.original, self.ratio, self.shift, self.workspace)
+        return conditioned(self.original, self.ratio, self.shift, self.offset, self.workspace)
 
     @property
     def source(self) -> Source:

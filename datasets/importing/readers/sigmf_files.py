@@ -24,13 +24,14 @@ from ...exporting.sigmf_fields import HEADER_KEY, parse_time
 from .compressed_files import UNPACK_ERRORS, unpacked
 from .headerless_files import read_headerless, type_advice
 from .interface import FileType, Request
-from .sample_types import component_type
+from .sample_types import component_type, type_name
 from .sigmf_metadata import Metadata, NoMetadata, read_json, read_metadata
 from .sources import Extents, Recording, Segment, Source, file_size, interleaved, whole_samples
 
 MAX_CHANNELS = 256
 _META, _DATA, _COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 _ENDINGS = (_META, _DATA, _COLLECTION, ".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
+_AUDIO_RATE = 48_000
 _KEPT_BYTES = 1 << 18  # of the metadata, in the capture's provenance
 
 _Opened = tuple[Metadata | NoMetadata, IO[bytes]]
@@ -182,6 +183,11 @@ def _sample_type(info: Metadata, file: IO[bytes], request: Request) -> tuple[np.
         problem = f"is real-valued ({datatype})"
         if channels % 2:
             stated, problem = None, f"{problem}, and import needs I and Q. Its metadata may be wrong"
+        elif request.declared is None and info.get("core:sample_rate", math.inf) <= _AUDIO_RATE:
+            raise DataError(
+                f"{path} {problem}, and has the rate of audio. If its channels are I and Q, pass --dtype "
+                f"{type_name(stated)}."
+            )
         else:
             channels //= 2
             request.workspace.warn(f"{path} {problem}. Its channels are taken as I and Q in turn.")

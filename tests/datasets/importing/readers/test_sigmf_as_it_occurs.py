@@ -63,6 +63,7 @@ def test_what_has_one_meaning_is_repaired_with_a_warning(read, pair, signal, con
         "",
         "{}",
         '{"global": {"core:dataty',
+        metadata({"core:datatype": "ri16_le", "core:num_channels": 2, "core:sample_rate": 48e3}),
         {"global": {}},
         *(metadata({"core:datatype": x}) for x in ("", "c12", "ri16_le")),
     ],
