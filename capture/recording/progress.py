@@ -43,7 +43,7 @@ class Progress:
     busy: float = 0.0
 
     @classmethod
-    def of(cls, frame: Frame, measured: Measured, tally: Tally, planned: int, busy: float) -> Self:
+    def of(cls, frame: Frame, measured: Measured, tally: Tally, planned: int, busy: float = 0.0) -> Self:
         assert frame.measured_ebn0_db is not None
         seen = np.isfinite(frame.measured_ebn0_db)
         raw = measured.shot.window.raw
