@@ -171,7 +171,7 @@ class Placement:
         place, blocks = self.best, self.air_format.payload_blocks
         if (
             blocks < _TELLING_BLOCKS
-            or np.count_nonzero(place.echo_snr > _STRONG_ECHO * len(self._antennas)) > 1
+            or np.count_nonzero(place.echo_snr > _STRONG_ECHO * len(self._antennas)) != 1
         ):
             return False
         user, antenna = int(place.echo_snr.argmax()), max(self._antennas, key=lambda each: each.snr)
@@ -182,7 +182,11 @@ class Placement:
         first += FFT_SIZE * (int(antenna.repetition(first + FFT_SIZE * np.arange(-1, 2)).argmax()) - 1)
         promised = blocks * antenna.clear_share(first, self.air_format.pilot_tones[user] + place.cfo[user])
         needed = min(promised / 2 - 6, _TELLING_PILOTS)
-        return needed > 0 and self.pilots.strongest(user) < needed
+        return (
+            needed > 0
+            and self.pilots.strongest(user) < needed
+            and self.pilots.presence() < 2 * _FRAME_EVIDENCE
+        )
 
     def hearing(self) -> Bools:
         """Which antennas hold more than noise where the users' preambles and pilots are. All, in doubt."""
