@@ -10,7 +10,8 @@ from ..air_format import AirFormat
 from ..arrays import Bools, Samples
 from ..channel.settings import MAX_ANTENNAS
 from ..errors import SettingsError
-from .placement import Placement, weigh_starts
+from .detection import weigh_starts
+from .placement import Placement
 from .preambles import mean_power
 from .scan import peaks, scan
 

@@ -10,9 +10,10 @@ import numpy as np
 from ..air_format import BLOCK_LENGTH, FFT_SIZE, SLOT_LENGTH, AirFormat
 from ..arrays import Bools, Samples
 from .cleaning import clean_and_place
+from .detection import has_payload, weigh_starts
 from .nulling import null_strongest
 from .pilots import pilot_evidence
-from .placement import Placement, weigh_starts
+from .placement import Placement
 from .scan import CELL, SampleStream, idle_margin, peaks, read, read_centred, scan, stream_length
 from .tones import remove_tones
 
@@ -185,7 +186,7 @@ def _confirm(
 
     def place(rows: Samples, foreign: Bools | None) -> Placement | None:
         placement = weigh_starts(rows, foreign, air_format, lowest - first, max(highest, 0) - first)
-        return placement if placement and placement.has_payload() else None
+        return placement if placement and has_payload(placement) else None
 
     cleaning, placement = (
         clean_and_place(samples, air_format, place) if front_end else (None, place(samples, None))

@@ -1,0 +1,115 @@
+"""Decide whether a range of starts holds a frame, and with which CFOs and antennas."""
+
+import math
+
+import numpy as np
+
+from ..air_format import FFT_SIZE, SLOT_LENGTH, AirFormat
+from ..arrays import Bools, Samples
+from .antenna import SPECTRUM_BLOCKS, AntennaEvidence
+from .placement import CLEAR_PREAMBLES, Placement
+from .preambles import WIDE_CFO_SPAN, total
+
+_FRAME_EVIDENCE = 24.0
+_SHAPE_EVIDENCE = 10.0
+_CHANCE_SHAPE = 1.5  # what each further antenna's noise adds to that
+_WEAK_PLACE = 6.0
+_WIDER_GAIN = 8.0  # in the preambles' log odds, to believe a CFO beyond ±0.5
+_STRONG_ECHO = 45.0  # another signal in a slot reaches 30 by chance
+_TELLING_BLOCKS, _TELLING_PILOTS = 16, 16.0
+
+
+def weigh_starts(
+    samples: Samples, foreign: Bools | None, air_format: AirFormat, first: int, last: int, cfo_span: int = 1
+) -> Placement | None:
+    """The evidence of the antennas that hear a frame between these starts. None if there is no frame.
+
+    samples: (antennas, n), free of DC, holding a frame's length. foreign: those that lie in bursts.
+    CFOs are sought over `cfo_span` subcarrier spacings, and out to ±1.5 if that leaves a slot unexplained.
+    """
+
+    def evidence(span: int) -> dict[int, AntennaEvidence]:
+        masks = [None] * len(samples) if foreign is None else foreign
+        every = (
+            AntennaEvidence(*each, air_format, first, last - first + 1, span)
+            for each in zip(samples, masks, strict=True)
+        )
+        return {index: each for index, each in enumerate(every) if not each.is_blank()}
+
+    if not (antennas := evidence(cfo_span)):
+        return None
+    placement = Placement(antennas, air_format, first, last, cfo_span)
+    if cfo_span < WIDE_CFO_SPAN and not _explains_slots(placement) and (wider := evidence(WIDE_CFO_SPAN)):
+        wide = Placement(wider, air_format, first, last, WIDE_CFO_SPAN)
+        if wide.quick_place.preambles > placement.quick_place.preambles + _WIDER_GAIN:
+            antennas, placement = wider, wide
+    if len(antennas) > 1 and not (hearing := placement.hearing()).all():
+        kept = {index: antennas[index] for index, hears in zip(antennas, hearing, strict=True) if hears}
+        placement = Placement(kept, air_format, first, last, placement.cfo_span)
+    return placement if _holds_frame(placement) else None
+
+
+def _holds_frame(placement: Placement) -> bool:
+    preambles = placement.best.preambles
+    if preambles > CLEAR_PREAMBLES:
+        return not _lacks_pilots(placement, even_after_quiet=False)
+    # A spur or an impulse can pass for pilots, but it has neither preambles nor a payload's edges.
+    ratios = [each.noise / each.payload_power for each in placement.antennas]
+    quiet = placement.air_format.users * SLOT_LENGTH + min(placement.count, placement.room)
+    edges = quiet * sum(ratio - 1 - math.log(ratio) for ratio in ratios) - _CHANCE_SHAPE * (len(ratios) - 1)
+    has_shape = preambles + placement.trust * edges > _SHAPE_EVIDENCE and not placement.is_idle(0)
+    return has_shape and preambles + placement.pilots.presence() > _FRAME_EVIDENCE
+
+
+def _explains_slots(placement: Placement) -> bool:
+    """Whether each slot holds a preamble that accounts for what repeats in it. A wrong CFO does not."""
+    place = placement.quick_place
+    if place.senders < placement.air_format.users or place.preambles <= CLEAR_PREAMBLES:
+        return False
+    if place.echo_snr.min() > 0.45 * SLOT_LENGTH * len(placement.antennas):
+        return True
+    firsts = place.start + SLOT_LENGTH * np.arange(placement.air_format.users)
+    repeated = total(each.repetition(firsts) - 0.1 for each in placement.antennas)
+    return bool((place.echo_snr > 0.6 * SLOT_LENGTH * repeated).all())
+
+
+def _lacks_pilots(placement: Placement, *, even_after_quiet: bool) -> bool:
+    """Whether the only strong preamble promises pilots that are not there, as one of 802.11 does.
+
+    The pilots are slow to examine. After a quiet stretch they may be spared: 802.11 begins loudly.
+    """
+    place, blocks = placement.best, placement.air_format.payload_blocks
+    if (
+        blocks < _TELLING_BLOCKS
+        or np.count_nonzero(place.echo_snr > _STRONG_ECHO * len(placement.antennas)) != 1
+    ):
+        return False
+    user, antenna = int(place.echo_snr.argmax()), max(placement.antennas, key=lambda each: each.snr)
+    first = place.start + user * SLOT_LENGTH
+    if not even_after_quiet and antenna.is_quiet_before(first):
+        return False
+    # The place may be a sidelobe, one period from the preamble.
+    first += FFT_SIZE * (int(antenna.repetition(first + FFT_SIZE * np.arange(-1, 2)).argmax()) - 1)
+    promised = blocks * antenna.clear_share(first, placement.air_format.pilot_tones[user] + place.cfo[user])
+    needed = min(promised / 2 - 6, _TELLING_PILOTS)
+    return (
+        needed > 0
+        and placement.pilots.strongest(user) < needed
+        and placement.pilots.presence() < 2 * _FRAME_EVIDENCE
+    )
+
+
+def has_payload(placement: Placement) -> bool:
+    """Whether a payload follows the preambles at once: not so for a beacon, or a part of a frame."""
+    place, blocks = placement.best, placement.air_format.payload_blocks
+    echoes = (each.echoes[:, placement.arrivals(place.start)] for each in placement.antennas)
+    preamble_power = placement.pooled(float(each.max(axis=(0, 2)).sum()) for each in echoes) / SLOT_LENGTH
+    if placement.payload_power < preamble_power / 2 or placement.is_idle(0):
+        return False
+    if place.preambles <= CLEAR_PREAMBLES:
+        placed = place.preambles + place.lead > _WEAK_PLACE and not placement.is_idle(blocks)
+        return placed and placement.pilots.presence() > _FRAME_EVIDENCE
+    if _lacks_pilots(placement, even_after_quiet=True):
+        return False
+    loud = placement.payload_power - placement.noise > preamble_power / 4
+    return loud or blocks < SPECTRUM_BLOCKS[0] or placement.pilots.presence() > _FRAME_EVIDENCE
