@@ -10,6 +10,7 @@ from ..arrays import Bools, Samples
 from .bursts import Burst, filled, mark_bursts, turn_down
 from .nulling import null_strongest
 from .placement import Placement
+from .starts import place_in_window
 from .tones import Tone, remove_tones
 
 _MOST_REFITS = _MOST_NULLS = 2
@@ -62,11 +63,13 @@ def clean(centred: Samples, air_format: AirFormat) -> Cleaning:
 
 
 def clean_and_place(
-    centred: Samples, air_format: AirFormat, place: Callable[[Samples, Bools | None], Placement | None]
+    centred: Samples,
+    air_format: AirFormat,
+    place: Callable[[Samples, Bools | None, AirFormat], Placement | None] = place_in_window,
 ) -> tuple[Cleaning, Placement | None]:
     """`place` is given samples and the mask of bursts. If it is in doubt, an interferer may be the cause."""
     cleaning = clean(centred, air_format)
-    placement = place(cleaning.searched, cleaning.foreign)
+    placement = place(cleaning.searched, cleaning.foreign, air_format)
     samples, nulled = cleaning.searched, set[int]()
     for _ in range(min(max(1, len(centred) - 1), _MOST_NULLS)):
         evidence = placement.best.preambles if placement else -np.inf
@@ -75,7 +78,9 @@ def clean_and_place(
         samples, shares = null
         nulled.update(np.flatnonzero(shares > shares.max() / 10).tolist())
         rest = clean(samples, air_format)  # what the interferer has hidden
-        beneath = place(rest.searched, rest.foreign if cleaning.foreign is None else cleaning.foreign)
+        beneath = place(
+            rest.searched, rest.foreign if cleaning.foreign is None else cleaning.foreign, air_format
+        )
         if beneath and beneath.best.preambles > evidence + _NULL_GAIN:
             cleaning, placement = replace(cleaning, searched=rest.searched, nulled=frozenset(nulled)), beneath
     return cleaning, placement

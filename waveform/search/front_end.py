@@ -107,9 +107,7 @@ class CleanedWindow:
 def clean_window(samples: Samples, air_format: AirFormat) -> CleanedWindow:
     """Run the front end and the frame search on samples of shape ([antennas,] n), which are not changed."""
     centred, dc_offsets = centre(samples)
-    cleaning, placement = clean_and_place(
-        centred, air_format, lambda rows, foreign: place_in_window(rows, foreign, air_format)
-    )
+    cleaning, placement = clean_and_place(centred, air_format)
     dc_offsets = dc_offsets + cleaning.dc_change
     sync = measure_frame(cleaning.searched, placement, dc_offsets, cleaning.foreign) if placement else None
     if sync and cleaning.nulled:  # one that hears only the interferer still serves to null it

@@ -184,12 +184,12 @@ def _confirm(
     first = max(lowest - FFT_SIZE, 0)  # a preamble just before the range has a sidelobe within it
     samples = np.atleast_2d(read_centred(stream, first, last))
 
-    def place(rows: Samples, foreign: Bools | None) -> Placement | None:
+    def place(rows: Samples, foreign: Bools | None, air_format: AirFormat) -> Placement | None:
         placement = weigh_starts(rows, foreign, air_format, lowest - first, max(highest, 0) - first)
         return placement if placement and has_payload(placement) else None
 
     cleaning, placement = (
-        clean_and_place(samples, air_format, place) if front_end else (None, place(samples, None))
+        clean_and_place(samples, air_format, place) if front_end else (None, place(samples, None, air_format))
     )
     if placement is None:
         return None

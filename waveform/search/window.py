@@ -37,9 +37,7 @@ def place_frame(samples: Samples, air_format: AirFormat) -> tuple[Placement | No
     It serves to try formats, so a frame that passes for a burst by being too short is weighed as well.
     """
     centred, dc_offsets = centre(samples)
-    cleaning, placement = clean_and_place(
-        centred, air_format, lambda rows, foreign: place_in_window(rows, foreign, air_format)
-    )
+    cleaning, placement = clean_and_place(centred, air_format)
     if placement is None and cleaning.bursts:
         placement = place_in_window(cleaning.without_tones, None, air_format)
     return placement, dc_offsets + cleaning.dc_change
