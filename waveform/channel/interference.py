@@ -97,13 +97,13 @@ def _burst(model: ChannelModel, length: int, rng: np.random.Generator) -> Sample
 
 
 def recorded_traffic(model: ChannelModel) -> Samples | None:
-    """The user's recording at the air's rate, with unit power where it is not idle."""
-    file = model.files.get("traffic")
-    return _recording(file, model.air_rate / (model.traffic_rate or model.air_rate)) if file else None
+    """The user's recording at the air's rate and unit power. Its pauses stay only at a duty of 1."""
+    file, rate_change = model.files.get("traffic"), model.air_rate / (model.traffic_rate or model.air_rate)
+    return _recording(file, rate_change, model.burst_duty == 1) if file else None
 
 
 @lru_cache(maxsize=2)
-def _recording(file: MeasuredFile, rate_change: float) -> Samples:
+def _recording(file: MeasuredFile, rate_change: float, with_pauses: bool) -> Samples:
     suffix = file.path.suffix.lower()
     try:
         if suffix in _RAW_TYPES:
@@ -129,11 +129,9 @@ def _recording(file: MeasuredFile, rate_change: float) -> Samples:
     samples = samples.astype(complex) - samples.mean()
     if ratio != 1:
         samples = scipy.signal.resample_poly(samples, ratio.numerator, ratio.denominator)
-    cells = (
-        (np.abs(samples[: len(samples) // _ACTIVITY_CELL * _ACTIVITY_CELL]) ** 2)
-        .reshape(-1, _ACTIVITY_CELL)
-        .mean(axis=1)
-    )
+    cells = samples[: len(samples) // _ACTIVITY_CELL * _ACTIVITY_CELL].reshape(-1, _ACTIVITY_CELL)
+    powers = np.mean(np.abs(cells) ** 2, axis=1)
     # A cell is active if it lies within 20 dB of the level at which most of the energy arrives.
-    active = cells[cells > np.average(cells, weights=cells) / 100]
-    return np.asarray(samples / math.sqrt(active.mean()), np.complex64)
+    active = powers > np.average(powers, weights=powers) / 100
+    kept = samples if with_pauses else cells[active].ravel()
+    return np.asarray(kept / math.sqrt(powers[active].mean()), np.complex64)

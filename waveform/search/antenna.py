@@ -122,7 +122,10 @@ class AntennaEvidence:
         ratio = np.maximum(power(tones).mean(axis=0) / self.noise, 1)
         taps = scipy.fft.fftshift(scipy.fft.ifft(np.sqrt((1 - 1 / ratio) / self.noise)))[_SHAPING_TAPS]
         cost = np.log(ratio).mean()
-        head, tail = (power(np.convolve(part, taps, "same")) - cost for part in (self.head, self._tail))
+        head, tail = (
+            power(np.convolve(part, taps)[len(taps) // 2 :][: len(part)]) - cost
+            for part in (self.head, self._tail)
+        )
         return self._edge_scores(head, tail)
 
     def _edge_scores(self, head_odds: Reals, tail_odds: Reals) -> Reals:

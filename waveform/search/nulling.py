@@ -19,7 +19,7 @@ def null_strongest(samples: Samples) -> tuple[Samples, Reals] | None:
     None if there is no such thing. It may as well be a strong user, which only a search can tell.
     """
     glance = spectrogram(samples[:, max(0, samples.shape[1] - _GLANCE) // 2 :][:, :_GLANCE], FFT_SIZE)
-    sound = np.count_nonzero(glance.any(axis=(1, 2)))
+    sound = int(np.count_nonzero(glance.any(axis=(1, 2))))
     if sound > 1 and redundancy(list(glance.swapaxes(1, 2)), oversampling=1.2) > (1 + sound) / 2:
         return _null_direction(samples, sound)
     ratios = _over_calm_tones(glance)

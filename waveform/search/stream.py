@@ -166,21 +166,22 @@ def _take_frames(
         highest = min(guess + reach, taken[after] - apart)
         if highest - lowest < 2 * CELL:
             continue
-        if find := _confirm(stream, air_format, lowest, highest, front_end):
+        find, effort = _confirm(stream, air_format, lowest, highest, front_end)
+        if find:
             insort(taken, find.start)
             finds.append(find)
-        elif (failures := failures - 1) == 0:
+        elif (failures := failures - effort) <= 0:
             break
     return finds
 
 
 def _confirm(
     stream: SampleStream, air_format: AirFormat, lowest: int, highest: int, front_end: bool
-) -> _Find | None:
-    """The frame that starts in this range, if there is one."""
+) -> tuple[_Find | None, int]:
+    """The frame that starts in this range, if there is one, and about how many plain tries that cost."""
     last = min(highest + air_format.frame_length + _START_ERROR, stream_length(stream))
     if last - max(lowest, 0) < air_format.users * SLOT_LENGTH + BLOCK_LENGTH:
-        return None
+        return None, 1
     first = max(lowest - FFT_SIZE, 0)  # a preamble just before the range has a sidelobe within it
     samples = np.atleast_2d(read_centred(stream, first, last))
 
@@ -191,7 +192,8 @@ def _confirm(
     cleaning, placement = (
         clean_and_place(samples, air_format, place) if front_end else (None, place(samples, None, air_format))
     )
+    effort = 1 + len(cleaning.tones) * (1 + bool(cleaning.bursts)) if cleaning else 1
     if placement is None:
-        return None
+        return None, effort
     nulled = bool(cleaning and cleaning.nulled)
-    return _Find(first + placement.best.start, placement.numbers, placement.cfo_span, nulled)
+    return _Find(first + placement.best.start, placement.numbers, placement.cfo_span, nulled), effort

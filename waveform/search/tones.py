@@ -21,7 +21,8 @@ _SEGMENT, _MOST_SEGMENTS = 2048, 4
 _GROUP = 32  # bins that share a floor
 _PILOT_REACH = MAX_CFO + 0.8  # a pilot is a comb of lines 0.8 spacings apart
 _ABOVE_PILOTS = 4.0  # near a pilot, a line must have this many times the power of the strongest data tone
-_MOST_LINES = 12
+_MOST_LINES = 10
+_NEIGHBOURS = 2
 _COMB = 16  # so many lines at once come from a payload that is not random
 _CELL = 16  # the amplitude is sampled this often
 _JUMP_CELLS = 10
@@ -73,8 +74,9 @@ def _fit_lines(samples: Samples, usable: Bools | None) -> dict[float, Samples]:
         if any(abs(frequency - known) * len(samples) < 1 for known in lines):
             break
         lines[frequency] = np.zeros_like(samples)
-        # Each was fitted with the later ones still in the way.
-        for each in [frequency, *(lines if len(lines) > 1 else ())]:
+        # Its neighbours were fitted with this one still in the way.
+        near = sorted(lines, key=lambda known: abs(known - frequency))[1 : 1 + _NEIGHBOURS]
+        for each in [frequency, *near, frequency] if near else [frequency]:
             rest = rest + lines[each]
             lines[each] = _line(rest, usable, each)
             rest -= lines[each]

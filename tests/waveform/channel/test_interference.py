@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -101,6 +103,8 @@ def test_a_recording_gives_the_bursts_at_the_airs_rate_whatever_its_scale_and_id
     ((_, burst),) = draw_bursts(model, 16_000, np.random.default_rng(0))
     assert spectrum(burst).argmax() - 32 == (10 if rate else 5)
     assert np.percentile(np.abs(burst), 90) == pytest.approx(1, abs=0.05)
+    pieces = draw_bursts(replace(model, burst_duty=0.5), 16_000, np.random.default_rng(0))
+    assert np.mean(np.abs(np.concatenate([piece for _, piece in pieces])) > 0.5) > 0.9
     assert model.identity()["traffic"] == path.name
 
 

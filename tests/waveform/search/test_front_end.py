@@ -149,6 +149,14 @@ def test_only_a_burst_on_the_frame_hits_it(first, hit, preambles):
     assert cleaned.sync.noise_variance == pytest.approx(truth.noise_variance, rel=0.2)
 
 
+def test_a_burst_over_two_thirds_of_the_payload_is_still_one():
+    air_format = AirFormat(2, 640)
+    samples, truth = frame(air_format=air_format, fading=False)
+    samples[1200:5400] += 14 * complex_noise(4200, np.random.default_rng(0))
+    cleaned = clean_window(samples, air_format)
+    assert cleaned.hit and is_placed(cleaned.sync, truth)
+
+
 def test_a_burst_on_a_dead_antenna_hits_nothing():
     samples, _ = frame(antennas=2, antenna_gain_db=(0, -np.inf))
     samples[1, 5000:6000] *= 20

@@ -4,6 +4,7 @@ from stream_builder import build_stream
 
 from idmalab.waveform.air_format import AirFormat
 from idmalab.waveform.channel.model import ChannelModel, complex_noise
+from idmalab.waveform.search.detection import weigh_starts
 from idmalab.waveform.search.preambles import preamble_waveform
 from idmalab.waveform.search.stream import find_frames, holds_pilots, is_whole, window_around
 from idmalab.waveform.search.window import locate_frame
@@ -85,6 +86,12 @@ def test_beacons_bursts_and_bad_values_are_no_frames():
     samples[-3000:-2990] = np.nan
     samples[-2000] = 1e30
     assert_found(samples, SMALL, starts)
+
+
+def test_a_range_of_starts_may_be_shorter_than_the_edges_filter():
+    samples, starts = build_stream(SMALL, [0], 0)
+    placement = weigh_starts(samples[None], None, SMALL, starts[0] - 16, starts[0] + 16)
+    assert placement.best.start == pytest.approx(starts[0], abs=8)
 
 
 def test_pilots_show_a_frame_too_weak_to_place():
