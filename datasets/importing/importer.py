@@ -12,6 +12,7 @@ from ..captures.records import UNKNOWN, CaptureHeader, Frame, FrameFlag
 from ..captures.writer import write_capture
 from ..storage.kinds import CAPTURE
 from ..storage.outputs import PathLike, check_output
+from .accounting import account_for_frames, account_for_samples
 from .checks import FormatChecks
 from .conditioning import resampling_ratio
 from .labels import SentBits
@@ -96,13 +97,15 @@ class _Import:
         check_output(self.output, force=self.force, inputs=workspace.inputs, kind=CAPTURE)
         sent = SentBits(air_format, options.first_trigger, table, payload)
         survey = self._centred_survey(opened, sent)
-        windows = survey.finished_windows()
+        windows = survey.completed()
+        account_for_samples(survey, windows)
         checks = FormatChecks(self.path, survey, options, workspace)
         if survey.found:
             checks.check_frames(windows, any(window.is_recognised for window in windows))
         else:
             checks.explain_nothing()
-        missing = survey.finish_labels(windows)
+        survey.labeller.finish(windows, workspace.warn)
+        missing = account_for_frames(survey, windows)
 
         header = self._header(survey, len(windows[0].span), missing)
         frames = (_frame(survey, window) for window in windows)

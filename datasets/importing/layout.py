@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from pathlib import Path
 
 from ...waveform.channel.settings import MAX_ANTENNAS
@@ -11,12 +10,12 @@ from ...waveform.errors import DataError, SettingsError
 from ..captures.layout import MAX_WINDOW_LENGTH
 from .axes import as_rows
 from .coherence import antennas_are_apart, antennas_differ, parts_are_channels
-from .diagnosis import frame_evidence, has_preambles
+from .diagnosis import frame_evidence
 from .options import ImportOptions
+from .pieces import further_frames, is_one_stream
 from .readers.sources import Recording, Workspace, side_by_side
 from .survey import Survey
 
-_OVERHANG = 176  # a window's frame may lack this many samples
 _SHORTEST_BUFFER = 64
 
 _Reading = tuple[Survey, list[str]]  # and what it assumes
@@ -256,8 +255,8 @@ class Layouts:
             ]
         if layout == "stream":
             return stream, []
-        further = _further_frames(stream, length)
-        if length > MAX_WINDOW_LENGTH or _is_stream(stream, length, further):
+        further = further_frames(stream, length)
+        if length > MAX_WINDOW_LENGTH or is_one_stream(stream, length, further):
             return stream, [
                 f"The {name} of {self.path} do not hold one frame each, and are taken as pieces of one "
                 "stream. --layout windows keeps one frame of each."
@@ -274,43 +273,3 @@ def _end_to_end(recording: Recording, count: int) -> Recording:
     length = len(recording.source) // count
     source = side_by_side([recording.source.part(each * length, length) for each in range(count)])
     return replace(recording, source=source, window_length=None, joins=(), reread=None)
-
-
-def _further_frames(stream: Survey, length: int) -> int:
-    """Intact frames that windows would lose: a row's second, and those across a join."""
-    step, frame = float(length * stream.ratio), stream.air_format.frame_length
-
-    def row(start: int) -> int | None:
-        first, last = (start + _OVERHANG) // step, (start + frame - _OVERHANG) // step
-        return int(first) if first == last or frame <= 2 * _OVERHANG else None
-
-    def count(starts: list[int]) -> int:
-        return len(starts) - len(set(map(row, starts)) - {None})
-
-    if not count(stream.whole_starts):
-        return 0
-    has_numbers = any(each.is_recognised for each in stream.numbered)
-    pairs = zip(stream.whole_starts, stream.numbered, strict=True)
-    return count([at for at, each in pairs if not each.is_broken and (each.is_recognised or not has_numbers)])
-
-
-def _is_stream(stream: Survey, length: int, further: int) -> bool:
-    step, frame = float(length * stream.ratio), stream.air_format.frame_length
-    if step < frame and further and not any(each.is_recognised for each in stream.numbered):
-        # Windows of frames that are shorter than the options say all begin with preambles.
-        rows = (
-            stream.source.part(round(row * step), round(step))
-            for row in range(min(int(len(stream.source) / step), 8))
-        )
-        return not all(has_preambles(row, stream.air_format) for row in rows)
-    if further or step < 2 * frame or len(stream.whole_starts) < 2:
-        return 5 * further >= max(len(stream.whole_starts), 1)
-    # Rare frames in long buffers: they lie anywhere, and most rows between two triggers are empty.
-    known = [
-        (each.start, each.number)
-        for each in stream.numbered
-        if each.start is not None and each.number is not None
-    ]
-    offsets = [start % step for start, _ in known] or [0]
-    surplus = sum(b // step - a // step > n - m > 0 for (a, m), (b, n) in pairwise(known))
-    return max(offsets) - min(offsets) > frame / 2 and 5 * surplus >= len(known)
