@@ -26,7 +26,7 @@ from .diagnosis import (
     shorter_frames,
 )
 from .options import ImportOptions
-from .readers.sources import Recording, Workspace
+from .readers.sources import Recording
 from .survey import Survey
 from .windows import Window
 
@@ -41,23 +41,10 @@ class FormatChecks:
     path: Path
     survey: Survey
     options: ImportOptions
-    workspace: Workspace
-
-    @property
-    def original(self) -> Recording:
-        return self.survey.original
-
-    @property
-    def recording(self) -> Recording:
-        return self.survey.recording
-
-    @property
-    def air_format(self) -> AirFormat:
-        return self.survey.air_format
 
     def explain_nothing(self) -> None:
         """No frame was found: an error, except for triggered windows that do not seem to be misread."""
-        recording, air_format = self.recording, self.air_format
+        recording, air_format = self.survey.recording, self.survey.air_format
         length = recording.window_length or len(recording.source)
         problem = (
             f"No frame of {air_format.users} users, {air_format.info_bits} info bits and spread "
@@ -73,10 +60,10 @@ class FormatChecks:
         )
         if too_short or not recording.rows or (hint and not self.options.skip_checks):
             self._refuse(problem, advice)
-        self.workspace.warn(f"{problem} {advice}")
+        self.survey.workspace.warn(f"{problem} {advice}")
 
     def _likeliest_cause(self) -> str | None:
-        recording, air_format = self.recording, self.air_format
+        recording, air_format = self.survey.recording, self.survey.air_format
         if narrow := self._narrow_band():  # as two interleaved antennas that hear the same are, too
             channels = self._interleaved()
             return f"{narrow} {channels.text}" if channels else narrow
@@ -86,22 +73,22 @@ class FormatChecks:
             other_options(recording, air_format, self.options)
             or (other.text if other else None)
             or shorter_frames(recording, air_format)
-            or band_hint(self.original)
+            or band_hint(self.survey.original)
         )
 
     def check_frames(self, windows: list[Window], recognised: bool) -> None:
         """Finding frames proves little: all formats share the training symbol, some pilots and payloads."""
-        air_format, warn = self.air_format, self.workspace.warn
+        air_format, warn = self.survey.air_format, self.survey.workspace.warn
         found = [window for window in windows if window.sync is not None]
         levels = np.array([each.sync.ebn0_db(air_format) for each in found if each.sync])
         snrs = np.nan_to_num(10 ** (levels / 10))
         best = [found[index] for index in np.argsort(-snrs.sum(axis=1))[:_FRAMES_CHECKED]]
 
         hint = None if recognised else self._wrong_band(best)
-        ends = (ends_there(self.recording.source, each.start or 0, air_format) for each in best)
+        ends = (ends_there(self.survey.source, each.start or 0, air_format) for each in best)
         other = None if recognised or hint or all(ends) else self._other_reading()
         hint = other if other and other.is_certain else hint
-        heads = [_head(self.recording, window, air_format) for window in best]
+        heads = [_head(self.survey.recording, window, air_format) for window in best]
         # A recognised payload leaves little doubt, so one frame is asked before all are.
         if not hint and (not recognised or better_option(heads[:1], air_format, self.options, False)):
             hint = better_option(heads, air_format, self.options, not recognised) or other
@@ -120,39 +107,45 @@ class FormatChecks:
             )
 
     def _other_reading(self) -> Suggestion | None:
-        modulation = other_modulation(self.recording, self.survey.sent)
+        modulation = other_modulation(self.survey.recording, self.survey.sent)
         return modulation if modulation and modulation.is_certain else self._interleaved() or modulation
 
     def _interleaved(self) -> Suggestion | None:
-        is_open = not self.options.antennas and self.recording is self.original  # resampling mixes channels
-        return interleaved_channels(self.recording, self.air_format) if is_open else None
+        is_open = (
+            not self.options.antennas and self.survey.recording is self.survey.original
+        )  # resampling mixes channels
+        return interleaved_channels(self.survey.recording, self.survey.air_format) if is_open else None
 
     def _wrong_band(self, windows: list[Window]) -> Suggestion | None:
         """A narrow signal correlates with the preamble by chance, but never as well as a faded frame does."""
-        source = self.recording.source
+        source = self.survey.source
         # Narrow traffic around frames that are themselves wide says nothing of the rate.
-        cleaned = np.hstack([np.atleast_2d(each.cleaned(source, self.air_format)) for each in windows])
+        cleaned = np.hstack([np.atleast_2d(each.cleaned(source, self.survey.air_format)) for each in windows])
         is_traffic = any(each.is_disturbed for each in windows) and not is_narrow(cleaned)
         if not is_traffic and (hint := self._narrow_band()):
             placements = (self._placement(window) for window in windows)
             if not any(each and each.best.preambles > _TRUE_PREAMBLES for each in placements):
                 return Suggestion(hint, is_certain=True)
-        if not is_traffic and misses_signal(self.original, self.options.shift, self.recording.sample_rate):
-            return Suggestion(f"The frames lie beside a stronger signal. {band_hint(self.original)}", False)
+        if not is_traffic and misses_signal(
+            self.survey.original, self.options.shift, self.survey.recording.sample_rate
+        ):
+            return Suggestion(
+                f"The frames lie beside a stronger signal. {band_hint(self.survey.original)}", False
+            )
         return None
 
     def _placement(self, window: Window) -> Placement | None:
-        return place_frame(window.samples(self.recording.source), self.air_format)[0]
+        return place_frame(window.samples(self.survey.source), self.survey.air_format)[0]
 
     def _narrow_band(self) -> str | None:
-        return band_hint(self.original) if is_narrow(self.recording.source) else None
+        return band_hint(self.survey.original) if is_narrow(self.survey.source) else None
 
     def _refuse(self, *sentences: str) -> NoReturn:
-        raise DataError(" ".join([*sentences, *self.workspace.notes, *self.workspace.warnings]))
+        raise DataError(" ".join([*sentences, *self.survey.workspace.notes, *self.survey.workspace.warnings]))
 
     def _has_other_length(self, window: Window) -> bool:
         assert window.sync
-        source, air_format = self.recording.source, self.air_format
+        source, air_format = self.survey.source, self.survey.air_format
         placement = self._placement(window)
         end = window.span.start + window.sync.start + air_format.frame_length
         ends_early = placement is not None and placement.is_idle(air_format.payload_blocks)

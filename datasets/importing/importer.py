@@ -99,7 +99,7 @@ class _Import:
         survey = self._centred_survey(opened, sent)
         windows = survey.completed()
         account_for_samples(survey, windows)
-        checks = FormatChecks(self.path, survey, options, workspace)
+        checks = FormatChecks(self.path, survey, options)
         if survey.found:
             checks.check_frames(windows, any(window.is_recognised for window in windows))
         else:

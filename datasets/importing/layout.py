@@ -45,7 +45,10 @@ class Layouts:
             )
         details = survey.original.details
         if self.options.channel and not (details.get("channel") or "part" in details):
-            raise self._one_channel()
+            raise SettingsError(
+                "--channel picks one of several channels, such as SigMF's or those of --antennas, and "
+                f"{self.path} shows only one. Leave it out."
+            )
         if survey.source.channels > 1 and not (self.options.skip_checks or recording.exported):
             survey = self._combinable(
                 survey, assumed, is_guess=self.options.antennas is None and len(axes) < 3
@@ -69,12 +72,6 @@ class Layouts:
                 "--layout."
             )
         return survey
-
-    def _one_channel(self) -> SettingsError:
-        return SettingsError(
-            "--channel picks one of several channels, such as SigMF's or those of --antennas, and "
-            f"{self.path} shows only one. Leave it out."
-        )
 
     def _survey(self, recording: Recording, channel: int | None = None) -> Survey:
         channel, count = self.options.channel if channel is None else channel, recording.source.channels
@@ -154,13 +151,11 @@ class Layouts:
             )
         return surveys[layout], assumed
 
-    def _sample_axes(self, shape: tuple[int, ...]) -> list[int]:
-        """The last axis first, of those with room for a frame."""
-        return [0, 1] if shape[1] < self.frame_length <= shape[0] else [1, 0]
-
     def _matrix(self, recording: Recording, is_one_window: bool) -> _Reading:
         shape, antennas = recording.shape, self.options.antennas or 1
-        first, second = self._sample_axes(shape)
+        first, second = (
+            (0, 1) if shape[1] < self.frame_length <= shape[0] else (1, 0)
+        )  # axes to try as samples
         if antennas > 1 and antennas in shape:
             return self._rows_as_antennas(
                 as_rows(recording, 1 - shape.index(antennas), None, self.workspace)

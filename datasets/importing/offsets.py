@@ -48,7 +48,7 @@ def common_offset(survey: Survey) -> float:
 
 
 def _cfos(probes: list[Samples], air_format: AirFormat) -> Reals:
-    cfos = np.array([find_cfos(probe, air_format) for probe in probes]).ravel()
+    cfos: Reals = np.array([find_cfos(probe, air_format) for probe in probes]).ravel()
     return cfos[np.isfinite(cfos)]
 
 

@@ -50,7 +50,7 @@ def _read(request: Request) -> Recording:
     while ends[-1] < size:
         file.seek(ends[-1])
         header = read_header(file)
-        if not (array := header and stored_array(header, lambda: file, file.tell(), size)) or not header:
+        if not header or not (array := stored_array(header, lambda: file, file.tell(), size)):
             break
         arrays.append(array)
         ends.append(file.tell() + math.prod(array.shape) * header[2].itemsize)

@@ -26,7 +26,7 @@ from .headerless_files import read_headerless, type_advice
 from .interface import FileType, Request
 from .sample_types import component_type, type_name
 from .sigmf_metadata import Metadata, NoMetadata, read_json, read_metadata
-from .sources import Extents, Recording, Segment, Source, file_size, interleaved, whole_samples
+from .sources import Extents, Recording, Segment, file_size, interleaved, whole_samples
 
 MAX_CHANNELS = 256
 _META, _DATA, _COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
@@ -56,7 +56,7 @@ def _read(request: Request) -> Recording:
     component, channels = _sample_type(info, file, request)
     extents = _extents(file, metadata, 2 * channels * component.itemsize, request)
     reread = partial(extents.source, channels=channels)
-    source: Source = reread(component)
+    source = reread(component)
     if HEADER_KEY not in info:
         if str(info.get("core:datatype")).startswith("r"):  # converted from WAV, whose bytes are unsigned
             source = request.with_right_sign(reread, component)

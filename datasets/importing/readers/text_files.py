@@ -77,9 +77,8 @@ def _read(request: Request) -> Recording:
         declared = None if request.declared is None else _STORED
         recording = array_recording(array, str(request.path), replace(request, declared=declared))
     values = list(_header_values(table.header))
-    if counters and names and re.search(r"(?i)^t(ime)?\W*_?(s|sec|seconds)\W*$", names[0]):
+    if counters and names and not joins and re.search(r"(?i)^t(ime)?\W*_?(s|sec|seconds)\W*$", names[0]):
         values.append(("fs", float(f"{(len(rows) - 1) / (rows[-1, 0] - rows[0, 0]).real:.5g}")))
-        values = values[:-1] if joins else values
     return in_values(values).fill(replace(recording, joins=joins if is_complex + len(columns) > 1 else ()))
 
 

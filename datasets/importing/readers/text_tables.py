@@ -39,7 +39,7 @@ class TextTable:
     """header: the lines above the numbers. first_rows: enough of these to tell what the columns are."""
 
     def __init__(self, request: Request):
-        self._request, self._number = request, 0
+        self._request = request
         request.file.seek(0)
         self._text = io.TextIOWrapper(request.file, encoding_of(request.head), "replace")
         batches = self._batches()
@@ -96,14 +96,8 @@ class TextTable:
     def _plain(self, text: str) -> str:
         """With nothing but spaces between numbers that NumPy reads."""
         if self._decimal_comma:
-            if '"' in text:
-                text = (
-                    re.sub(
-                        r'"([^"\n]*)"|,', lambda match: match[1].replace(",", ".") if match[1] else " ", text
-                    )
-                    if '",' in text or ',"' in text
-                    else text
-                )
+            if '",' in text or ',"' in text:  # only the commas within quotes are decimal
+                text = re.sub(r'"([^"\n]*)"|,', lambda match: match[1] or " ", text)
             text = text.replace(",", ".")
         text = text.translate(_PLAIN).replace(",", " ")
         if self._is_complex:
