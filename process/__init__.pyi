@@ -1,3 +1,4 @@
+from .analysis.causes import CauseRow as CauseRow
 from .analysis.comparison import Comparison as Comparison
 from .analysis.comparison import compare_results as compare_results
 from .analysis.inspection import FrameRow as FrameRow
