@@ -15,6 +15,7 @@ from ...waveform.air_format import BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, DATA_TONE
 from ...waveform.arrays import Bools, Ints, Reals, Samples
 from ...waveform.channel.model import tone
 from ...waveform.channel_state import cut_blocks
+from ...waveform.search.tones import remove_tones
 from .meter import BACK_OFF, SPACINGS_A_RADIAN, Reading, Sent, demodulate, trust_by_disturbance
 
 MOST_BLOCKS = 384  # fitted from a frame's start; over more, the channel itself may change
@@ -47,14 +48,20 @@ class Fit:
     rx_image: float
 
 
-def fit_burst(samples: Samples, sent: Sent, reading: Reading, dc_offset: Samples, lo_tone: float) -> Fit:
-    """`dc_offset` is that of silent windows. `lo_tone` is the user's LO, in spacings from its carrier."""
+def fit_burst(
+    samples: Samples, sent: Sent, reading: Reading, dc_offset: Samples, lo_tone: float, spurred: bool
+) -> Fit:
+    """`dc_offset` is that of silent windows. `lo_tone` is the user's LO, in spacings from its carrier.
+
+    `spurred`: the silent windows had lines so strong that they must be removed first.
+    """
     symbols = sent.symbols[:MOST_BLOCKS]
     blocks = np.flatnonzero(symbols.any(axis=1))
     symbols, rest = symbols[blocks], np.arange(len(blocks) // 2, len(blocks))
     if abs(reading.cfo) * samples.shape[1] / FFT_SIZE > 2:  # only then is a leak no part of the window's mean
         dc_offset = np.average(samples, axis=1, weights=np.hanning(samples.shape[1]))
-    samples = samples - dc_offset[:, None].astype(np.complex64)
+    whole = samples - dc_offset[:, None].astype(np.complex64)
+    samples = remove_tones(whole)[0] if spurred else whole
 
     cfo, trust = reading.cfo, np.ones(len(blocks), np.float32)
     for _ in range(2):  # again if a start that is off frequency misled the meter, or a burst passed
@@ -78,6 +85,7 @@ def fit_burst(samples: Samples, sent: Sent, reading: Reading, dc_offset: Samples
     signal, residual = (channel[best] * symbols)[rest], spectra[best, rest]
     mirrored = (channel[best] * symbols[:, ::-1].conj())[rest]
     turn = np.exp(1j * np.angle(gain[rest]))[:, None]
+    lines = demodulate((whole - samples)[[best]], reading.arrival, cfo, int(blocks[-1]) + 1)[0, blocks[rest]]
     centre, late_echoes = _echoes(response)
     cut_short = reading.end_lost * len(sent.symbols) * BLOCK_LENGTH
     return Fit(
@@ -88,7 +96,7 @@ def fit_burst(samples: Samples, sent: Sent, reading: Reading, dc_offset: Samples
         unsteady=cut_short or _unlike_the_rest(gain, doubt, blocks, *_ALIKE),
         broken=cut_short or _unlike_the_rest(gain, doubt, blocks, *_BEARABLE),
         evm=float(np.median(errors[best, rest].mean(axis=1)) / np.mean(np.abs(signal) ** 2)),
-        leak=_leak(residual * turn.conj(), signal, blocks[rest], lo_tone),
+        leak=_leak((residual + lines) * turn.conj(), signal, blocks[rest], lo_tone),
         tx_image=_share(residual[:, DATA_TONES], mirrored),
         rx_image=_share(residual[:, DATA_TONES], _received_image(signal, blocks[rest], cfo)),
     )

@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 from numpy.typing import NDArray
 
 from ...waveform.air_format import BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, DATA_TONES, FFT_SIZE, AirFormat
@@ -34,7 +35,7 @@ SPACINGS_A_RADIAN = FFT_SIZE / BLOCK_LENGTH / (2 * np.pi)  # from a turn per blo
 _GROUP = 4  # blocks added up before the product, once the CFO is known
 _SEARCH_BLOCKS = 128
 _SEARCH_SHIFTS = 19  # blocks by which arrivals are searched: from 480 samples early to 1040 late
-_SPUR = 6.0  # times the median tone's disturbance
+_SPUR, _SPUR_TONES = 6.0, 9  # times the median disturbance of so many tones around it
 _LONG_GROUP = 32
 _TRACE_TAPS = slice(BACK_OFF - 3, BACK_OFF + 6)
 _CFO_ALIAS = FFT_SIZE / BLOCK_LENGTH  # spacings that turn a block by a whole cycle
@@ -155,6 +156,14 @@ def _echoes(tones: Samples) -> Samples:
     return np.asarray(scipy.fft.ifft(spectra))
 
 
+def _tone_shares(disturbance: Reals) -> Reals:
+    """1 for each tone, except that one under a spur hands its share to the nearest that is not."""
+    around = scipy.ndimage.median_filter(np.abs(disturbance), _SPUR_TONES, mode="mirror")
+    clean = np.flatnonzero(disturbance <= _SPUR * around)
+    nearest = clean[np.abs(DATA_TONES[:, None] - DATA_TONES[clean]).argmin(axis=1)]
+    return np.bincount(nearest, minlength=len(DATA_TONES)).astype(np.float32)
+
+
 def _read(samples: Samples, sent: Sent, arrival: int, cfo: float) -> Reading:
     tones = demodulate(samples, arrival, cfo, len(sent.symbols))[..., DATA_TONES]
     stripped, count = tones * sent.symbols.conj(), len(sent.symbols[sent.payload]) // _GROUP
@@ -166,11 +175,10 @@ def _read(samples: Samples, sent: Sent, arrival: int, cfo: float) -> Reading:
     groups, energies = grouped(stripped), grouped(np.abs(sent.symbols) ** 2)
     # What a group holds besides the user is independent of the group's mean, so weighing by it adds no bias.
     others = (grouped(np.abs(tones) ** 2) - np.abs(groups) ** 2 / energies).mean(axis=0)
-    by_tone = np.sort(others, axis=0)[count // 2]
-    clean = by_tone <= _SPUR * abs(np.median(by_tone))
-    trust = trust_by_disturbance(others[:, clean].mean(axis=1))
-    groups *= clean
-    weights = (energies[1:] * energies[:-1] * clean).mean(axis=1, keepdims=True)
+    shares = _tone_shares(np.sort(others, axis=0)[count // 2])
+    trust = trust_by_disturbance(others[:, shares > 0].mean(axis=1))
+    groups *= np.sqrt(shares)
+    weights = (energies[1:] * energies[:-1] * shares).mean(axis=1, keepdims=True)
     products = (groups[:, 1:] * groups[:, :-1].conj()).mean(axis=0).astype(np.complex128) / weights
     trusted = products * (trust[1:] * trust[:-1])[:, None]
     turn = complex(trusted.mean() / np.mean(trust[1:] * trust[:-1]))
@@ -180,9 +188,9 @@ def _read(samples: Samples, sent: Sent, arrival: int, cfo: float) -> Reading:
 
     tail = slice(-max(1, count // 8 - 1), None)
     first_groups = (groups[:, 0] + groups[:, 1] * np.exp(-1j * np.angle(turn))) / (
-        2 * (energies[:2] * clean).mean()
+        2 * (energies[:2] * shares).mean()
     )
-    preamble = (stripped[:, sent.preamble].mean(axis=1) * first_groups.conj()).mean(axis=0)
+    preamble = (stripped[:, sent.preamble].mean(axis=1) * first_groups.conj()).mean(axis=0) * np.sqrt(shares)
     return Reading(
         snr=abs(turn),
         cfo=cfo + float(np.angle(turn)) / _GROUP * SPACINGS_A_RADIAN,

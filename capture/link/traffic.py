@@ -20,7 +20,9 @@ class Traffic:
 
     def note(self, samples: Samples, steady_samples: int | None = None) -> None:
         """`steady_samples` is the length of a payload, if users were sending."""
-        loud = mark_bursts(without_dc(samples), steady_samples or samples.shape[1])
+        # Differencing removes the users' leaks, which beat with each other like bursts.
+        samples = np.diff(samples) if steady_samples else without_dc(samples)
+        loud = mark_bursts(samples, steady_samples or samples.shape[1])
         self._shares.append(float(loud.marked.any(axis=0).mean()) if loud else 0.0)
 
     @property

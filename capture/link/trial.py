@@ -30,6 +30,7 @@ _STRAYS_WHEN_BUSY = 15
 _PROBE_SNR = 300.0  # on a tone, if the gains allow
 _LEAD_MARGIN = 1.5  # times the start-up that was timed
 _SLOW_RECEIVERS = (0.04, 0.16)  # settling times to try when no lead helps
+_STRONG_SPUR_DB = 15.0
 _DEAD = 0.01  # of the best antenna's SNR
 _LEAST_CORRECTION = 3  # samples; echoes alone move an arrival by less
 _WIDEST_SPREAD = 0.75 * CYCLIC_PREFIX_LENGTH
@@ -204,7 +205,8 @@ class _UserTrial:
         if not reading.present:
             return None
         dc_offset = station.whitened(station.noise.dc_offset[:, None])[:, 0]
-        return fit_burst(samples, sent, reading, dc_offset, self._lo_tone)
+        spurred = any(spur.level_db > _STRONG_SPUR_DB for spur in station.noise.spurs)
+        return fit_burst(samples, sent, reading, dc_offset, self._lo_tone, spurred)
 
 
 def _longer_times(lead: float, settle: float) -> Iterator[tuple[float, float]]:

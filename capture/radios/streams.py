@@ -133,15 +133,15 @@ class Receiver:
         driver, unsettled, self._next_stamp = self.radio.driver, self.head_start, None
         with self.radio.named_errors():
             self._streamer.issue_stream_cmd(self._types.StreamCMD(self._types.StreamMode.start_cont))
-        reading = driver.spawn(partial(self._read, length))
+        reading = driver.spawn(partial(self._read_piece, length))
         try:
             while True:
                 driver.join(reading)
                 driver.pause()
-                piece, first, fault, _ = reading.result()
+                piece, first, fault = reading.result()
                 if fault == FrameFlag.TIMEOUT:
                     return
-                reading = driver.spawn(partial(self._read, length))
+                reading = driver.spawn(partial(self._read_piece, length))
                 if piece.shape[1] > unsettled and first is not None:
                     yield Window(first + unsettled, _pairs(piece[:, unsettled:]), fault)
                 unsettled = max(0, unsettled - piece.shape[1])
@@ -161,6 +161,16 @@ class Receiver:
                     and metadata.error_code.name == "timeout"
                 ):
                     break
+
+    def _read_piece(self, length: int) -> tuple[NDArray[np.uint32], int | None, FrameFlag]:
+        """`length` samples, or fewer at a fault or a gap. One read may stop short for no reason."""
+        piece, first, fault, _ = self._read(length)
+        while first is not None and piece.shape[1] < length and not fault:
+            more, at, fault, _ = self._read(length - piece.shape[1])
+            if at != first + piece.shape[1]:
+                break  # the next piece's stamp shows the gap
+            piece = np.hstack([piece, more])
+        return piece, first, fault
 
     def _read(self, most: int, due: float = 0.0) -> tuple[NDArray[np.uint32], int | None, FrameFlag, bool]:
         """One read: the samples, the first one's tick, the fault, and whether the burst has ended.

@@ -44,6 +44,21 @@ def test_levels_are_balanced_hit_and_measured_from_2_to_25_db(record, users, air
         np.testing.assert_allclose(np.mean([frame.measured_ebn0_db for frame in group], 0), truth, atol=0.5)
 
 
+def test_each_frame_is_measured_right_through_droop_echoes_and_a_strong_tone(record, brief_trial):
+    virtual = {"model": "n210", "tone_db": 25, "tone_at": 12.3}
+    frames = record(
+        virtual=virtual,
+        trigger="pps",
+        settle=0.005,
+        ebn0=[25],
+        format={"info_bits": 4096, "spread": 1},
+        frames=20,
+    )
+    np.testing.assert_allclose(
+        [frame.measured_ebn0_db for frame in frames], decibels(true_ebn0(frames, 1)), atol=0.6
+    )
+
+
 def test_under_fading_the_mean_is_set_and_each_frame_is_measured(record):
     frames = record(virtual={"channel": "fading"}, trigger="pps", ebn0=[12], frames=250)
     truth = true_ebn0(frames, 1)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from idmalab.capture.doctor import diagnose
+from idmalab.capture.link.traffic import Traffic
 from idmalab.capture.radios.streams import Receiver, Transmitter
 from idmalab.capture.recording.loop import record_capture
 from idmalab.datasets.captures.reader import open_capture
@@ -11,6 +12,7 @@ from idmalab.datasets.captures.records import FrameFlag
 from idmalab.datasets.results.reader import open_results
 from idmalab.process.running.runner import process_capture
 from idmalab.waveform.air_format import DATA_TONES
+from idmalab.waveform.channel.signals import complex_noise, tone
 from idmalab.waveform.errors import RadioError
 
 FLAT = {"channel": "flat"}
@@ -232,6 +234,13 @@ def test_others_bursts_are_named_and_move_neither_the_levels_nor_the_lead(
     np.testing.assert_allclose([frame.measured_ebn0_db for frame in frames], 8, atol=0.8)
 
 
+def test_leaks_that_beat_are_not_taken_for_traffic():
+    rng, traffic = np.random.default_rng(0), Traffic()
+    leaks = 3 * (tone(0.2 / 64, 20_000) + tone(0.16 / 64, 20_000) + tone(-0.2 / 64, 20_000))
+    traffic.note((complex_noise(20_000, rng) + leaks)[None], 19_000)
+    assert traffic.share == 0
+
+
 def test_a_start_lost_during_the_run_spoils_that_frame_alone(capture):
     lost = {"channel": "fading", "fault": [{"kind": "start_lost", "user": 1, "frame": 1}]}
     _, frames = capture(trigger="pps", virtual=lost, frames=4, ebn0=[])
@@ -239,19 +248,19 @@ def test_a_start_lost_during_the_run_spoils_that_frame_alone(capture):
 
 
 def test_the_doctor_measures_each_habit_at_the_size_that_it_was_given(make_bench, tmp_path):
-    habits = {"start_up": "400 us", "leak": -40, "tx_image": -30, "rx_image": -22, "spur": 12, "droop": 6}
+    habits = {"start_up": "400 us", "leak": -40, "tx_image": -30, "rx_image": -22, "spur": 20, "droop": 6}
     bench = make_bench(users=1, trigger="pps", virtual=FLAT | habits | {"model": "b210", "ppm": [0, 3]})
     *_, trial, link = diagnose(bench, transmit=True, plot=tmp_path / "links.png")
     assert trial.ok and link.ok and (tmp_path / "links.png").read_bytes().startswith(b"\x89PNG")
     spurs = [(spur["tone"], spur["level_db"]) for spur in trial.details["spurs"]]
-    np.testing.assert_allclose(spurs, [(-17.6, 12), (10.3, 12)], atol=0.7)
+    np.testing.assert_allclose(spurs, [(-17.6, 20), (10.3, 20)], atol=0.7)
     found = link.details
     assert found["start_up"] == pytest.approx(400e-6, rel=0.2) and found["cfo"] == pytest.approx(
         0.118, abs=0.002
     )
     leak = -40 - 10 * np.log10(0.2**2 * 50 / 64) + max(found["gain_db"])  # it does not droop
     levels = [found[name] for name in ("leak_db", "tx_image_db", "rx_image_db", "evm_db")]
-    np.testing.assert_allclose(levels, [leak, -30, -22, -19.5], atol=1.2)
+    np.testing.assert_allclose(levels, [leak, -30, -22, -16.3], atol=1.2)  # the EVM holds the spurs too
     assert np.ptp(found["gain_db"]) == pytest.approx(6.9, abs=1)
 
 

@@ -113,7 +113,9 @@ def test_bpsk_keeps_the_released_fingerprint_and_each_other_modulation_has_its_o
 
 
 def test_the_beacon_search_loses_no_sample_while_it_computes(make_bench):
-    bench = make_bench(users=1, virtual={"model": "b210"})
+    bench = make_bench(
+        users=1, each_user={"args": "name=user0,num_recv_frames=16"}, virtual={"model": "b210"}
+    )
     with (
         closing(VirtualDriver(bench)) as driver,
         closing(Receiver(Radio(driver, bench, 0)).stream(48_000)) as stream,
