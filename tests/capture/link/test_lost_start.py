@@ -51,6 +51,7 @@ def test_a_start_that_is_absent_weak_or_off_frequency_is_flagged(envelope, ebn0_
     [
         lambda rng: 10 ** rng.uniform(-2, 0.3),
         lambda rng: TIME,  # rising out of a null
+        lambda rng: np.sin(1.65 * np.pi * TIME) * (1 - 0.2 * TIME),  # and through another
         lambda rng: np.exp(1j * np.cumsum(rng.normal(0, 0.03, len(TIME)))),
     ],
 )
@@ -59,7 +60,11 @@ def test_no_fade_and_no_phase_noise_is_flagged(envelope, ebn0_db):
 
 
 def test_a_channel_that_fades_within_the_frame_is_hardly_ever_taken_for_a_lost_start():
-    assert flagged(doppler, 10, frames=150) <= 0.02  # without the test of steadiness, a fifth are
+    assert flagged(doppler, 10, frames=150) <= 0.02
+
+
+def test_a_weak_start_is_not_flagged_when_the_rest_is_seen_to_vary_too():
+    assert flagged(lambda rng: np.minimum(1, TIME / 0.15) * (1 + 0.25 * np.sin(3 * np.pi * TIME)), 25) == 0
 
 
 def test_someone_elses_packet_on_the_preamble_is_not_flagged():
