@@ -227,16 +227,16 @@ class Study:
 
     def busy_band(self) -> Table:
         """Failed user-frames of 360 at 7 dB; powers are against one user's"""
-        bursts = ChannelModel(spare_preambles=True, traffic=self.traffic, traffic_rate=self.traffic_rate)
-        narrow = ChannelModel(spare_preambles=True, burst_db=30, burst_duty=0.2)
+        loud = ChannelModel(burst_db=30, burst_duty=0.2, spare_preambles=True)
+        bursts = replace(loud, traffic=self.traffic, traffic_rate=self.traffic_rate)
         scenes = {
             "nothing": (7, PAPER),
             "nothing, at 6.5 dB": (6.5, PAPER),
             "nothing, at 5 dB": (5, PAPER),
-            "bursts at +20 dB, 10% of the time": (7, replace(bursts, burst_db=20)),
-            "bursts at +30 dB, 20% of the time": (7, replace(bursts, burst_db=30, burst_duty=0.2)),
-            "the same of GFSK": (7, replace(narrow, burst_kind="gfsk")),
-            "the same of O-QPSK": (7, replace(narrow, burst_kind="oqpsk")),
+            "bursts at +20 dB, 10% of the time": (7, replace(bursts, burst_db=20, burst_duty=0.1)),
+            "bursts at +30 dB, 20% of the time": (7, bursts),
+            "the same of GFSK": (7, replace(loud, burst_kind="gfsk")),
+            "the same of O-QPSK": (7, replace(loud, burst_kind="oqpsk")),
             "a tone at +25 dB": (7, ChannelModel(tone_db=25)),
             "each user's carrier leak at +10 dB": (7, ChannelModel(leak_db=10)),
             "CFOs of ±1.3": (7, ChannelModel(rho=1.3)),

@@ -68,7 +68,7 @@ class BuiltinReceiver:
         return truth.select(self.chosen_antennas(truth.antennas)) if truth.antennas > 1 else truth
 
     def _rehearse(self, modulation: str = "bpsk") -> None:
-        """Decode one small frame, which loads every kernel that the receiver uses."""
+        """Decode one small frame, which loads the kernels that the receiver uses in a clean band."""
         air_format = AirFormat(users=2, info_bits=64, modulation=modulation)
         bits, rng = trigger_payloads(air_format, 0), np.random.default_rng(0)
         window, truth = simulate_window(air_format, bits, 25, ChannelModel(fading=False, antennas=2), rng)

@@ -56,12 +56,16 @@ def acquire(user: User, *, wide: bool = False, use_data: bool = False, everywher
     blocks = min(user.mixture.air_format.payload_blocks, _MAX_COHERENT_BLOCKS)
     size = max(256, 1 << (2 * blocks - 1).bit_length())
     spectra = scipy.fft.fft(_pilots(user, cells, blocks), size)
+    antennas, snrs = user.mixture.antennas, np.zeros((len(cells), 2, size))
+    pilot_lines.line_snrs(spectra.reshape(-1, antennas, size), snrs.reshape(-1, size))
     order = 2 if user.mixture.air_format.chips_per_symbol == 1 else 4
     data_lines = np.zeros((len(cells), size // order), np.float32)
     if use_data:
         for lines, cell in zip(data_lines, cells.tolist(), strict=True):
             lines[:] = _data_lines(user, cell, blocks, order, size // order)
-    return Candidate(*pilot_lines.best_line(spectra, data_lines, cells, _CELL, _HYPOTHESES[span], preamble))
+    return Candidate(
+        *pilot_lines.best_line(snrs, antennas, data_lines, cells, _CELL, _HYPOTHESES[span], preamble)
+    )
 
 
 def lies_wide(user: User) -> bool:

@@ -5,9 +5,9 @@ import numpy as np
 from ...kernels import tiles
 from ..mixture import Mixture
 
-_STRONGEST = 0.01  # the image's power that is looked for: a USRP's is a quarter of this
-_WORTH_REMOVING = 0.02  # as a share of the noise
-_CLEAR = 9.0  # times its own estimate's variance
+_MOST_NOISE = 0.1  # of the received power; above it, even an image of -20 dB hardly matters
+_WORTH_REMOVING = 0.005  # as a share of the noise
+_CLEAR = 4.0  # times its own estimate's variance
 
 
 def remove_image(mixture: Mixture) -> bool:
@@ -16,7 +16,7 @@ def remove_image(mixture: Mixture) -> bool:
     Returns whether anything did.
     """
     noise = mixture.noise_variance
-    if ((1 - noise) * _STRONGEST < 5 * _WORTH_REMOVING * noise).all():
+    if noise.min() > _MOST_NOISE:
         return False
     air_format = mixture.air_format
     rebuilt, residual = (

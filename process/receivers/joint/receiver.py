@@ -19,6 +19,7 @@ from .whitening import Whitening
 
 _REFINING_TURNS = 3  # after these, a decoded user rests until the others catch up
 _REVIEW_EVERY = 4
+_MOST_NULLS = 2  # continuous interferers
 _PATIENCE = 12  # rounds without a new low in failed checks
 
 
@@ -102,14 +103,16 @@ class Joint(_Schedule):
         observation = self._select(observation)
         if (sync := observation.sync) is None:
             return Decoded.not_found(observation.air_format)
-        if (band := observation.band) and band.interferer:
+        return self._decode(observation, sync, min(_MOST_NULLS, observation.antennas - 1))
+
+    def _decode(self, observation: Observation, sync: FrameSync, nulls: int) -> Decoded:
+        if nulls and (band := observation.band) and band.interferer:
             whitening = Whitening(band)
             whitened = Observation(whitening.samples, observation.air_format)
-            decoded = self._decode(whitened, whitened.sync or replace(sync, dc_offset=0 * sync.dc_offset))
+            decoded = self._decode(
+                whitened, whitened.sync or replace(sync, dc_offset=0 * sync.dc_offset), nulls - 1
+            )
             return replace(decoded, estimate=decoded.estimate and whitening.undo(decoded.estimate))
-        return self._decode(observation, sync)
-
-    def _decode(self, observation: Observation, sync: FrameSync) -> Decoded:
         mixture = Mixture.from_sync(self._with_bursts(observation), sync, self.decoder)
         self._heed_front_end(mixture, observation)
         supervisor = Supervisor(mixture, sync, self._ingredients)

@@ -28,7 +28,7 @@ class Whitening:
         spectra = spectrogram(centred / sizes[:, None], _SIZE).transpose(2, 0, 1).copy()
         strengths, directions = np.linalg.eigh(spectra @ spectra.conj().swapaxes(1, 2) / spectra.shape[2])
         # The search measured the noise with one direction missing.
-        noise = np.sum((band.sync.noise_variance / sizes**2)[live]) / (live.sum() - 1)
+        noise = np.sum((band.sync.noise_variance / sizes**2)[live]) / max(live.sum() - 1, 1)
         excess = np.maximum(strengths[:, -1] - _DOMINANCE * strengths[:, -2], 0)
         along = directions[:, :, -1:] * directions[:, None, :, -1].conj()
         filters = np.eye(len(live)) - (1 - np.sqrt(noise / (noise + excess)))[:, None, None] * along
