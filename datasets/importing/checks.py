@@ -126,9 +126,7 @@ class FormatChecks:
             placements = (self._placement(window) for window in windows)
             if not any(each and each.best.preambles > _TRUE_PREAMBLES for each in placements):
                 return Suggestion(hint, is_certain=True)
-        if not is_traffic and misses_signal(
-            self.survey.original, self.options.shift, self.survey.recording.sample_rate
-        ):
+        if misses_signal(self.survey.original, self.options.shift, self.survey.recording.sample_rate):
             return Suggestion(
                 f"The frames lie beside a stronger signal. {band_hint(self.survey.original)}", False
             )

@@ -6,7 +6,7 @@ from ...waveform.air_format import FFT_SIZE, AirFormat
 from ...waveform.arrays import Reals, Samples
 from ...waveform.channel.model import tone
 from ...waveform.search.window import find_cfos
-from .diagnosis import CONVINCING, is_narrow, loud_pieces, preamble_evidence
+from .diagnosis import CONVINCING, is_narrow, loud_pieces, misses_signal, preamble_evidence
 from .survey import Survey
 
 _HARMLESS = 0.6  # subcarrier spacings; every receiver takes about this much
@@ -27,6 +27,8 @@ def common_offset(survey: Survey) -> float:
     if known or (len(cfos) and not _middle(cfos)):
         return _middle(cfos)
     if len(source) < air_format.frame_length or is_narrow(source):  # which resembles a preamble anywhere
+        return 0.0
+    if misses_signal(survey.original, survey.shift, survey.recording.sample_rate):  # so does its alias
         return 0.0
     if not len(cfos):
         probes = list(loud_pieces(source, air_format, _PROBES))
