@@ -15,9 +15,9 @@ from .frame_sync import FrameSync
 from .placement import Placement
 from .preambles import (
     ECHO_TAPS,
+    FAR_CFO_SPAN,
     PAYLOAD_SHARE,
     TINY,
-    WIDE_CFO_SPAN,
     cfo_grid,
     matched_filter,
     mean_power,
@@ -126,7 +126,7 @@ def strongest_paths(samples: Samples, sync: FrameSync) -> Reals:
     users, half = len(sync.cfo), SLOT_LENGTH // 2
     first = sync.block_start - half + CYCLIC_PREFIX_LENGTH // 2
     heads = padded_slice(samples, first, first + (users + 1) * SLOT_LENGTH - 1)[sync.live]
-    echoes = np.array([power(matched_filter(head, users, WIDE_CFO_SPAN)) for head in heads])
+    echoes = np.array([power(matched_filter(head, users, FAR_CFO_SPAN)) for head in heads])
     levels = np.array([slot_power(power(head), SLOT_LENGTH) for head in heads])[:, None] + TINY
     is_clear = (echoes / levels).sum(axis=0) > scipy.special.gammainccinv(len(heads), 1e-8)
     snrs = (echoes / np.reshape(sync.noise_variance, (-1, 1, 1))[sync.live]).sum(axis=0) * is_clear
