@@ -110,8 +110,8 @@ def weakest_decodable_db(air_format: AirFormat) -> float:
 
 
 def beyond_cfo_range(frames: Rows) -> Bools:
-    """Shape (frames, users)."""
-    return np.asarray(np.isfinite(frames["far_cfo"]))
+    """Shape (frames, users). A preamble outside its place can mimic a far CFO, so a delay overrules it."""
+    return np.asarray(np.isfinite(frames["far_cfo"]) & ~_any_user(beyond_prefix(frames)))
 
 
 def beyond_prefix(frames: Rows) -> Bools:
@@ -122,4 +122,4 @@ def beyond_prefix(frames: Rows) -> Bools:
 
 
 def _any_user(per_user: Bools) -> Bools:
-    return np.asarray(per_user.any(axis=1, keepdims=True))
+    return np.asarray(per_user.any(axis=-1, keepdims=True))

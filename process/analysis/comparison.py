@@ -260,14 +260,14 @@ def _out_of_range(groups: Sequence[Group]) -> Iterator[str]:
         if far := sum(int(beyond_cfo_range(frames).any(axis=1).sum()) for frames in own):
             size = np.nanmedian(np.abs(np.concatenate([frames["far_cfo"].ravel() for frames in own])))
             yield (
-                f"In {far} frames of {source} a user's CFO, typically {size:.1f} subcarrier spacings, is "
+                f"In {far} of the frames of {source} a user's CFO, typically {size:.1f} spacings, is "
                 f"beyond the ±{MAX_CFO} that any receiver here takes. Give the radios a common reference, "
                 "or use a higher sample rate."
             )
         if late := sum(int(beyond_prefix(frames).any(axis=1).sum()) for frames in own):
             yield (
-                f"In {late} frames of {source} a user's delay is out of range: it arrives outside the cyclic "
-                "prefix. Check the users' timing."
+                f"In {late} of the frames of {source} a user's delay is out of range: it arrives outside "
+                "the cyclic prefix. Check the users' timing."
             )
 
 

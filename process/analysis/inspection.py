@@ -13,6 +13,7 @@ from ...waveform.air_format import FFT_SIZE
 from ...waveform.arrays import Reals
 from ...waveform.errors import SettingsError
 from ...waveform.search.front_end import CleanedWindow, clean_window
+from .causes import beyond_cfo_range
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,6 +134,7 @@ def _with_findings(row: FrameRow, window: CleanedWindow) -> FrameRow:
     def decibels(power: float | Reals) -> float:
         return 10 * math.log10(max(float(np.mean(power)), 1e-30) / max(float(noise), 1e-30))
 
+    is_far = beyond_cfo_range({"far_cfo": window.far_cfo, "delay": window.delays})
     return replace(
         row,
         hit=window.hit,
@@ -151,7 +153,7 @@ def _with_findings(row: FrameRow, window: CleanedWindow) -> FrameRow:
         tones=[
             {"frequency": t.frequency, "power_db": decibels(t.power), "kind": t.kind} for t in window.tones
         ],
-        far_cfo=_known(window.far_cfo) if np.isfinite(window.far_cfo).any() else None,
+        far_cfo=_known(window.far_cfo) if is_far.any() else None,
         delay=_known(window.delays) if sync else None,
     )
 

@@ -1,6 +1,7 @@
 """A comparison in a few sentences, none of which says more than a 95% limit bears."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from ...datasets.results.layout import current_name
 from ..analysis.causes import CauseRow
@@ -35,7 +36,7 @@ def findings(
     receiver that raised, or whose bits are unknown, is not ranked.
     """
     differing, totals = varying(comparison.rows), comparison.totals()
-    causes, found = comparison.causes(by_level=False), {}
+    causes, unhit, found = comparison.causes(by_level=False), comparison.unhit(), {}
     for key in dict.fromkeys(map(_key, comparison.rows)):
         rows = [row for row in comparison.rows if _key(row) == key]
         title = ", ".join(filter(None, (setting(rows[0])[name] for name in differing)))
@@ -53,17 +54,22 @@ def findings(
             *[row for row in others if not row.told_truth][:1],
             *[row for row in others if row.told_truth][:1],
         ]
-        (total,) = (row for row in totals if _key(row) == key and row.receiver == best.receiver)
+        (total,), (cause,), spared = (_own(each, best) for each in (totals, causes, unhit))
         found[title] = [
             *(_versus(comparison, best, other, targets) for other in dict.fromkeys(opponents)),
-            *_own_rate([row for row in rows if row.receiver == best.receiver], total),
-            *_blame(next(row for row in causes if _key(row) == key and row.receiver == best.receiver), total),
+            *_own_rate(_own(rows, best), total),
+            *_blame(cause, total, spared),
         ]
     return found
 
 
 def _key(row: AnyRow) -> tuple[str, ...]:
     return tuple(setting(row).values())
+
+
+def _own(rows: Sequence[AnyRow], like: RateRow) -> list[Any]:
+    """Those of the same receiver and setting."""
+    return [row for row in rows if row.receiver == like.receiver and _key(row) == _key(like)]
 
 
 def _name(row: RateRow) -> str:
@@ -86,11 +92,8 @@ def _ranked(rows: Sequence[RateRow]) -> list[RateRow]:
 def _versus(
     comparison: Comparison, ours: RateRow, theirs: RateRow, targets: Sequence[tuple[Metric, float]]
 ) -> str:
-    def is_theirs(row: PairRow | GainRow) -> bool:
-        return row.receiver == ours.receiver and _key(row) == _key(ours)
-
-    gains = [row for at in targets for row in comparison.gains(*at, theirs.receiver) if is_theirs(row)]
-    pairs = [row for row in comparison.pairs(theirs.receiver) if is_theirs(row)]
+    gains = [row for at in targets for row in _own(comparison.gains(*at, theirs.receiver), ours)]
+    pairs = _own(comparison.pairs(theirs.receiver), ours)
     we, they = _name(ours), _name(theirs)
     said = next(_shown_gains(gains, we, they), None) or _shown_by_pairs(pairs, we, they)
     return said or next(_bounded_gains(gains, we, they), f"These frames do not tell {we} from {they}.")
@@ -149,12 +152,13 @@ def _own_rate(rows: Sequence[RateRow], total: RateRow) -> Iterator[str]:
         )
 
 
-def _blame(causes: CauseRow, total: RateRow) -> Iterator[str]:
+def _blame(causes: CauseRow, total: RateRow, unhit: Sequence[RateRow]) -> Iterator[str]:
     if total.hit and not total.without_hit:
-        rest = "" if total.fer_without_hit is None else f", and {total.fer_without_hit:.2g} without them"
+        failed, sent = sum(row.frame_errors or 0 for row in unhit), sum(row.user_frames for row in unhit)
         yield (
-            f"Other traffic hit {total.hit} of {total.frames} frames. Over all levels, the FER of "
-            f"{_name(total)} is {total.fer:.2g} with them{rest}."
+            f"Other traffic hit {total.hit} of {total.frames} frames. Over all levels, {_name(total)} fails "
+            f"{total.frame_errors} of {total.user_frames} user-frames with them, and {failed} of {sent} "
+            "without them."
         )
     if causes.failed:
         counts = sorted(((getattr(causes, key), words) for key, words in CAUSE_WORDS.items()), reverse=True)

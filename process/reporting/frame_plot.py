@@ -71,8 +71,11 @@ def plot_frame(
     )
     bands = figure.add_gridspec(len(heights), height_ratios=heights)
     whole, close, spectrum = bands[0].subgridspec(1, 3).subplots(squeeze=False)[0]
-    samples = np.nan_to_num(np.atleast_2d(observation.samples).astype(np.complex128), posinf=0, neginf=0)
-    draw_power(whole, close, samples, air_format, row.window_start)
+    samples, without_tones = (
+        np.nan_to_num(np.atleast_2d(stage).astype(np.complex128), posinf=0, neginf=0)
+        for stage in (observation.samples, observation.band.with_bursts)
+    )
+    draw_power(whole, close, samples, without_tones, air_format, row.window_start)
     draw_spectrum(spectrum, samples, row.dead_antennas or ())
     mark_foreign_signals(whole, close, spectrum, row)
     if decoded is not None and estimate is not None:

@@ -29,7 +29,15 @@ def _draw_antennas(axes: Axes, along: Reals, power: Reals) -> None:
         axes.plot(along, levels, color=colour, linewidth=0.8)
 
 
-def draw_power(whole: Axes, close: Axes, samples: Samples, air_format: AirFormat, start: int | None) -> None:
+def draw_power(
+    whole: Axes,
+    close: Axes,
+    samples: Samples,
+    without_tones: Samples,
+    air_format: AirFormat,
+    start: int | None,
+) -> None:
+    """The close view is without the tones, which would hide the preambles."""
     power, length = np.abs(samples) ** 2, samples.shape[1]
     firsts = np.arange(0, length, max(min(BLOCK_LENGTH, length // 100), length // 2000, 1))
     _draw_antennas(
@@ -37,7 +45,7 @@ def draw_power(whole: Axes, close: Axes, samples: Samples, air_format: AirFormat
     )
 
     first = max(0, (start or 0) - 2 * SLOT_LENGTH)
-    pieces = power[:, first : first + (air_format.users + 4) * SLOT_LENGTH]
+    pieces = np.abs(without_tones[:, first : first + (air_format.users + 4) * SLOT_LENGTH]) ** 2
     window = np.ones(min(_SMOOTHING, pieces.shape[1]))
     smooth = np.array([np.convolve(piece, window / len(window), "valid") for piece in pieces])
     _draw_antennas(close, first + len(window) / 2 + np.arange(smooth.shape[1]), smooth)
@@ -49,7 +57,7 @@ def draw_power(whole: Axes, close: Axes, samples: Samples, air_format: AirFormat
             close.text(
                 left + SLOT_LENGTH / 2, 0.03, str(user), ha="center", transform=close.get_xaxis_transform()
             )
-    whole.set(title="The window" + ", with the frame shaded" * (start is not None))
+    whole.set(title="The window" + ", frame shaded" * (start is not None))
     close.set(title="The window's beginning" if start is None else "Each user's preamble slot")
     for axes in (whole, close):
         axes.set(xlabel="Sample in the window", ylabel="Power (dB)")
@@ -79,6 +87,8 @@ def mark_foreign_signals(whole: Axes, close: Axes, spectrum: Axes, row: FrameRow
     close.set_xlim(limits)
     if row.bursts:
         whole.set_title(f"{whole.get_title()}; bursts in red")
+    if row.tones:
+        close.set_title(f"{close.get_title()}, less the tones")
     for tone in row.tones:
         at = float(tone["frequency"])
         spectrum.axvline(at, color=_FOREIGN, linestyle=":", linewidth=1, gid="tone")

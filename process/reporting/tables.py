@@ -207,7 +207,8 @@ def causes_table(rows: Sequence[CauseRow]) -> Table:
     }
     meanings = {
         "fade": "fade: the user's measured level was below or near the least that the code needs.",
-        "traffic": "traffic: a burst or an interferer lay on the frame.",
+        "traffic": "traffic: a burst or an interferer lay on the frame. It might have failed anyway: see the "
+        "rate without the frames that were hit.",
         "lost_preamble": "lost preamble: a burst lay on a user's preamble.",
         "cfo": "CFO: a user's was out of range.",
         "delay": "delay: a user arrived outside the cyclic prefix.",

@@ -43,7 +43,9 @@ def test_rates_include_the_frames_that_were_hit_unless_asked_and_say_which():
         assert ["without the frames that were hit" in " ".join(title.split()) for title in titles] == [
             said
         ] * 2
-    assert "FER of a is 0.25 with them, and 0.062 without them" in " ".join(*findings(comparison).values())
+    assert "a fails 50 of 200 user-frames with them, and 10 of 160 without" in " ".join(
+        *findings(comparison).values()
+    )
 
 
 def test_what_one_file_found_holds_for_the_receivers_of_another():

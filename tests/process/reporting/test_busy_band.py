@@ -14,6 +14,7 @@ from idmalab.process.reporting.frame_plot import plot_frame
 from idmalab.process.running.runner import process_capture
 from idmalab.waveform.air_format import AirFormat
 from idmalab.waveform.channel.model import ChannelModel
+from idmalab.waveform.modulator import modulate
 
 FORMAT = AirFormat(2, 640)
 
@@ -78,6 +79,20 @@ def test_compare_and_the_report_give_both_rates_and_blame_the_traffic(command, b
     assert all(
         words in busy.with_name("r.html").read_text("utf-8") for words in ("traffic 2", "Without the frames")
     )
+
+
+def test_a_user_outside_the_prefix_is_named_as_the_cause(command, busy, tmp_path):
+    with open_capture(busy) as capture:
+        header, frame = replace(capture.header, has_truth=False), capture[0]
+    raw = (np.random.default_rng(0).normal(0, 0.2, (header.window_length, 2)) @ [1, 1j]).astype(np.complex64)
+    for user, start in enumerate((200, 245)):
+        raw[start : start + FORMAT.frame_length] += modulate(FORMAT, user, frame.bits[user])
+    write_capture(tmp_path / "c.h5", header, [replace(frame, raw=raw, truth=None)], 1)
+    assert "arrives outside the prefix" in command("inspect", tmp_path / "c.h5")
+    (row,) = compare_results(
+        process_capture(tmp_path / "c.h5", tmp_path / "r.h5", "one-shot", jobs=1)
+    ).causes()
+    assert row.delay == row.failed > 0
 
 
 def test_a_cfo_out_of_range_is_named_as_the_cause(command, tmp_path):
