@@ -110,15 +110,15 @@ def weakest_decodable_db(air_format: AirFormat) -> float:
 
 
 def beyond_cfo_range(frames: Rows) -> Bools:
-    """Shape (frames, users). A preamble outside its place can mimic a far CFO, so a delay overrules it."""
-    return np.asarray(np.isfinite(frames["far_cfo"]) & ~_any_user(beyond_prefix(frames)))
+    """Shape (frames, users). A late preamble can mimic a far CFO, so users that far apart overrule it."""
+    spread = np.fmax.reduce(frames["delay"], axis=-1) - np.fmin.reduce(frames["delay"], axis=-1)
+    return np.asarray(np.isfinite(frames["far_cfo"]) & ~(spread > CYCLIC_PREFIX_LENGTH)[..., None])
 
 
 def beyond_prefix(frames: Rows) -> Bools:
-    """Shape (frames, users)."""
-    return np.asarray(
-        np.abs(frames["delay"] - CYCLIC_PREFIX_LENGTH / 2) > CYCLIC_PREFIX_LENGTH / 2 + _DELAY_MARGIN
-    )
+    """Shape (frames, users). Not where a far CFO may have misled the search about the frame's start."""
+    outside = np.abs(frames["delay"] - CYCLIC_PREFIX_LENGTH / 2) > CYCLIC_PREFIX_LENGTH / 2 + _DELAY_MARGIN
+    return np.asarray(outside & ~_any_user(beyond_cfo_range(frames)))
 
 
 def _any_user(per_user: Bools) -> Bools:

@@ -26,7 +26,8 @@ def troubles(row: FrameRow) -> Iterator[str]:
     for user, cfo in enumerate(row.far_cfo or ()):
         if cfo is not None:
             yield f"user {user}'s CFO of {cfo:+.1f} is out of range"
-    for user in np.flatnonzero(beyond_prefix({"delay": np.array(row.delay or (), float)})).tolist():
+    found = {"delay": np.array(row.delay or [None], float), "far_cfo": np.array(row.far_cfo or [None], float)}
+    for user in np.flatnonzero(beyond_prefix(found)).tolist():
         yield f"user {user} arrives outside the prefix"
 
 

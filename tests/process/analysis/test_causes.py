@@ -81,6 +81,8 @@ def test_a_receiver_with_and_without_the_front_end_is_two():
         ({"hit": [1], "preambles_hit": [[1, 0]], "measured_ebn0_db": [[-9, 12]]}, {"lost_preamble": 2}),
         ({"far_cfo": [[np.nan, 2.4]], "measured_ebn0_db": [[10, -9]]}, {"cfo": 2}),
         ({"delay": [[4, 35]]}, {"delay": 2}),
+        ({"delay": [[4, 35]], "far_cfo": [[np.nan, 5]]}, {"delay": 2}),
+        ({"delay": [[13, 21]], "far_cfo": [[np.nan, 2.4]]}, {"cfo": 2}),
         ({"delay": [[0, 16]]}, {"unexplained": 2}),
     ],
 )
