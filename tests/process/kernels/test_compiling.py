@@ -34,9 +34,12 @@ def test_a_cold_start_says_so_and_runs_with_nowhere_to_write():
 import logging
 from idmalab.process.kernels import compiling
 compiling._cache_parents = lambda here: []
-from idmalab.process import FullCsi
 logging.basicConfig(level=logging.INFO)
-compiling.warm_up([FullCsi()])
+one, two = compiling.kernel(lambda: 1), compiling.kernel(lambda: 2)
+class Rehearsed:
+    def _rehearse(self, modulation):
+        assert one() + two() == 3
+compiling.warm_up([Rehearsed()])
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert done.stderr.count("Compiling") == 1

@@ -76,27 +76,24 @@ def test_a_constant_set_from_outside_is_a_new_version(monkeypatch):
 
 
 @pytest.mark.parametrize("scope", [{"__name__": "__main__"}, {}])
-@pytest.mark.parametrize(
-    "change",
-    [
+def test_a_notebooks_helpers_and_globals_count(scope):
+    exec(CELL, scope)
+    seen = [version(scope["Mine"]())]
+    exec(f"\n\nunrelated = 5\n{CELL}", scope)
+    assert version(scope["Mine"]()) == seen[0]
+    for change in (
         "GAIN = 1.5",
         "TABLE[1] = 7",
         "OPTIONS['depth'] = 2",
+        "PATTERN = re.compile('b')",
         "def deeper(): return 2",
         "helper.__defaults__ = (3,)",
-        "PATTERN = re.compile('b')",
         "Mine.__call__ = helper",
         "Mine.extra = 1",
-    ],
-)
-def test_a_notebooks_helpers_and_globals_count(scope, change):
-    scope = dict(scope)
-    exec(CELL, scope)
-    first = version(scope["Mine"]())
-    exec(f"\n\nunrelated = 5\n{CELL}", scope)
-    assert version(scope["Mine"]()) == first
-    exec(change, scope)
-    assert version(scope["Mine"]()) != first
+    ):
+        exec(change, scope)
+        seen.append(version(scope["Mine"]()))
+        assert seen[-1] not in seen[:-1], change
 
 
 @pytest.mark.parametrize("by_text", [True, False])
