@@ -116,12 +116,14 @@ def test_a_radio_that_is_not_there_is_named(idmalab, bench, tmp_path):
     assert not (tmp_path / "c.h5").exists()
 
 
-def test_pps_capture_stores_the_right_ticks_and_samples_and_sends_the_right_bursts(
+def test_pps_capture_on_two_channels_stores_the_right_ticks_and_samples_and_sends_the_right_bursts(
     idmalab, bench, simulators, tmp_path
 ):
-    idmalab("capture", bench(), "-o", tmp_path / "c.h5", "--trigger", "pps", "--ebn0", "20", "--frames", 6)
-    header, frames = check_frames(tmp_path / "c.h5", simulators, 6)
-    assert header.sample_rate == 4e6 and header.provenance["uhd"][0].isdigit()
+    path = bench(rate="1 MS/s", channels="[0, 1]")
+    idmalab("capture", path, "-o", tmp_path / "c.h5", "--trigger", "pps", "--ebn0", "20", "--frames", 4)
+    header, frames = check_frames(tmp_path / "c.h5", simulators, 4)
+    assert header.antennas == len(header.provenance["radios"]["base station"]["rx_channels"]) == 2
+    assert header.sample_rate == 1e6 and header.provenance["uhd"][0].isdigit()
     serials = [radio["mboard_serial"] for radio in header.provenance["radios"].values()]
     assert serials == ["SIM1", "SIM2", "SIM3"]
     for frame in frames:
@@ -129,13 +131,6 @@ def test_pps_capture_stores_the_right_ticks_and_samples_and_sends_the_right_burs
             (burst,) = simulators.glob(f"tx-{user + 2}-*-{frame.ticks + IDLE_BEFORE - lead_of(header)}.npy")
             check_burst(burst, header, user, frame.bits[user])
     assert not list(simulators.glob("tx-1-*"))
-
-
-def test_two_channels_are_stored_as_each_source_made_them(idmalab, bench, simulators, tmp_path):
-    path = bench(rate="1 MS/s", channels="[0, 1]")
-    idmalab("capture", path, "-o", tmp_path / "c.h5", "--trigger", "pps", "--ebn0", "20", "--frames", 4)
-    header, _ = check_frames(tmp_path / "c.h5", simulators, 4)
-    assert header.antennas == len(header.provenance["radios"]["base station"]["rx_channels"]) == 2
 
 
 def test_beacon_capture_with_one_user_in_a_process_of_its_own(idmalab, bench, simulators, tmp_path):

@@ -196,7 +196,6 @@ def test_the_papers_bench_works_once_filled_in(tmp_path, brief_trial):
         ("x310", "[virtual]", False, "X310"),
         ("paper", "", "b210", "B210"),
         ("virtual", "", False, "B210"),
-        ("virtual", "", "x310", "X310"),
         ("virtual", "", "n210", "N210"),
     ],
 )

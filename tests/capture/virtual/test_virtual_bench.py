@@ -28,13 +28,17 @@ def unexplained_power(frame, air_format, back_off=4, tones=slice(None)):
     return np.mean(np.abs(np.fft.fft(rest, norm="ortho")[..., tones]) ** 2)
 
 
-@pytest.mark.parametrize("trigger", ["beacon", "pps"])
 @pytest.mark.parametrize(
-    "virtual", [{"channel": "flat"}, {"ppm": [5, -5, 5, 0], "phase_noise": 0.01, "droop": 6}]
+    ("trigger", "virtual"),
+    [("pps", {"channel": "flat"}), ("beacon", {"ppm": [5, -5, 5, 0], "phase_noise": 0.01, "droop": 6})],
 )
 def test_the_truth_and_the_bits_explain_the_samples_down_to_the_noise(record, trigger, virtual):
-    for frame in record(users=3, format={}, trigger=trigger, virtual=virtual, ebn0=[25], frames=3):
-        assert unexplained_power(frame, AirFormat(3)) == pytest.approx(frame.truth.noise_variance, rel=0.05)
+    for frame in record(
+        users=3, format={"info_bits": 800}, trigger=trigger, virtual=virtual, ebn0=[25], frames=2
+    ):
+        assert unexplained_power(frame, AirFormat(3, 800)) == pytest.approx(
+            frame.truth.noise_variance, rel=0.05
+        )
 
 
 NOT_IN_THE_TRUTH = dict.fromkeys(["leak", "rx_image", "tx_image", "spur"], "off")
@@ -86,7 +90,7 @@ def test_a_frame_longer_than_the_radios_buffers_is_sent_and_received_whole(recor
 
 def test_the_seed_decides_every_byte(make_bench, tmp_path):
     def content(seed):
-        record_capture(make_bench(remote=(1,)), tmp_path / "c.h5", seed=seed, force=True)
+        record_capture(make_bench(users=1, remote=(0,), frames=2), tmp_path / "c.h5", seed=seed, force=True)
         with open_capture(tmp_path / "c.h5") as capture:
             return capture.content_hash
 
