@@ -183,6 +183,5 @@ class User:
     def preamble(self) -> Samples:
         """The two blocks of the user's slot with the others cancelled, shape (antennas, 2, 64)."""
         tile, lane = divmod(2 * self.index, LANES)
-        slot = np.s_[:, tile, :, :, lane : lane + 2]
-        parts = self.mixture.residual[slot] + self.own[slot]
+        parts = (self.mixture.residual[:, tile] + self.own[:, tile])[..., lane : lane + 2]
         return np.ascontiguousarray(parts.transpose(0, 3, 1, 2)).view(np.complex64)[..., 0]

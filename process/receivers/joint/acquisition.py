@@ -19,8 +19,6 @@ CYCLES_PER_BLOCK = BLOCK_LENGTH / FFT_SIZE  # of phase advance, per unit of CFO;
 _CELL = 0.1  # one look at the pilots serves CFOs within half of this
 _HYPOTHESES = np.arange(-32, 33) * _CELL / 2
 _NARROW, _WIDE = slice(20, 45), slice(None)  # to ±0.6 and ±1.6
-# Every other hypothesis lies on the edge between two cells.
-_CELLS_OF = [{(step // 2) * _CELL, -(-step // 2) * _CELL} for step in range(-32, 33)]
 _SAMPLE_TIMES = np.concatenate([np.arange(FFT_SIZE), BLOCK_LENGTH + np.arange(FFT_SIZE)])
 _DEROTATIONS = np.exp(-2j * np.pi * np.outer(_HYPOTHESES, _SAMPLE_TIMES) / FFT_SIZE).astype(np.complex64)
 _MAX_COHERENT_BLOCKS = 1024  # beyond this, phase noise and clock drift spoil the sum
@@ -51,8 +49,8 @@ def acquire(user: User, *, wide: bool = False, use_data: bool = False, everywher
     preamble = _preamble_scores(user, span)
     scores = preamble.tolist()
     least = -np.inf if everywhere else max(scores) - _PLAUSIBLE
-    plausible = (cells for cells, score in zip(_CELLS_OF[span], scores, strict=True) if not score < least)
-    cells = np.array(sorted(set().union(*plausible)))
+    hypotheses = zip(_HYPOTHESES[span].tolist(), scores, strict=True)
+    cells = _cells([cfo for cfo, score in hypotheses if not score < least])
     blocks = min(user.mixture.air_format.payload_blocks, _MAX_COHERENT_BLOCKS)
     size = max(256, 1 << (2 * blocks - 1).bit_length())
     spectra = scipy.fft.fft(_pilots(user, cells, blocks), size)
@@ -66,6 +64,17 @@ def acquire(user: User, *, wide: bool = False, use_data: bool = False, everywher
     return Candidate(
         *pilot_lines.best_line(snrs, antennas, data_lines, cells, _CELL, _HYPOTHESES[span], preamble)
     )
+
+
+def _cells(plausible: list[float]) -> Reals:
+    """Centres of the fewest cells that hold these hypotheses, each with all the CFOs that it stands for."""
+    groups: list[list[float]] = []
+    for cfo in plausible:
+        if groups and cfo - groups[-1][0] < 0.75 * _CELL:
+            groups[-1].append(cfo)
+        else:
+            groups.append([cfo])
+    return np.array([sum(group) / len(group) for group in groups])
 
 
 def lies_wide(user: User) -> bool:

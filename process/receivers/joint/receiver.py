@@ -113,6 +113,10 @@ class Joint(_Schedule):
                 whitened, whitened.sync or replace(sync, dc_offset=0 * sync.dc_offset), nulls - 1
             )
             return replace(decoded, estimate=decoded.estimate and whitening.undo(decoded.estimate))
+        if observation.antennas == 1 and (band := observation.band) and band.interferer:
+            # One antenna cannot null it, but a narrow one was notched for the search.
+            notched = band.searched[0] + np.complex64(sync.dc_offset)
+            observation = Observation(notched, observation.air_format, front_end=False)
         mixture = Mixture.from_sync(self._with_bursts(observation), sync, self.decoder)
         self._heed_front_end(mixture, observation)
         supervisor = Supervisor(mixture, sync, self._ingredients)

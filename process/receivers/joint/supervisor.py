@@ -32,6 +32,7 @@ class Supervisor:
         self._mixture, self._ingredients = mixture, ingredients
         self._tried: list[list[float]] = [[] for _ in mixture.users]
         self._retimings = 0
+        self._first_weights = mixture.block_weights
         self._preamble_cfos: list[float] = sync.cfo.tolist()
         self._wide = max(map(abs, self._preamble_cfos)) > _NARROW_CFO
         self.trackers = [Tracker(user, ingredients) for user in mixture.strongest_first()]
@@ -133,6 +134,7 @@ class Supervisor:
         user = tracker.user
         if doubted := tracker.trusts_pilots and pilots_contradict_preamble(user):
             tracker.trusts_pilots = False
+            self._mixture.block_weights = self._first_weights  # the wrong pilots made blocks look loud
             self._starting[user.index] = self._preamble_cfos[user.index]
         return doubted
 

@@ -68,6 +68,11 @@ def test_a_continuous_interferer_is_nulled_and_the_estimate_is_the_antennas_own(
         assert decoded.estimate.noise_variance.sum() > 20 * frame.truth.noise_variance.sum()
 
 
+def test_one_antenna_notches_a_narrow_interferer_that_never_pauses():
+    model = ChannelModel(burst_db=25, burst_duty=1, burst_width=0.1, fading=False)
+    assert not failures([Joint()], 3, 8, SMALL, model).any()
+
+
 @pytest.mark.parametrize("cfo", [(1.5, -1.5), (0.1, -1.3), (0.85, 0.65)])
 def test_wide_cfos_decode(cfo):
     for frame, observation in frames(2, 8, SMALL, ChannelModel(cfo=cfo, fading=False)):
@@ -76,21 +81,10 @@ def test_wide_cfos_decode(cfo):
         np.testing.assert_allclose(decoded.estimate.cfo, cfo, atol=2e-3)
 
 
-@pytest.mark.parametrize("cfo", [0.02, 0.08, -0.12, -0.18])
-def test_a_hypothesis_between_two_cells_is_looked_for_in_both(cfo, monkeypatch):
-    def only_the_edge(user, span):
-        return -100.0 * (abs(acquisition._HYPOTHESES[span] - (np.floor(cfo * 10) + 0.5) / 10) > 0.01) / 8
-
-    def note(user, cells, blocks, pilots=acquisition._pilots):
-        looked.append(cells)
-        return pilots(user, cells, blocks)
-
-    looked = []
-    monkeypatch.setattr(acquisition, "_preamble_scores", only_the_edge)
-    monkeypatch.setattr(acquisition, "_pilots", note)
-    ((_, observation),) = frames(1, 10, AirFormat(1, 480), ChannelModel(cfo=(cfo,), fading=False))
-    Joint(rounds=1).decode(observation)
-    np.testing.assert_allclose(looked[0], (np.floor(cfo * 10) + np.arange(2)) / 10, atol=1e-9)
+@pytest.mark.parametrize("plausible", [[0.05], [-0.15, -0.1], [0.15, 0.2, 0.25], [-0.35, 0.45]])
+def test_every_cfo_near_a_plausible_hypothesis_lies_in_a_cell(plausible):
+    near = np.add.outer(plausible, [-0.0249, 0.0249]).ravel()
+    assert abs(near[:, None] - acquisition._cells(plausible)).min(axis=1).max() < 0.05
 
 
 def test_a_separate_implementations_busy_windows_decode(outside_data):
