@@ -83,7 +83,10 @@ def test_a_strong_user_does_without_pilots_that_another_sends_on():
     air_format = AirFormat(1, 1280, modulation="16qam")
     bits = trigger_payloads(air_format, 0)
     grid = resource_grid(air_format, 0, encode(air_format, 0, bits[0]))
-    grid[2:, air_format.pilot_tones[0]] += [-1 + 2j, -2 + 1j]
+    # A frequency of their own, which draws the phase track away from the data's.
+    grid[2:, air_format.pilot_tones[0]] = np.outer(
+        np.exp(0.15j * np.arange(air_format.payload_blocks)), [3, -2]
+    )
     window = np.pad(ofdm_modulate(grid), 200)
     window += 0.05 * complex_noise(len(window), np.random.default_rng(0))
     np.testing.assert_array_equal(Joint().decode(Observation(window, air_format, front_end=False)).bits, bits)
