@@ -47,23 +47,27 @@ def better_option(
 ) -> Suggestion | None:
     """The user count or conjugation that fits these stretches better than the one given."""
 
-    def fit(users: int, conjugate: bool) -> float:
+    def fit(users: int, conjugate: bool) -> list[float]:
         # With enough silent users, a format would also fit two separate frames.
         senders = users // 2 + 1 if air_format.payload_blocks >= 16 else users
         if users > air_format.users:
             senders = max(senders, air_format.users + 1)
         elif (users, conjugate) == (air_format.users, False):
             senders = 0
-        return sum(
+        return [
             preamble_evidence(probe.conj() if conjugate else probe, users, air_format.payload_blocks, senders)
             for probe in probes
-        )
+        ]
 
-    fits = {key: fit(*key) for key in product(range(1, MAX_USERS + 1), (False, True)[: 1 + may_be_swapped])}
+    keys = list(product(range(1, MAX_USERS + 1), (False, True)[: 1 + may_be_swapped]))
+    evidence = np.array([fit(*key) for key in keys])
+    # A find in mid-frame fits some format by chance, far worse than a real one, and must not tip the sum.
+    evidence = evidence[:, evidence.max(axis=0) >= min(evidence.max() / 3, 2 * CONVINCING)]
+    fits = dict(zip(keys, evidence.sum(axis=1).tolist(), strict=True))
     own, best = fits[air_format.users, False], max(fits.values())
     # More users than there are fit nearly as well, as if some were silent, so the fewest win a tie.
     users, conjugate = next(key for key, value in fits.items() if value >= min(0.95 * best, best))
-    is_certain = best > max(own + 20 * len(probes), 1.12 * own)
+    is_certain = best > max(own + 20 * evidence.shape[1], 1.12 * own)
     flags = [f"--users {users}"] if users != air_format.users else []
     if conjugate:
         flags.append("leaving out --conjugate" if options.conjugate else "--conjugate (I and Q swapped)")
