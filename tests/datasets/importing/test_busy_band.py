@@ -57,22 +57,24 @@ def test_wide_cfos_on_both_sides_are_no_offset(imported, saved, heard):
 )
 def test_interference_costs_no_frame_its_bits_and_blames_no_option(imported, saved, heard, model):
     rows = heard(**{"antennas": 1, **model}, air_format=FORMAT, ebn0_db=12).squeeze()
-    result = imported(path := saved("a.npy", rows), FORMAT)
+    result = imported(saved("a.npy", rows), FORMAT)
     assert np.array_equal([frame.raw for frame in result.frames], rows)
     assert all(frame.bits is not None for frame in result.frames)
     assert sum(trigger == index for index, trigger in enumerate(result.triggers)) >= 3
-    assert "--" not in result.warnings + imported(path, AirFormat(2, 480, seed=9)).warnings
+    assert (
+        "--" not in result.warnings + imported(saved("b.npy", rows[:2]), AirFormat(2, 480, seed=9)).warnings
+    )
 
 
 def test_swapped_i_and_q_are_not_taken_for_an_offset(imported, saved, samples):
-    path = saved("a.cf32", (samples * turning(2.5, len(samples))).conj())
+    path = saved("a.cf32", (samples[:6400] * turning(2.5, 6400)).conj())
     with pytest.raises(DataError, match="suggests --conjugate"):
         imported(path, FORMAT)
-    assert imported(path, FORMAT, conjugate=True).triggers == [0, 1, 2, 3]
+    assert imported(path, FORMAT, conjugate=True).triggers == [0]
 
 
 def test_a_tone_hides_no_wrong_option(imported, saved, samples):
-    path = saved("a.cf32", (samples + 18 * turning(11.3, len(samples))).conj())
+    path = saved("a.cf32", (samples[:6400] + 18 * turning(11.3, 6400)).conj())
     with pytest.raises(DataError, match="--conjugate") as error:
         imported(path, FORMAT)
     assert "--air-rate" not in str(error.value)

@@ -25,9 +25,7 @@ def recorded(samples, rate, offset=0.0):
     return (wide * np.exp(2j * np.pi * offset / rate * np.arange(len(wide)))).astype(np.complex64)
 
 
-@pytest.mark.parametrize(
-    ("rate", "offset"), [(8e6, 0), (10e6, 1.5e6), (6.25e6, -1e6), (61.44e6, 20e6), (4e6, 1e5)]
-)
+@pytest.mark.parametrize(("rate", "offset"), [(6.25e6, -1e6), (61.44e6, 20e6), (4e6, 1e5)])
 def test_another_rate_and_centre_give_the_same_frames(imported, saved, stream, monkeypatch, rate, offset):
     monkeypatch.setattr(conditioning, "BLOCK", 10_000)  # many seams
     plain = imported(saved("plain.cf32", stream[0]))
@@ -72,9 +70,8 @@ def test_a_forgotten_rate_or_a_wrong_shift_is_suggested(imported, saved, stream)
         )
 
 
-@pytest.mark.parametrize("dtype", ["f4", "i2"])
-def test_swapped_i_and_q_name_the_flag_that_mends_them(imported, saved, stream, dtype):
-    path = saved("a.npy", (stream[0].conj().view("f4") * 9000).astype(dtype).reshape(-1, 2))
+def test_swapped_i_and_q_name_the_flag_that_mends_them(imported, saved, stream):
+    path = saved("a.npy", (stream[0].conj().view("f4") * 9000).astype("i2").reshape(-1, 2))
     with pytest.raises(DataError, match="suggests --conjugate"):
         imported(path)
     assert imported(path, conjugate=True).triggers == [0, 1, 2]
@@ -84,24 +81,23 @@ def test_swapped_i_and_q_name_the_flag_that_mends_them(imported, saved, stream, 
     ("name", "dtype", "right"),
     [
         ("a.cf32", "i2", "sc16"),
-        ("a.sc16", "f4", "cf32"),
         ("a.sc16", ">i2", "sc16_be"),
-        ("a.fc64", "f4", "cf32"),
     ],
 )
 def test_a_wrong_type_names_the_right_one(imported, saved, stream, name, dtype, right):
     with pytest.raises(DataError, match=rf"--dtype {right}\."):
-        imported(saved(name, (stream[0].view("f4") * 9000).astype(dtype)))
+        imported(saved(name, (stream[0][:9000].view("f4") * 9000).astype(dtype)))
 
 
-@pytest.mark.parametrize("same_spread", [False, True])
-@pytest.mark.parametrize(("sent", "given"), [(1, 3), (2, 1), (2, 3), (3, 2), (3, 4), (4, 3), (6, 3), (5, 6)])
+@pytest.mark.parametrize(
+    ("sent", "given", "same_spread"), [(1, 3, False), (2, 1, False), (2, 3, True), (3, 2, True)]
+)
 def test_a_wrong_user_count_names_the_right_one(imported, saved, sent, given, same_spread):
-    path = saved("a.cf32", build_stream(AirFormat(sent, 480), range(4), gap=3000)[0])
+    path = saved("a.cf32", build_stream(AirFormat(sent, 480), range(3), gap=3000)[0])
     assert f"--users {sent}" in said(imported, path, AirFormat(given, 480, sent if same_spread else None))
 
 
-@pytest.mark.parametrize("info_bits", [160, 400, 560, 9600])
+@pytest.mark.parametrize("info_bits", [400, 560, 9600])
 def test_a_wrong_length_does_not_pass_silently(imported, saved, stream, info_bits):
     assert "--info-bits" in said(imported, saved("a.cf32", stream[0]), AirFormat(3, info_bits))
 

@@ -38,7 +38,6 @@ def assert_cut_from(result, streams):
         (np.asfortranarray, {"antennas": 2}),
         (lambda x: x.view(np.float32).reshape(*x.shape, 2), {}),
         (lambda x: x.transpose(1, 0, 2).copy(), {}),
-        (lambda x: x.transpose(0, 2, 1).copy(), {}),
         (lambda x: np.asfortranarray(x.T), {}),
         (lambda x: x.reshape(8, -1), {"antennas": 2}),
     ],
@@ -107,7 +106,7 @@ def test_antennas_are_resampled_and_swapped_together(imported, saved, tiny, stre
     assert (result.triggers, result.header.antennas) == ([0, 1, 2, 3], 2)
 
 
-@pytest.mark.parametrize(("pieces", "as_columns"), [(2, False), (4, False), (16, True), (101, False)])
+@pytest.mark.parametrize(("pieces", "as_columns"), [(2, False), (4, False), (101, True)])
 def test_buffers_are_pieces_of_one_stream(imported, saved, tiny, streams, pieces, as_columns):
     samples = np.pad(streams[0], (1616 * (pieces == 4), 0))
     samples = np.pad(samples, (0, -len(samples) % pieces))

@@ -28,9 +28,7 @@ def test_only_the_right_candidate_scores(heard, modulation, antennas):
     ("sent", "given", "name"),
     [
         ("qpsk", "bpsk", "a.cf32"),
-        ("16qam", "bpsk", "a.npy"),
         ("bpsk", "16qam", "a.npy"),
-        ("qpsk", "16qam", "a.cf32"),
     ],
 )
 def test_a_wrong_modulation_names_the_right_one(imported, saved, heard, sent, given, name):

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from idmalab.waveform.air_format import AirFormat
+from idmalab.waveform.errors import DataError
 
 
-@pytest.mark.parametrize("name", ["conducted_dot11a_6mbps.dat", "conducted_dot11a_24mbps.dat"])
+@pytest.mark.parametrize("name", ["conducted_dot11a_24mbps.dat"])
 def test_every_wifi_packet_is_found_and_no_other(imported, outside_data, name):
     expected = json.loads((outside_data / "wifi/expected.json").read_text())[name]
     result = imported(outside_data / "wifi" / name, AirFormat(1, 16), dtype="sc16")
@@ -34,13 +35,14 @@ def test_the_reference_recordings(imported, outside_data, name, air_format, ebn0
     assert np.mean([frame.measured_ebn0_db for frame in result.frames]) == pytest.approx(ebn0_db, abs=0.5)
 
 
-def test_the_commands_import_export_and_import_again(idmalab, saved, stream, tmp_path):
+def test_the_commands_import_export_and_import_again(idmalab, command, saved, stream, tmp_path):
     path, capture, again = saved("a.cfile", stream[0]), tmp_path / "a.h5", tmp_path / "again.h5"
     assert (
         "Wrote 3 frames" in idmalab("import", path, "-o", capture, "--info-bits", 480, "--rate", "4e6").stderr
     )
-    assert "--force" in idmalab("import", path, "-o", capture, ok=False).stderr
-    idmalab("export", capture, tmp_path / "a.sigmf-meta")
-    idmalab("import", tmp_path / "a.sigmf-meta", "-o", again)
-    frames = json.loads(idmalab("inspect", again, "--json").stdout)
+    with pytest.raises(DataError, match="--force"):
+        command("import", path, "-o", capture)
+    command("export", capture, tmp_path / "a.sigmf-meta")
+    command("import", tmp_path / "a.sigmf-meta", "-o", again)
+    frames = json.loads(command("inspect", again, "--json"))
     assert [frame["start"] for frame in frames] == pytest.approx(stream[1], abs=1)

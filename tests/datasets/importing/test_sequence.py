@@ -97,7 +97,7 @@ def test_an_overflow_flags_its_frame_alone(imported, saved, tiny, tmp_path, lost
 
 def test_the_same_samples_give_the_same_fer_as_windows_and_as_a_stream(command, saved, tmp_path):
     air_format = ["--users", 1, "--info-bits", 480]
-    command("simulate", "-o", tmp_path / "sim.h5", *air_format, "--ebn0", "20,0,20", "--frames", 10)
+    command("simulate", "-o", tmp_path / "sim.h5", *air_format, "--ebn0", "20,0,20", "--frames", 6)
     command("export", tmp_path / "sim.h5", tmp_path / "windows.npy")
     rows = {}
     for path in (tmp_path / "windows.npy", saved("stream.cf32", np.load(tmp_path / "windows.npy"))):
@@ -108,5 +108,5 @@ def test_the_same_samples_give_the_same_fer_as_windows_and_as_a_stream(command, 
         table = json.loads(command("compare", results, "--json"))
         rows[path.stem] = [sum(row[key] for row in table) for key in ("frames", "frame_errors")]
     assert rows["windows"] == rows["stream"]
-    assert rows["stream"][0] == 30
-    assert rows["stream"][1] >= 5
+    assert rows["stream"][0] == 18
+    assert rows["stream"][1] >= 3

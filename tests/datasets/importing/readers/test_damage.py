@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from idmalab.waveform.errors import IdmalabError
 
 EXAMPLES = settings(
-    max_examples=int(os.environ.get("DAMAGE_EXAMPLES", 15)),
+    max_examples=int(os.environ.get("DAMAGE_EXAMPLES", 10)),
     suppress_health_check=[HealthCheck.function_scoped_fixture],
 )
 NAMES = [

@@ -54,18 +54,16 @@ def recording(tmp_path):
         ),
     ],
 )
-def test_every_complex_datatype_reads_as_the_library_reads_it(imported, recording, stream, datatype):
+def test_every_complex_datatype_reads_as_the_library_reads_it(read, recording, stream, datatype):
     bits = int(datatype[2:].split("_")[0])
     values = stream[0].view(np.float32).astype(float)
     if datatype[1] != "f":
         values = np.rint((values + (datatype[1] == "u")) * 2.0 ** (bits - 1))
     data = values.astype(f"{'>' if datatype.endswith('be') else '<'}{datatype[1]}{bits // 8}").tobytes()
     path = recording(data, datatype=datatype)
-    result, expected = imported(path), sigmf.fromfile(path).read_samples()
-    assert (result.triggers, result.warnings) == ([0, 1, 2], "")
-    for frame in result.frames:
-        stored = frame.samples(result.header.scale)
-        assert stored == pytest.approx(expected[frame.source_index :][: len(stored)], abs=1e-6)
+    result = read(path)
+    assert np.abs(result.samples * result.source.scale - sigmf.fromfile(path).read_samples()).max() < 1e-6
+    assert not result.warnings
 
 
 @pytest.mark.parametrize("ending", [".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip"])
