@@ -53,7 +53,7 @@ def test_weighted_passes_equal_their_formulas(rng, antennas, real):
     noise_kernels.tone_misfit(*model, t_phasors, t_payload, t_interference, misfit)
     errors = abs(spectrum - phasors[:, None] * response[:, None] * means) ** 2
     np.testing.assert_allclose(misfit[:, 0], errors[:, 4:].sum(axis=1), rtol=1e-4)
-    np.testing.assert_allclose(misfit[:, 1], (interference + doubt).sum(axis=1), rtol=1e-4)
+    np.testing.assert_allclose(misfit[:, 1], (interference + doubt)[:, 4:].sum(axis=1), rtol=1e-4)
 
 
 @pytest.mark.parametrize(
