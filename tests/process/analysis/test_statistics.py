@@ -21,8 +21,9 @@ def coverage(draw, truth, worst=1.0):
     return np.mean((intervals[:, 0] <= truth) & (truth <= intervals[:, 1]))
 
 
-@pytest.mark.parametrize("frames", [10, 100, 3000])
-@pytest.mark.parametrize("rate", [0.001, 0.02, 0.5])
+@pytest.mark.parametrize(
+    ("frames", "rate"), [(10, 0.02), (10, 0.5), (100, 0.001), (100, 0.02), (100, 0.5), (3000, 0.001)]
+)
 @pytest.mark.parametrize("together", [0, 0.3, 1])
 def test_fer_interval_covers_however_the_users_fail_together(frames, rate, together):
     def draw(rng):

@@ -121,9 +121,9 @@ def test_cancellation_leaves_each_user_its_own_symbols(modulation, antennas):
 
 
 def test_the_demo_runs_every_receiver_on_one_virtual_capture(command, tmp_path):
-    table = command("demo", "-o", tmp_path / "demo", "--frames", 1)
+    table = command("demo", "-o", tmp_path / "demo", "--frames", 1, "--ebn0", "4:12:16")
     assert all(name in table.splitlines()[1] for name in BUILTIN_RECEIVERS)
-    assert len(table.splitlines()) <= 18
+    assert [line.split()[0] for line in table.splitlines()[3:5]] == ["4", "16"]
     assert max(map(len, table.splitlines())) <= 80
     comparison = compare_results(tmp_path / "demo" / "results.h5")
     assert comparison.provenance[0]["source"] == "virtual"
