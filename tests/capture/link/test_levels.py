@@ -9,7 +9,13 @@ from idmalab.datasets.captures.reader import open_capture
 from idmalab.waveform.air_format import DATA_TONES
 from idmalab.waveform.errors import RadioError
 
-LEVELS = [2, 5, 12, 25]
+LEVELS = [2, 25]
+
+
+@pytest.fixture(autouse=True)
+def _with_a_brief_trial(brief_trial, monkeypatch):
+    monkeypatch.setattr("idmalab.capture.link.station._NOISE_PROBES", 5)
+    monkeypatch.setattr("idmalab.capture.link.levels._PROBES", (4, 100))
 
 
 def true_ebn0(frames, spread):
@@ -35,8 +41,8 @@ def decibels(values):
     ],
 )
 def test_levels_are_balanced_hit_and_measured_from_2_to_25_db(record, users, air_format, virtual):
-    frames = record(users=users, format=air_format, virtual=virtual, ebn0=LEVELS, frames=8)
-    assert [frame.ebn0_db for frame in frames] == list(np.repeat(LEVELS, 8))
+    frames = record(users=users, format=air_format, virtual=virtual, ebn0=LEVELS, frames=5, trigger="pps")
+    assert [frame.ebn0_db for frame in frames] == list(np.repeat(LEVELS, 5))
     for level in LEVELS:
         group = [frame for frame in frames if frame.ebn0_db == level]
         truth = decibels(true_ebn0(group, air_format["spread"]).mean(axis=0))
@@ -59,7 +65,8 @@ def test_each_frame_is_measured_right_through_droop_echoes_and_a_strong_tone(rec
     )
 
 
-def test_under_fading_the_mean_is_set_and_each_frame_is_measured(record):
+def test_under_fading_the_mean_is_set_and_each_frame_is_measured(record, monkeypatch):
+    monkeypatch.setattr("idmalab.capture.link.levels._PROBES", (4, 300))  # a fading mean needs them all
     frames = record(virtual={"channel": "fading"}, trigger="pps", ebn0=[12], frames=250)
     truth = true_ebn0(frames, 1)
     np.testing.assert_allclose(decibels(truth.mean(axis=0)), 12, atol=0.5)

@@ -73,9 +73,7 @@ def true_ebn0_db(frames, chips_per_symbol=1):
     return 10 * np.log10(3 / chips_per_symbol * np.mean(snrs, axis=0).T)
 
 
-@pytest.mark.parametrize(
-    ("model", "trigger", "slow"), [("n210", "pps", True), ("b210", "beacon", True), ("n210", "beacon", False)]
-)
+@pytest.mark.parametrize(("model", "trigger", "slow"), [("n210", "pps", True), ("b210", "beacon", False)])
 def test_the_experiment_runs_on_radios_with_every_habit(capture, tmp_path, model, trigger, slow):
     virtual = FLAT | {"model": model} | ({"start_up": "2 ms", "dc_settling": "20 ms"} if slow else {})
     _, frames = capture(

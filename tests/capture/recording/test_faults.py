@@ -12,6 +12,7 @@ from idmalab.waveform.errors import RadioError
 
 BASE = None
 EXTERNAL = {"base": {"clock_source": "external"}, "each_user": {"clock_source": "external"}}
+SLOW = {"rate": 5e5, **EXTERNAL}  # few samples to search, where a radio waits in vain
 SPOILERS = [
     ("overflow", BASE, FrameFlag.OVERFLOW),
     ("timeout", BASE, FrameFlag.TIMEOUT),
@@ -40,10 +41,14 @@ def assert_only_frame_2_is_spoiled(frames, flags):
 
 
 @pytest.mark.parametrize("trigger", ["beacon", "pps"])
-@pytest.mark.parametrize(("kind", "user", "flags"), SPOILERS)
-def test_a_spoiled_frame_is_flagged_with_its_cause_and_the_run_goes_on(record, trigger, kind, user, flags):
-    frames = record(trigger=trigger, virtual=fault(kind, user, frame=2), **EXTERNAL)
-    assert_only_frame_2_is_spoiled(frames, flags)
+def test_a_spoiled_frame_is_flagged_with_its_cause_and_the_run_goes_on(record, trigger):
+    faults = [
+        {"kind": kind, "user": user, "frame": 1 + 2 * place} for place, (kind, user, _) in enumerate(SPOILERS)
+    ]
+    frames = record(trigger=trigger, virtual={"fault": faults}, frames=2 * len(faults) + 1, **EXTERNAL)
+    assert [frame.flags for frame in frames[1::2]] == [flags for *_, flags in SPOILERS]
+    assert not any(frame.flags for frame in frames[::2])
+    np.testing.assert_allclose([frame.measured_ebn0_db for frame in frames[::2]], 15, atol=0.6)
 
 
 @pytest.mark.parametrize(
@@ -112,9 +117,9 @@ def test_lost_pps_edges_flag_frames_until_they_return(record):
         ({"virtual": fault("reference_unlocked", 1), **EXTERNAL}, "reference of user 1"),
         ({"virtual": fault("no_pps"), "trigger": "pps"}, "No PPS reaches the base station"),
         ({"virtual": fault("no_pps", 1), "trigger": "pps"}, "No PPS reaches user 1"),
-        ({"virtual": fault("clipping")}, "the base station: clipped.*rx_gain"),
-        ({"virtual": fault("missed_beacon", 1), "wait": 0}, "user 1: missed_beacon"),
-        ({"virtual": fault("vanish", 1), "remote": (1,), "wait": 3}, "user 1.*Start `idmalab user`"),
+        ({"virtual": fault("clipping"), "trigger": "pps", "rate": 5e5}, "the base station: clipped.*rx_gain"),
+        ({"virtual": fault("missed_beacon", 1), "wait": 0, **SLOW}, "user 1: missed_beacon"),
+        ({"virtual": fault("vanish", 1), "remote": (1,), "wait": 3, **SLOW}, "user 1.*Start `idmalab user`"),
         ({"base": {"time_source": "internal"}}, "no time_source 'internal'.*none, external"),
         ({"base": {"rx_antenna": "RX2"}}, "no rx_antenna 'RX2'.*J1, J2"),
         ({"base": {"subdev": "B:0"}}, "the base station.*B:0"),

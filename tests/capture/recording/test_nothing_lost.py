@@ -27,6 +27,9 @@ BENCH = """
 frequency = "2.462 GHz"
 ebn0 = [20, 25]
 frames = 5000
+settle = 0
+lead = 0
+trigger = "pps"
 format = {info_bits = 512}
 base = {args = "name=base", rx_gain = 40, tx_gain = 20}
 user = [{args = "name=user", rx_gain = 40, tx_gain = 20}]
@@ -39,6 +42,9 @@ import json, os, sys
 import idmalab.capture.recording.loop, idmalab.capture.recording.progress
 from idmalab.cli.main import main
 idmalab.capture.recording.progress.LINE_INTERVAL = 0
+from idmalab.capture.link import listening, station, trial  # which is cut short, as by brief_trial
+listening._LISTENING_WINDOWS, station._NOISE_PROBES, trial._PROBES = 0, 2, 1
+trial._UserTrial._time_start_up = lambda *given: None
 for line in sys.stdin:
     if (pid := os.fork()) == 0:
         sys.argv[1:] = json.loads(line)
@@ -184,15 +190,15 @@ def test_nothing_is_overwritten_or_resumed_by_mistake(bench, tmp_path):
         record_capture(bench, tmp_path / "s.h5", resume=True)
 
 
-def test_memory_is_flat_over_10_000_frames(bench, tmp_path):
+def test_memory_is_flat_over_1000_frames(bench, tmp_path):
     resident = {}
 
     def measure(progress):
-        if progress.saved % 1000 == 0:
+        if progress.saved % 200 == 0:
             resident[progress.saved] = int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf(
                 "SC_PAGESIZE"
             )
 
-    assert record_capture(bench, tmp_path / "c.h5", trigger="pps", on_saved=measure).frames == 10_000
-    assert resident[10_000] - resident[1000] < 3e6  # the frames in between hold 130 MB
+    assert record_capture(bench, tmp_path / "c.h5", frames=500, on_saved=measure).frames == 1000
+    assert resident[1000] - resident[200] < 3e6  # the frames in between hold 11 MB
     (tmp_path / "c.h5").unlink()

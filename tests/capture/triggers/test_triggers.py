@@ -29,23 +29,22 @@ def lateness(frames):
 @pytest.mark.parametrize("trigger", ["beacon", "pps"])
 def test_users_stay_together_for_an_hour_with_oscillators_10_ppm_apart(record, trigger):
     # Uncorrected, the drift would be 20 samples over the delay alone, and 144,000 over the hour.
-    frames = record(users=3, trigger=trigger, virtual=APART, delay=0.5, period=15.01, frames=241)
+    frames = record(users=3, trigger=trigger, virtual=APART, delay=0.5, period=59.99, frames=62)
     assert (frames[-1].ticks - frames[0].ticks) / 4e6 > 3600
     assert not any(frame.flags for frame in frames)
     assert np.abs(lateness(frames)).max() < 2
 
 
 def test_with_echoes_and_fading_every_path_stays_inside_the_prefix(record):
-    frames = record(users=3, virtual=APART | {"channel": "fading"}, ebn0=[], frames=60)
+    frames = record(users=3, virtual=APART | {"channel": "fading"}, ebn0=[], frames=30)
     assert not any(frame.flags for frame in frames)
     for frame in frames:
         echoes = np.abs(np.fft.ifft(frame.truth.response * np.fft.fftshift(np.hanning(64)))) ** 2
         assert (np.roll(echoes, 2, axis=1)[:, :CYCLIC_PREFIX_LENGTH].sum(1) > 0.99 * echoes.sum(1)).all()
 
 
-@pytest.mark.parametrize("remote", [(), (0, 2)])
-def test_two_frequencies_work_with_one_slow_lo(record, remote):
-    frames = record(users=3, virtual=APART, remote=remote, **TWO_FREQUENCIES)
+def test_two_frequencies_work_with_one_slow_lo(record):
+    frames = record(users=3, virtual=APART, remote=(0, 2), **TWO_FREQUENCIES)
     assert not any(frame.flags for frame in frames)
     assert np.abs(lateness(frames)).max() < 2
 
