@@ -72,7 +72,7 @@ def test_the_picture_marks_them(busy):
 
 def test_compare_and_the_report_give_both_rates_and_blame_the_traffic(command, busy):
     results = process_capture(busy, busy.with_name("r.h5"), GivesUpWhenHit(), jobs=1)
-    assert "without the frames that were hit" in command("compare", results)
+    assert "without the frames that were hit" in " ".join(command("compare", results).split())  # titles wrap
     rows = [json.loads(command("compare", results, "--json", *more))[0] for more in ((), ("--without-hit",))]
     assert [(row["frames"], row["hit"], row["frame_errors"]) for row in rows] == [(3, 1, 2), (2, 1, 0)]
     command("report", results, "-o", busy.with_name("r.html"))
