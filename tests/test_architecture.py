@@ -17,7 +17,7 @@ MAY_IMPORT = {
 }
 # Each folder's parts, lowest first. A part imports only from those before it; "." is the folder's own files.
 LAYERS = {
-    "waveform": [".", "channel", "search"],
+    "waveform": [".", "compiled", "channel", "search"],
     "datasets": ["storage", "captures", "results", "exporting", "importing", "."],
     "datasets/importing": ["readers", "."],
     "capture": ["bench", "radios", "triggers", "link", "virtual", "recording", "."],
@@ -71,7 +71,7 @@ def test_imports_run_one_way(package):
     imports = imports_of(package)
     assert {name[1] for name in imports if name[0] == "idmalab"} - {package} == MAY_IMPORT[package]
     outside = {name[0] for name in imports}
-    assert ("numba" in outside) == (package == "process")
+    assert "numba" not in outside or package in ("waveform", "process")
     assert "uhd" not in outside or package == "capture"
 
 
@@ -87,3 +87,11 @@ def test_every_public_name_loads_and_is_documented(package):
 def test_the_command_line_starts_without_the_heavy_libraries():
     code = "import sys, idmalab.cli.main; print({'numpy', 'numba', 'h5py', 'matplotlib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_capturing_and_reading_files_do_without_numba():
+    code = (
+        "import sys, idmalab.capture as capture, idmalab.datasets.summary; "
+        "[getattr(capture, name) for name in capture.__all__]; print('numba' in sys.modules)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

@@ -5,9 +5,9 @@ import numpy as np
 from ...waveform.air_format import FFT_SIZE
 from ...waveform.arrays import Samples
 from ...waveform.channel.settings import MAX_ANTENNAS
-from .compiling import kernel
-from .lane_math import complex_total, power, scalar_power
-from .lanes import (
+from ...waveform.compiled.compiling import kernel
+from ...waveform.compiled.lane_math import complex_total, power, scalar_power
+from ...waveform.compiled.lanes import (
     LANES,
     broadcast,
     conj,

@@ -10,10 +10,9 @@ import enum
 import numpy as np
 
 from ...waveform.air_format import DATA_TONES, FFT_SIZE
-from .compiling import inline, kernel
-from .decoder import Positions
-from .lane_math import clip, log_cosh_ratio, power, tanh
-from .lanes import (
+from ...waveform.compiled.compiling import inline, kernel
+from ...waveform.compiled.lane_math import clip, log_cosh_ratio, power, tanh
+from ...waveform.compiled.lanes import (
     Lanes,
     broadcast,
     copysign,
@@ -25,6 +24,7 @@ from .lanes import (
     total,
     where_greater,
 )
+from .decoder import Positions
 from .tiles import Floats, clear, scratch_tile
 
 DATA_BINS = (DATA_TONES % FFT_SIZE).astype(np.uint32)

@@ -16,10 +16,21 @@ import numpy as np
 from ...waveform.air_format import FFT_SIZE
 from ...waveform.arrays import Samples
 from ...waveform.channel.settings import MAX_ANTENNAS
+from ...waveform.compiled.compiling import inline, kernel
+from ...waveform.compiled.lane_math import power, scalar_power
+from ...waveform.compiled.lanes import (
+    LANES,
+    broadcast,
+    conj,
+    load,
+    maximum,
+    narrowed,
+    pair,
+    sqrt,
+    stack_array,
+    store,
+)
 from .chips import DATA_BINS, IS_DATA
-from .compiling import inline, kernel
-from .lane_math import power, scalar_power
-from .lanes import LANES, broadcast, conj, load, maximum, narrowed, pair, sqrt, stack_array, store
 from .tiles import Floats
 
 _REACH = 2  # neighbours on each side that get their own share of a tone's leakage; the rest is spread evenly

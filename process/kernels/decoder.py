@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...waveform.arrays import Bits, Ints, Reals
-from .compiling import inline, kernel
-from .lane_math import MAX_SOFT_BIT, atanh, clip, tanh
-from .lanes import (
+from ...waveform.compiled.compiling import inline, kernel
+from ...waveform.compiled.lane_math import MAX_SOFT_BIT, atanh, clip, tanh
+from ...waveform.compiled.lanes import (
     LANES,
     Lanes,
     absolute,

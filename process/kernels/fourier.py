@@ -12,9 +12,9 @@ import numpy as np
 
 from ...waveform.air_format import BLOCK_LENGTH, FFT_SIZE
 from ...waveform.arrays import Reals, Samples
-from .compiling import inline, kernel
-from .lane_math import complex_total
-from .lanes import LANES, ComplexLanes, conj, load, pair, store, times_minus_j
+from ...waveform.compiled.compiling import inline, kernel
+from ...waveform.compiled.lane_math import complex_total
+from ...waveform.compiled.lanes import LANES, ComplexLanes, conj, load, pair, store, times_minus_j
 from .tiles import Floats, clear, scratch_block, scratch_tile
 
 _TWIDDLES = np.exp(-2j * np.pi * np.arange(FFT_SIZE) / FFT_SIZE).astype(np.complex64)

@@ -7,11 +7,11 @@ import numpy as np
 
 from ...waveform.air_format import FFT_SIZE
 from ...waveform.arrays import Reals, Samples
+from ...waveform.compiled.compiling import kernel
+from ...waveform.compiled.lane_math import complex_total, power
+from ...waveform.compiled.lanes import broadcast, conj, load, maximum, pair, sqrt, store, total
 from .chips import DATA_BINS
-from .compiling import kernel
 from .decoder import Positions
-from .lane_math import complex_total, power
-from .lanes import broadcast, conj, load, maximum, pair, sqrt, store, total
 from .tiles import Floats, clear, scratch_tile
 
 

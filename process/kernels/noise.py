@@ -6,10 +6,10 @@ import numpy as np
 
 from ...waveform.air_format import FFT_SIZE
 from ...waveform.arrays import Reals, Samples
+from ...waveform.compiled.compiling import inline, kernel
+from ...waveform.compiled.lane_math import power, scalar_power
+from ...waveform.compiled.lanes import load, pair, stack_array, store, total
 from .chips import DATA_BINS
-from .compiling import inline, kernel
-from .lane_math import power, scalar_power
-from .lanes import load, pair, stack_array, store, total
 from .tiles import Floats, clear, scratch_tile
 
 NOISE_FLOOR = 1e-5  # of the received power: below it, float32 sums and the model are not to be trusted

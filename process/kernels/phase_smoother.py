@@ -9,9 +9,20 @@ import math
 
 import numpy as np
 
-from .compiling import inline, kernel
-from .lane_math import log, power
-from .lanes import LANES, broadcast, conj, load, maximum, pair, real, sqrt, stack_array, store
+from ...waveform.compiled.compiling import inline, kernel
+from ...waveform.compiled.lane_math import log, power
+from ...waveform.compiled.lanes import (
+    LANES,
+    broadcast,
+    conj,
+    load,
+    maximum,
+    pair,
+    real,
+    sqrt,
+    stack_array,
+    store,
+)
 from .tiles import Floats
 
 STEP_VARIANCES = np.array([[1e-7, 3e-6, 2e-5, 1e-4, 5e-4, 2.5e-3, 1e-2, 5e-2]], np.float32)  # rad² a block

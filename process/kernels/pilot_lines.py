@@ -6,8 +6,8 @@ import numpy as np
 
 from ...waveform.air_format import BLOCK_LENGTH, FFT_SIZE
 from ...waveform.arrays import Reals, Samples
-from .compiling import inline, kernel
-from .lane_math import scalar_power
+from ...waveform.compiled.compiling import inline, kernel
+from ...waveform.compiled.lane_math import scalar_power
 
 _TAP_IN_USE, _TAP_SNR = 0.2, 6.0  # the prior that matters: a few taps, near the limit of decoding
 _TAP_SLOPE = _TAP_SNR / (1 + _TAP_SNR)

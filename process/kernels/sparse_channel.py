@@ -12,9 +12,9 @@ import numpy as np
 
 from ...waveform.air_format import FFT_SIZE
 from ...waveform.arrays import Reals, Samples
-from .compiling import inline, kernel
-from .lane_math import complex_total, power, scalar_power
-from .lanes import LANES, conj, load, pair, stack_array, store, total
+from ...waveform.compiled.compiling import inline, kernel
+from ...waveform.compiled.lane_math import complex_total, power, scalar_power
+from ...waveform.compiled.lanes import LANES, conj, load, pair, stack_array, store, total
 from .tiles import Floats
 
 DELAYS = np.arange(-4, 20)  # the prefix, and a margin for timing errors and fractional delays

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 
 from ...waveform.air_format import BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, FFT_SIZE
 from ...waveform.arrays import Reals, Samples
-from .compiling import inline, kernel
-from .lanes import LANES, pair, stack_array, store
+from ...waveform.compiled.compiling import inline, kernel
+from ...waveform.compiled.lanes import LANES, pair, stack_array, store
 
 Floats = NDArray[np.float32]
 _ALIGNMENT = 64

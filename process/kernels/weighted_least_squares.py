@@ -11,10 +11,10 @@ import numpy as np
 
 from ...waveform.air_format import BIN_TONES, BLOCK_LENGTH, FFT_SIZE
 from ...waveform.arrays import Reals, Samples
-from .compiling import inline, kernel
+from ...waveform.compiled.compiling import inline, kernel
+from ...waveform.compiled.lane_math import complex_total, scalar_power
+from ...waveform.compiled.lanes import LANES, conj, load, pair, real, stack_array, store, total
 from .decoder import Positions
-from .lane_math import complex_total, scalar_power
-from .lanes import LANES, conj, load, pair, real, stack_array, store, total
 from .tiles import Floats, clear, scratch_tile
 
 _LANE_NUMBERS = np.arange(LANES, dtype=np.float32).reshape(1, LANES)

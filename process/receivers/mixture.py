@@ -10,10 +10,10 @@ import numpy as np
 from ...waveform.air_format import BIN_TONES, BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, FFT_SIZE, AirFormat
 from ...waveform.arrays import Bools, Reals, Samples
 from ...waveform.channel_state import ChannelState
+from ...waveform.compiled.lanes import LANES
 from ...waveform.search.frame_sync import FrameSync
 from ..kernels import tiles
 from ..kernels.chips import DATA_BINS, IS_DATA
-from ..kernels.lanes import LANES
 from ..kernels.noise import NOISE_FLOOR
 from ..kernels.tiles import Floats
 from .decoding import Decoder

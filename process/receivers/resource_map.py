@@ -5,10 +5,10 @@ from functools import lru_cache
 import numpy as np
 
 from ...waveform.air_format import FFT_SIZE, AirFormat
+from ...waveform.compiled.lanes import LANES
 from ...waveform.modulator import preamble_symbols, resource_grid
 from ...waveform.sequences import chip_interleaver
 from ..kernels.chips import DATA_BINS, IS_DATA
-from ..kernels.lanes import LANES
 from ..kernels.tiles import Floats, tile_count, to_tiles
 from .decoding import Decoder
 

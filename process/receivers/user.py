@@ -7,10 +7,10 @@ import numpy as np
 
 from ...waveform.air_format import FFT_SIZE, AirFormat
 from ...waveform.arrays import Samples
+from ...waveform.compiled.lanes import LANES
 from ...waveform.constellations import map_chips
 from ..kernels import bursts, chips, combining, fourier, tiles
 from ..kernels.chips import Symbols
-from ..kernels.lanes import LANES
 from .decoding import Decoder
 from .resource_map import ResourceMap
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 
-from ...datasets.results.fingerprint import file_of
+from ...waveform.compiled.fingerprint import file_of
 from ...waveform.errors import SettingsError
 
 # A notebook or a cluster's worker outlives edits and changes of folder, so each import notes what it got.

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from ...datasets.results.fingerprint import UnknownCode, fingerprint
 from ...datasets.storage.table_writer import software_version
+from ...waveform.compiled.fingerprint import UnknownCode, fingerprint
 from .settings import settings_of
 
 _log = logging.getLogger(__name__)

@@ -10,13 +10,13 @@ from functools import cache
 import numpy as np
 
 from ...datasets.captures.simulation import simulate_frame
-from ...datasets.results.fingerprint import fingerprint
 from ...datasets.results.layout import ON_FAILURE_COLUMNS, Status, band_columns
 from ...datasets.results.sweep_folder import StoredSweep, failed_frames, score_columns
 from ...datasets.results.sweep_manifest import SweepPoint
 from ...datasets.storage.tables import Rows, row_count
 from ...waveform.air_format import AirFormat
 from ...waveform.channel.settings import ChannelModel
+from ...waveform.compiled.fingerprint import fingerprint
 from ...waveform.errors import DataError
 from ..registry.lookup import ReceiverSpec
 from .groups import take

@@ -10,8 +10,8 @@ from ...datasets.captures.reader import Capture, open_capture
 from ...datasets.captures.records import FrameFlag
 from ...datasets.captures.selection import runs_of
 from ...waveform.arrays import Ints
+from ...waveform.compiled.compiling import warm_up
 from ...waveform.errors import DataError
-from ..kernels.compiling import warm_up
 from ..registry.lookup import AnyReceiver, ReceiverSpec
 from .scoring import Scores, score_frames
 

@@ -8,10 +8,10 @@ import scipy.fft
 
 from ....waveform.air_format import BLOCK_LENGTH, FFT_SIZE, AirFormat
 from ....waveform.arrays import Reals, Samples
+from ....waveform.compiled.lanes import LANES
 from ....waveform.modulator import preamble_symbols
 from ...kernels import fourier, pilot_lines, tiles
 from ...kernels.chips import DATA_BINS
-from ...kernels.lanes import LANES
 from ...kernels.sparse_channel import DELAYS
 from ..user import User
 

@@ -7,10 +7,10 @@ import threading
 import numpy as np
 import pytest
 
-from idmalab.datasets.results import fingerprint
 from idmalab.process import Decoded, Joint, process_capture
 from idmalab.process.registry.builtin import BUILTIN_RECEIVERS
 from idmalab.process.registry.lookup import choose_receivers
+from idmalab.waveform.compiled import fingerprint
 
 CELL = """
 import functools, re

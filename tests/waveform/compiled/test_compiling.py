@@ -7,7 +7,7 @@ import tempfile
 import numpy as np
 import pytest
 
-from idmalab.process.kernels import compiling
+from idmalab.waveform.compiled import compiling
 
 
 def test_the_cache_goes_to_the_first_place_that_can_be_written(tmp_path, monkeypatch):
@@ -32,7 +32,7 @@ def test_a_shared_temporary_folder_is_not_trusted(tmp_path, monkeypatch):
 def test_a_cold_start_says_so_and_runs_with_nowhere_to_write():
     code = """
 import logging
-from idmalab.process.kernels import compiling
+from idmalab.waveform.compiled import compiling
 compiling._cache_parents = lambda here: []
 logging.basicConfig(level=logging.INFO)
 one, two = compiling.kernel(lambda: 1), compiling.kernel(lambda: 2)
@@ -51,7 +51,7 @@ def test_a_constant_from_another_module_is_part_of_a_cached_kernels_key(tmp_path
     monkeypatch.syspath_prepend(tmp_path)
     (tmp_path / "frozen_tones.py").write_text("import numpy as np\nPILOTS = np.array([7])")
     (tmp_path / "frozen_kernel.py").write_text(
-        "from idmalab.process.kernels.compiling import inline, kernel\n"
+        "from idmalab.waveform.compiled.compiling import inline, kernel\n"
         "from frozen_tones import PILOTS\n"
         "@kernel\ndef first(): return pilot()\n"
         "@inline\ndef pilot(): return PILOTS[0]\n"

@@ -5,10 +5,11 @@ import numba
 import numpy as np
 import pytest
 
-from idmalab.process.kernels import compiling, fourier, lane_math
-from idmalab.process.kernels.lanes import load, store
+from idmalab.process.kernels import fourier
 from idmalab.process.kernels.tiles import complex_from_tiles, load_blocks, zeros
 from idmalab.waveform import cut_blocks
+from idmalab.waveform.compiled import compiling, lane_math
+from idmalab.waveform.compiled.lanes import load, store
 
 
 @pytest.mark.parametrize(

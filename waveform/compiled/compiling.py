@@ -12,7 +12,7 @@ import numba
 import numba.core.caching
 import numba.core.event
 
-from ...datasets.results.fingerprint import UnknownCode, fingerprint
+from .fingerprint import UnknownCode, fingerprint
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _log = logging.getLogger(__name__)
