@@ -47,7 +47,7 @@ def learn_bursts(
 ) -> None:
     """Find the blocks with far more error than expected, and take the excess near each tone for a source.
 
-    calm: (tiles, 8), 0 for those blocks and 1 for the others. powers and directions: the source, as
+    calm: (tiles, 16), 0 for those blocks and 1 for the others. powers and directions: the source, as
     `combining` has it, with a direction for each tile. interference = tracked + its diagonal, perhaps in
     place.
     """

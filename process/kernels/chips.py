@@ -2,7 +2,7 @@
 
 A symbol has one rail (BPSK) or two, each an odd multiple x of the constellation's `unit`. Combining leaves
 its log-likelihood as matched·x - gain·x². With x = ±1, `matched` is already the chip's evidence. A rail of
-16-QAM is x = sign·(2 - inner), of two chips. Grids of chips have the shape (tiles, 64, chips a symbol, 8).
+16-QAM is x = sign·(2 - inner), of two chips. Grids of chips have the shape (tiles, 64, chips a symbol, 16).
 """
 
 import enum
@@ -64,7 +64,7 @@ def demap_16qam(matched: Floats, gains: Floats, priors: Floats, evidence: Floats
 
 @kernel
 def despread(evidence: Floats, slot_chips: Positions, channel: Floats) -> None:
-    """Add up each code bit's chips. slot_chips: (rows, spread, 8), positions in `evidence`."""
+    """Add up each code bit's chips. slot_chips: (rows, spread, 16), positions in `evidence`."""
     for row in range(len(channel)):
         value = broadcast(0.0)
         for copy in range(slot_chips.shape[1]):
@@ -86,7 +86,7 @@ def respread(
 ) -> None:
     """The data symbols' means, and unless that grid is empty their variances, with one chip a rail.
 
-    chip_slots: (tiles, chips a symbol, 48, 8), positions in `posterior`. symbols: (tiles, 64, rails, 8).
+    chip_slots: (tiles, chips a symbol, 48, 16), positions in `posterior`. symbols: (tiles, 64, rails, 16).
     """
     for tile in range(len(symbols)):
         payload = load(is_payload, tile)

@@ -4,7 +4,7 @@ On one tone of one block, the antennas see R = e^{jθ} H X + error, whose covari
 
     C = diag(noise) + Σ_v powers[v] · directions[v]
 
-over the sources v. `interference` holds the diagonal of that sum, as (antennas, tiles, 64, 8).
+over the sources v. `interference` holds the diagonal of that sum, as (antennas, tiles, 64, 16).
 Both combiners write matched = 2·unit·e^{-jθ} H^H C⁻¹ R and, unless `gains` is empty,
 gains = unit²·H^H C⁻¹ H.
 """

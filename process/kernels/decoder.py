@@ -30,18 +30,18 @@ from ...waveform.compiled.lanes import (
 from .tiles import Floats, zeros
 
 Positions = NDArray[np.uint32]
-_MAX_GROUPS = 4  # vectors of segments: enough independent chains to hide a division's latency
-_MIN_STEPS = 32
+_GROUPS = 2  # vectors of segments: independent chains, which hide a division's latency
+_MIN_STEPS, _SEGMENTS_AT_A_TIME = 32, 8
 _CERTAIN = 1e9  # for min-sum
 _MAX_CHANNEL = 5.0  # below the messages' own limit, so that the code can overrule a confident error
 
 
 @dataclass(frozen=True, eq=False)
 class CodeGraph:
-    """Where each message lives. A slot is a place in the (steps, groups, 8) layout of the accumulator.
+    """Where each message lives. A slot is a place in the (steps, groups, 16) layout of the accumulator.
 
-    slots: (code bits,), each code bit's slot. edge_slots: (rows, degree, 8), the slots joined to each info
-    bit. slot_edges: (steps, groups, 8), its inverse. Unused entries point just past the end, at a zero.
+    slots: (code bits,), each code bit's slot. edge_slots: (rows, degree, 16), the slots joined to each info
+    bit. slot_edges: (steps, groups, 16), its inverse. Unused entries point just past the end, at a zero.
     """
 
     info_bits: int
@@ -53,11 +53,11 @@ class CodeGraph:
     def from_steps(cls, info_of_step: Ints) -> "CodeGraph":
         """The code c[i] = c[i-1] xor b[info_of_step[i]]."""
         length = len(info_of_step)
-        groups = min(_MAX_GROUPS, max(1, length // (LANES * _MIN_STEPS)))
-        segments = groups * LANES
+        width = _GROUPS * LANES
+        segments = min(width, _SEGMENTS_AT_A_TIME * max(1, length // (_SEGMENTS_AT_A_TIME * _MIN_STEPS)))
         steps = -(-length // segments)
         position = np.arange(length)
-        slots = position % steps * segments + position // steps
+        slots = position % steps * width + position // steps
 
         degrees = np.bincount(info_of_step)
         degree, rows = max(2, int(degrees.max())), -(-len(degrees) // LANES)
@@ -66,8 +66,8 @@ class CodeGraph:
         rank = position - (np.cumsum(degrees) - degrees)[bit]
         edges = (bit // LANES * degree + rank) * LANES + bit % LANES
 
-        edge_slots = np.full((rows, degree, LANES), steps * segments, np.uint32)
-        slot_edges = np.full((steps, groups, LANES), edge_slots.size, np.uint32)
+        edge_slots = np.full((rows, degree, LANES), steps * width, np.uint32)
+        slot_edges = np.full((steps, _GROUPS, LANES), edge_slots.size, np.uint32)
         edge_slots.ravel()[edges] = slots[order]
         slot_edges.ravel()[slots[order]] = edges
         return cls(len(degrees), slots, edge_slots, slot_edges)
@@ -171,27 +171,27 @@ def _accumulator_pass(
     extrinsic: Floats,
     min_sum: bool,
 ) -> None:
-    """Forward and backward. edges[0] and edges[1] carry the two directions' running messages."""
-    steps, groups, _ = evidence.shape
+    """Forward and backward. edges[0] and edges[1] keep the messages that leave each segment."""
     _shift(edges[0], 1, _CERTAIN if min_sum else MAX_SOFT_BIT)  # c[-1] = 0
-    for step in range(steps):
-        for group in range(groups):
-            left = load(edges, 0, group)
-            store(left, from_left, step, group)
-            through = _check(left, load(from_info, step, group), min_sum)
-            store(_variable(through, load(evidence, step, group), min_sum), edges, 0, group)
+    message, waiting = load(edges, 0, 0), load(edges, 0, 1)  # the two groups take turns
+    for step in range(len(evidence)):
+        for group in range(_GROUPS):
+            store(message, from_left, step, group)
+            through = _check(message, load(from_info, step, group), min_sum)
+            message, waiting = waiting, _variable(through, load(evidence, step, group), min_sum)
+    store(message, edges, 0, 0)
+    store(waiting, edges, 0, 1)
     _shift(edges[1], -1, 0.0)  # the code is unterminated
-    for step in range(steps - 1, -1, -1):
-        for group in range(groups):
-            left, info, behind = (
-                load(from_left, step, group),
-                load(from_info, step, group),
-                load(edges, 1, group),
-            )
-            right = _variable(behind, load(evidence, step, group), min_sum)
+    message, waiting = load(edges, 1, 0), load(edges, 1, 1)
+    for step in range(len(evidence) - 1, -1, -1):
+        for group in range(_GROUPS):
+            left, info = load(from_left, step, group), load(from_info, step, group)
+            right = _variable(message, load(evidence, step, group), min_sum)
             store(_check(left, right, min_sum), to_info, step, group)
-            store(_check(info, right, min_sum), edges, 1, group)
-            store(_variable(_check(left, info, min_sum), behind, min_sum), extrinsic, step, group)
+            store(_variable(_check(left, info, min_sum), message, min_sum), extrinsic, step, group)
+            message, waiting = waiting, _check(info, right, min_sum)
+    store(message, edges, 1, 0)
+    store(waiting, edges, 1, 1)
 
 
 @inline

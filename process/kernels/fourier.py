@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ...waveform.air_format import BLOCK_LENGTH, FFT_SIZE
-from ...waveform.arrays import Reals, Samples
+from ...waveform.arrays import Ints, Reals, Samples
 from ...waveform.compiled.compiling import inline, kernel
 from ...waveform.compiled.lane_math import complex_total
 from ...waveform.compiled.lanes import LANES, ComplexLanes, conj, load, pair, store, times_minus_j
@@ -44,7 +44,7 @@ def _dft8(tile: Floats, first: int) -> tuple[ComplexLanes, ...]:
 
 
 @inline
-def _fft(tile: Floats, scratch: Floats) -> None:
+def fft(tile: Floats, scratch: Floats) -> None:
     """In place and unscaled, as 8 × 8. The inverse is the same with the output's index negated."""
     for n in range(8):
         column = _dft8(tile, n)
@@ -98,100 +98,74 @@ def _soft_idft(
         store(load(symbols, index, k) * response[k], tile, k)
     if drift != 0:
         _apply_drift(tile, index, len(symbols), drift, scratch)
-    if index == 2 * user // LANES:
-        _turn_first_preamble(tile, 2 * user % LANES, -1j)
-    _fft(tile, scratch)
-
-
-@inline
-def _others_cancelled(residual: Floats, own: Floats, antenna: int, index: int, n: int) -> ComplexLanes:
-    return load(residual, antenna, index, n) + load(own, antenna, index, n)
+    if index == 0:
+        _turn_first_preamble(tile, 2 * user, -1j)
+    fft(tile, scratch)
 
 
 @kernel
-def demodulate(residual: Floats, own: Floats, user: int, cfo: float, drift: float, spectrum: Floats) -> None:
-    """spectrum = F Γ(-cfo) (residual + own): the user's subcarriers with the others cancelled."""
-    scratch = scratch_tile()
-    ramp = scratch_block()
+def demodulate(samples: Floats, user: int, cfo: float, drift: float, spectrum: Floats) -> None:
+    """spectrum = F Γ(-cfo) samples, for as many tiles as it has."""
+    scratch, ramp = scratch_tile(), scratch_block()
     _fill_ramp(ramp, -cfo)
     antennas, tiles = spectrum.shape[:2]
     for antenna in range(antennas):
         for index in range(tiles):
             tile = spectrum[antenna, index]
             for n in range(FFT_SIZE):
-                store(_others_cancelled(residual, own, antenna, index, n) * ramp[n], tile, n)
-            _fft(tile, scratch)
+                store(load(samples, antenna, index, n) * ramp[n], tile, n)
+            fft(tile, scratch)
             if drift != 0:
                 _apply_drift(tile, index, tiles, -drift, scratch)
-            if index == 2 * user // LANES:
-                _turn_first_preamble(tile, 2 * user % LANES, 1j)
+            if index == 0:
+                _turn_first_preamble(tile, 2 * user, 1j)
 
 
 @kernel
-def cancel(
-    symbols: Floats,
-    response: Samples,
-    phasors: Floats,
-    user: int,
-    cfo: float,
-    drift: float,
-    own: Floats,
-    residual: Floats,
+def rebuild(
+    symbols: Floats, response: Samples, phasors: Floats, user: int, cfo: float, drift: float, own: Floats
 ) -> None:
-    """own = e^{jθ} Γ(cfo) F^H D(m) H, and the residual takes up the change."""
-    tile = scratch_tile()
-    scratch = scratch_tile()
-    ramp = scratch_block()
+    """own = e^{jθ} Γ(cfo) F^H D(m) H."""
+    tile, scratch, ramp = scratch_tile(), scratch_tile(), scratch_block()
     _fill_ramp(ramp, cfo)
     for antenna in range(len(own)):
         for index in range(len(symbols)):
             _soft_idft(symbols, response[antenna], index, user, drift, tile, scratch)
             phasor = load(phasors, index)
             for n in range(FFT_SIZE):
-                rebuilt = load(tile, -n & (FFT_SIZE - 1)) * phasor * ramp[n]
-                change = load(own, antenna, index, n) - rebuilt
-                store(load(residual, antenna, index, n) + change, residual, antenna, index, n)
-                store(rebuilt, own, antenna, index, n)
+                store(load(tile, -n & (FFT_SIZE - 1)) * phasor * ramp[n], own, antenna, index, n)
 
 
 @kernel
 def correlate_samples(
-    symbols: Floats,
-    response: Samples,
-    phasors: Floats,
-    user: int,
-    own: Floats,
-    residual: Floats,
-    out: Samples,
+    symbols: Floats, response: Samples, phasors: Floats, user: int, samples: Floats, out: Samples
 ) -> None:
-    """out[a, n] = Σ_m conj(r[a, m, n]) · e^{jθ_m} · (F^H D(m) H[a])[n], with r = residual + own."""
-    tile = scratch_tile()
-    scratch = scratch_tile()
-    sums = scratch_tile()
-    for antenna in range(len(own)):
+    """out[a, n] = Σ_m conj(samples[a, m, n]) · e^{jθ_m} · (F^H D(m) H[a])[n]."""
+    tile, scratch, sums = scratch_tile(), scratch_tile(), scratch_tile()
+    for antenna in range(len(samples)):
         clear(sums)
         for index in range(len(symbols)):
             _soft_idft(symbols, response[antenna], index, user, 0.0, tile, scratch)
             phasor = load(phasors, index)
             for n in range(FFT_SIZE):
-                received = _others_cancelled(residual, own, antenna, index, n)
-                store(load(sums, n) + conj(received) * (load(tile, -n & (FFT_SIZE - 1)) * phasor), sums, n)
+                rebuilt = load(tile, -n & (FFT_SIZE - 1)) * phasor
+                store(load(sums, n) + conj(load(samples, antenna, index, n)) * rebuilt, sums, n)
         for n in range(FFT_SIZE):
             out[antenna, n] = complex_total(load(sums, n)) * _UNITARY
 
 
 @kernel
-def single_tones(residual: Floats, own: Floats, frequencies: Reals, out: Samples) -> None:
-    """out[i, a, m] = block m's unitary DFT at frequencies[i], in subcarrier spacings, for whole tiles."""
-    ramp, result = scratch_block(), scratch_tile()
-    for row in range(len(frequencies)):
-        _fill_ramp(ramp, -frequencies[row])
-        for antenna in range(len(own)):
-            for index in range(out.shape[2] // LANES):
-                even = odd = pair(0.0, 0.0)
-                for n in range(0, FFT_SIZE, 2):
-                    even += _others_cancelled(residual, own, antenna, index, n) * ramp[n]
-                    odd += _others_cancelled(residual, own, antenna, index, n + 1) * ramp[n + 1]
-                store(even + odd, result, 0)
-                for lane in range(LANES):
-                    out[row, antenna, index * LANES + lane] = complex(result[0, 0, lane], result[0, 1, lane])
+def pilot_tones(samples: Floats, tones: Ints, cfos: Reals, out: Floats) -> None:
+    """out[a, tile, 2·i + p] = each block's unitary DFT at tones[p] + cfos[i], for as many tiles as it has."""
+    lower, upper = scratch_block(), scratch_block()
+    for row in range(len(cfos)):
+        _fill_ramp(lower, -tones[0] - cfos[row])
+        _fill_ramp(upper, -tones[1] - cfos[row])
+        for antenna in range(len(samples)):
+            for index in range(out.shape[1]):
+                first = second = pair(0.0, 0.0)
+                for n in range(FFT_SIZE):
+                    sample = load(samples, antenna, index, n)
+                    first, second = first + sample * lower[n], second + sample * upper[n]
+                store(first, out, antenna, index, 2 * row)
+                store(second, out, antenna, index, 2 * row + 1)

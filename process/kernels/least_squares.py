@@ -8,7 +8,7 @@ import numpy as np
 from ...waveform.air_format import FFT_SIZE
 from ...waveform.arrays import Reals, Samples
 from ...waveform.compiled.compiling import kernel
-from ...waveform.compiled.lane_math import complex_total, power
+from ...waveform.compiled.lane_math import complex_total, power, scalar_power
 from ...waveform.compiled.lanes import broadcast, conj, load, maximum, pair, sqrt, store, total
 from .chips import DATA_BINS
 from .decoder import Positions
@@ -45,17 +45,18 @@ def tone_sums(
     spectrum: Floats, symbols: Floats, phasors: Floats, bins: Positions, divisors: Floats, out: Samples
 ) -> None:
     """out[a, k] = Σ_m conj(m[m, k]) · R[a, m, k] · e^{-jθ_m} / max(divisors[k], 1), on the `bins` in use."""
-    sums = scratch_tile()
     for antenna in range(len(spectrum)):
-        clear(sums)
-        for tile in range(len(symbols)):
-            unturn = conj(load(phasors, tile))
-            for k in bins:
-                value = load(spectrum, antenna, tile, k) * unturn * conj(load(symbols, tile, k))
-                store(load(sums, k) + value, sums, k)
         for k in range(FFT_SIZE):
-            scale = np.float32(1) / max(divisors[k], np.float32(1))
-            out[antenna, k] = complex_total(load(sums, k)) * scale
+            out[antenna, k] = 0
+        for k in bins:
+            value = pair(0.0, 0.0)
+            for tile in range(len(symbols)):
+                value += (
+                    load(spectrum, antenna, tile, k)
+                    * conj(load(phasors, tile))
+                    * conj(load(symbols, tile, k))
+                )
+            out[antenna, k] = complex_total(value) * (np.float32(1) / max(divisors[k], np.float32(1)))
 
 
 @kernel
@@ -78,26 +79,48 @@ def symbol_energy(symbols: Floats, variances: Floats, out: Floats) -> None:
 
 
 @kernel
-def data_energy(spectrum: Floats, is_payload: Floats, out: Reals) -> None:
-    """out[a] = Σ |R|² over the payload's data tones."""
+def noise_level(
+    spectrum: Floats,
+    is_payload: Floats,
+    interference: Floats,
+    response: Samples,
+    sums: Samples,
+    energies: Floats,
+    measured: Reals,
+    noise: Floats,
+) -> None:
+    """noise[a] = the mean over the payload's data tones of |R|² - interference - |H|², or `measured` if more.
+
+    Unless they are empty, the payload's sums of conj(m)·R·e^{-jθ} and E|X|² make it E|R - e^{jθ} H X|².
+    """
     for antenna in range(len(spectrum)):
-        out[antenna] = 0
+        energy = blocks = 0.0
         for tile in range(len(is_payload)):
-            value = broadcast(0.0)
+            value, row = broadcast(0.0), min(tile, interference.shape[1] - 1)
             for k in DATA_BINS:
-                value += power(load(spectrum, antenna, tile, k))
-            out[antenna] += total(value * load(is_payload, tile))
+                value += power(load(spectrum, antenna, tile, k)) - load(interference, antenna, row, k)
+            energy += total(value * load(is_payload, tile))
+            blocks += total(load(is_payload, tile))
+        for k in DATA_BINS:
+            gain = response[antenna, k]
+            if len(sums):
+                energy += scalar_power(gain) * energies[k] - 2 * (np.conj(gain) * sums[antenna, k]).real
+            else:
+                energy -= scalar_power(gain) * blocks
+        for k in range(FFT_SIZE):
+            noise[antenna, k] = max(energy / (blocks * len(DATA_BINS)), measured[antenna])
 
 
 @kernel
 def cfo_derivatives(correlation: Samples, noise: Floats, cfo: float) -> tuple[float, float]:
     """The slope and the negated curvature of Re Σ_a,n correlation·e^{j2π·cfo·n/64} / σ², up to a factor."""
     slope = curvature = 0.0
+    turn, advance = 1 + 0j, cmath.exp(2j * math.pi * cfo / FFT_SIZE)
     for n in range(FFT_SIZE):
         radians, term = 2 * math.pi * n / FFT_SIZE, 0j
         for antenna in range(len(noise)):
             term += correlation[antenna, n] * (noise[0, 0] / noise[antenna, 0])
-        term *= cmath.exp(1j * cfo * radians)
+        term, turn = term * turn, turn * advance
         slope -= radians * term.imag
         curvature += radians**2 * term.real
     return slope, curvature

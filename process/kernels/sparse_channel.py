@@ -5,7 +5,6 @@ which takes up what the taps cannot: filters, and delays between or beyond them.
 delays, and so share the taps' powers.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,20 @@ import numpy as np
 from ...waveform.air_format import FFT_SIZE
 from ...waveform.arrays import Reals, Samples
 from ...waveform.compiled.compiling import inline, kernel
-from ...waveform.compiled.lane_math import complex_total, power, scalar_power
-from ...waveform.compiled.lanes import LANES, conj, load, pair, stack_array, store, total
+from ...waveform.compiled.lane_math import complex_total, lane_numbers, power, scalar_power
+from ...waveform.compiled.lanes import (
+    LANES,
+    absolute,
+    broadcast,
+    conj,
+    load,
+    minimum,
+    pair,
+    stack_array,
+    store,
+    total,
+    where_greater,
+)
 from .tiles import Floats
 
 DELAYS = np.arange(-4, 20)  # the prefix, and a margin for timing errors and fractional delays
@@ -29,8 +40,12 @@ def _basis(delays: Reals) -> Floats:
 
 
 _TAP_BASIS, _LAG_BASIS = _basis(DELAYS * 1.0), _basis(np.arange(TAPS) * 1.0)
-_scratch_matrix = stack_array(np.complex128, TAPS, TAPS)
-_scratch_taps = stack_array(np.complex128, TAPS)
+_ROW_VECTORS = TAPS // LANES + 1  # a row of the equations, and its right-hand side
+_LOADING = 1e-6  # the lags are float32 sums, so their matrix is positive definite only to this precision
+_scratch_matrix = stack_array(np.float32, TAPS, _ROW_VECTORS, 2, LANES)
+_scratch_lags = stack_array(np.float32, 2, TAPS + _ROW_VECTORS * LANES)
+_scratch_row = stack_array(np.float32, _ROW_VECTORS, LANES)
+_scratch_taps = stack_array(np.complex64, TAPS)
 _scratch_reals = stack_array(np.float64, TAPS)
 _scratch_tones = stack_array(np.float32, _TONE_ROWS, 2, LANES)
 
@@ -45,36 +60,56 @@ def _to_delays(tones: Floats, basis: Floats, out: Samples) -> None:
 
 
 @inline
+def _entry(matrix: Floats, row: int, column: int) -> np.complex64:
+    vector, lane = np.uint64(column // LANES), np.uint64(column % LANES)
+    return np.complex64(complex(matrix[row, vector, 0, lane], matrix[row, vector, 1, lane]))
+
+
+@inline
+def _fill_equations(lags: Samples, tap_powers: Reals, taps: Samples, matrix: Floats) -> None:
+    mirrored = _scratch_lags()  # lag TAPS - 1 - n at n, so that each row is a stretch of it
+    for n in range(mirrored.shape[1]):
+        lag = lags[min(abs(TAPS - 1 - n), TAPS - 1)]
+        mirrored[0, n], mirrored[1, n] = lag.real, lag.imag if n < TAPS else -lag.imag
+    for row in range(TAPS):
+        for vector in range(_ROW_VECTORS):
+            first = TAPS - 1 - row + vector * LANES
+            store(pair(load(mirrored[0, first:]), load(mirrored[1, first:])), matrix, row, vector)
+        matrix[row, row // LANES, 0, row % LANES] += 1 / tap_powers[row] + _LOADING * lags[0].real
+        matrix[row, -1, 0, TAPS % LANES], matrix[row, -1, 1, TAPS % LANES] = taps[row].real, taps[row].imag
+
+
+@inline
 def _solve(lags: Samples, tap_powers: Reals, taps: Samples, variances: Reals) -> None:
-    """With A = Toeplitz(lags) + diag(1 / tap_powers): taps ← A⁻¹ taps, variances ← diag(A⁻¹)."""
-    lower, column, inverse_diagonal = _scratch_matrix(), _scratch_taps(), _scratch_reals()
-    for i in range(TAPS):
-        remainder = lags[0].real + 1 / tap_powers[i]
-        for j in range(i):
-            value = lags[i - j]
-            for k in range(j):
-                value -= lower[i, k] * lower[j, k].conjugate()
-            lower[i, j] = value * inverse_diagonal[j]
-            remainder -= scalar_power(lower[i, j])
-        # The lags are float32 sums, so the matrix is positive definite only to that precision.
-        inverse_diagonal[i] = 1 / math.sqrt(max(remainder, 1e-6 * lags[0].real))
-    for j in range(TAPS):
-        column[j] = inverse_diagonal[j]
-        variances[j] = inverse_diagonal[j] ** 2
-        for i in range(j + 1, TAPS):
-            value = 0j
-            for k in range(j, i):
-                value -= lower[i, k] * column[k]
-            column[i] = value * inverse_diagonal[i]
-            variances[j] += scalar_power(column[i])
-    for i in range(TAPS):
-        for k in range(i):
-            taps[i] -= lower[i, k] * taps[k]
-        taps[i] *= inverse_diagonal[i]
-    for i in range(TAPS - 1, -1, -1):
-        for k in range(i + 1, TAPS):
-            taps[i] -= lower[k, i].conjugate() * taps[k]
-        taps[i] *= inverse_diagonal[i]
+    """With A = Toeplitz(lags) + diag(1 / tap_powers): taps ← A⁻¹ taps, variances ← diag(A⁻¹).
+
+    Elimination gives A = L D L^H, and leaves L⁻¹ in the places that it clears.
+    """
+    matrix, sums, inverse_pivots = _scratch_matrix(), _scratch_row(), _scratch_reals()
+    _fill_equations(lags, tap_powers, taps, matrix)
+    for vector in range(_ROW_VECTORS):
+        store(broadcast(0.0), sums, vector)
+    for row in range(TAPS):
+        inverse_pivots[row] = 1 / max(_entry(matrix, row, row).real, _LOADING * lags[0].real)
+        inverse = np.float32(inverse_pivots[row])
+        for vector in range(_ROW_VECTORS):
+            distance = lane_numbers() + (vector * LANES - row)
+            off_diagonal = minimum(absolute(distance), 1.0)
+            pivot_row = load(matrix, row, vector) * off_diagonal + (1.0 - off_diagonal)
+            store(
+                load(sums, vector) + where_greater(distance, 0.0, 0.0, power(pivot_row) * inverse),
+                sums,
+                vector,
+            )
+            pivot_row *= inverse
+            for below in range(row + 1, TAPS):
+                change = pivot_row * np.conj(_entry(matrix, row, below))
+                store(load(matrix, below, vector) * off_diagonal - change, matrix, below, vector)
+    for row in range(TAPS - 1, -1, -1):
+        value = _entry(matrix, row, TAPS)
+        for column in range(TAPS - 1, row, -1):
+            value -= _entry(matrix, row, column) * taps[column]
+        taps[row], variances[row] = value * inverse_pivots[row], sums[row // LANES, row % LANES]
 
 
 @inline

@@ -1,12 +1,12 @@
-"""The memory layout of a frame: eight consecutive blocks side by side form a tile.
+"""The memory layout of a frame: 16 consecutive blocks side by side form a tile.
 
-    complex grid    (tiles, 64, 2, 8)    samples or FFT bins; real and imaginary parts apart
-    real grid       (tiles, 64, 8)
-    per block       (tiles, 2, 8) or (tiles, 8)
+    complex grid    (tiles, 64, 2, 16)   samples or FFT bins; real and imaginary parts apart
+    real grid       (tiles, 64, 16)
+    per block       (tiles, 2, 16) or (tiles, 16)
 
-Every operation then runs on eight blocks at once, and a tile stays in the first-level cache. Blocks that only
-fill the last tile hold zeros. Whatever is received has a leading antenna axis. In a grid of variances, a
-single tile stands for all.
+Every operation then runs on 16 blocks at once, and a tile stays in the first-level cache. Blocks that only
+fill the last tile hold zeros. Whatever is received has a leading antenna axis. A grid of variances may be
+shorter than the frame: its last tile then stands for the rest. All the preambles lie in the first tile.
 """
 
 import math
@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 from ...waveform.air_format import BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, FFT_SIZE
 from ...waveform.arrays import Reals, Samples
 from ...waveform.compiled.compiling import inline, kernel
-from ...waveform.compiled.lanes import LANES, pair, stack_array, store
+from ...waveform.compiled.lane_math import power
+from ...waveform.compiled.lanes import LANES, broadcast, load, load_strided, pair, stack_array, store
 
 Floats = NDArray[np.float32]
 _ALIGNMENT = 64
@@ -31,7 +32,7 @@ def tile_count(blocks: int) -> int:
 
 
 def zeros(*shape: int) -> Floats:
-    """A float32 array with a last axis of 8 added, aligned so that no vector straddles two cache lines."""
+    """A float32 array with a last axis of 16 added, aligned so that no vector straddles two cache lines."""
     size = math.prod(shape) * LANES
     spare = np.zeros(size + _ALIGNMENT // 4, np.float32)
     first = -spare.__array_interface__["data"][0] % _ALIGNMENT // 4
@@ -71,21 +72,46 @@ def load_blocks(window: Samples, start: int, blocks: int, offset: complex, gain:
 def _load_blocks(
     window: Samples, start: int, blocks: int, offset: np.complex64, gain: np.float32, out: Floats
 ) -> None:
-    for block in range(len(out) * LANES):
-        tile, lane = block // LANES, block % LANES
-        first = start + block * BLOCK_LENGTH + CYCLIC_PREFIX_LENGTH
-        begin = min(max(-first, 0), FFT_SIZE)
-        end = max(min(len(window) - first, FFT_SIZE), begin) if block < blocks else begin
-        if end - begin < FFT_SIZE:
+    for tile in range(len(out)):
+        first = start + tile * LANES * BLOCK_LENGTH + CYCLIC_PREFIX_LENGTH
+        if first >= 0 and (tile + 1) * LANES <= blocks and first + LANES * BLOCK_LENGTH <= len(window):
             for n in range(FFT_SIZE):
-                out[tile, n, 0, lane] = out[tile, n, 1, lane] = 0
-        for n in range(begin, end):
-            sample = window[np.uint64(first + n)] - offset
-            out[tile, np.uint64(n), 0, lane] = sample.real * gain
-            out[tile, np.uint64(n), 1, lane] = sample.imag * gain
+                store((load_strided(window, first + n, BLOCK_LENGTH) - offset) * gain, out, tile, n)
+            continue
+        clear(out[tile])
+        for lane in range(min(LANES, blocks - tile * LANES)):
+            for n in range(max(-first, 0), min(len(window) - first, FFT_SIZE)):
+                sample = window[first + n] - offset
+                out[tile, n, 0, lane], out[tile, n, 1, lane] = sample.real * gain, sample.imag * gain
+            first += BLOCK_LENGTH
 
 
 @inline
 def clear(tile: Floats) -> None:
     for k in range(FFT_SIZE):
         store(pair(0.0, 0.0), tile, k)
+
+
+@kernel
+def exchange(total: Floats, removed: Floats, added: Floats) -> None:
+    """total += added - removed, for complex grids with an antenna axis. An empty one counts as zero."""
+    for antenna in range(len(total)):
+        for tile in range(total.shape[1]):
+            for n in range(FFT_SIZE):
+                value = load(total, antenna, tile, n)
+                if len(removed):
+                    value -= load(removed, antenna, tile, n)
+                if len(added):
+                    value += load(added, antenna, tile, n)
+                store(value, total, antenna, tile, n)
+
+
+@kernel
+def block_energies(grid: Floats, out: Floats) -> None:
+    """Σ |x|² over each block of a complex grid, and over its antennas."""
+    for tile in range(len(out)):
+        energy = broadcast(0.0)
+        for antenna in range(len(grid)):
+            for n in range(FFT_SIZE):
+                energy += power(load(grid, antenna, tile, n))
+        store(energy, out, tile)

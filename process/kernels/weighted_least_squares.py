@@ -1,8 +1,8 @@
 """The joint receiver's passes over a frame, in which each subcarrier of each block has its own variance.
 
 With extrinsic symbol means m, R = e^{jθ} H m + error, and at one antenna the error's variance is
-noise[k] + interference[m, k] + |H|²·variance[m, k]. Its inverse is the weight w. In each tile, only
-bins[: counts[tile]] are visited: elsewhere m is zero.
+noise[k] + interference[m, k] + |H|²·variance[m, k]. Its inverse is the weight w. Only the `bins` are
+visited, and past the first tile only so many of them as `lasting` says: elsewhere m is zero.
 """
 
 import math
@@ -12,12 +12,11 @@ import numpy as np
 from ...waveform.air_format import BIN_TONES, BLOCK_LENGTH, FFT_SIZE
 from ...waveform.arrays import Reals, Samples
 from ...waveform.compiled.compiling import inline, kernel
-from ...waveform.compiled.lane_math import complex_total, scalar_power
-from ...waveform.compiled.lanes import LANES, conj, load, pair, real, stack_array, store, total
+from ...waveform.compiled.lane_math import complex_total, lane_numbers, scalar_power
+from ...waveform.compiled.lanes import LANES, broadcast, conj, load, pair, real, stack_array, store, total
 from .decoder import Positions
-from .tiles import Floats, clear, scratch_tile
+from .tiles import Floats
 
-_LANE_NUMBERS = np.arange(LANES, dtype=np.float32).reshape(1, LANES)
 _scratch_tones = stack_array(np.float32, FFT_SIZE)
 
 
@@ -36,7 +35,7 @@ def phase_evidence(
     noise: Floats,
     interference: Floats,
     bins: Positions,
-    counts: Positions,
+    lasting: int,
     weighted_symbols: Floats,
     evidence: Floats,
 ) -> None:
@@ -49,7 +48,7 @@ def phase_evidence(
         _fill_powers(response[antenna], powers)
         for tile in range(len(symbols)):
             row, value = min(tile, interference.shape[1] - 1), pair(0.0, 0.0)
-            for k in bins[: counts[tile]]:
+            for k in bins[:lasting] if tile else bins:
                 variance = load(interference, antenna, row, k) + noise[antenna, k]
                 weighted = conj(load(symbols, tile, k)) / (
                     variance + load(variances, min(tile, len(variances) - 1), k) * powers[k]
@@ -66,7 +65,7 @@ def tone_evidence(
     weighted_symbols: Floats,
     phasors: Floats,
     bins: Positions,
-    counts: Positions,
+    lasting: int,
     sums: Samples,
     totals: Reals,
 ) -> None:
@@ -74,29 +73,25 @@ def tone_evidence(
 
     t counts blocks from the frame's middle.
     """
-    plain, timed, low_totals, high_totals = scratch_tile(), scratch_tile(), scratch_tile(), scratch_tile()
     for antenna in range(len(spectrum)):
-        clear(plain)
-        clear(timed)
-        clear(low_totals)
-        clear(high_totals)
-        for tile in range(len(symbols)):
-            unturn = conj(load(phasors, tile))
-            time = load(_LANE_NUMBERS, 0) + LANES * (tile - len(symbols) / 2)
-            for k in bins[: counts[tile]]:
-                weighted = load(weighted_symbols, antenna, tile, k)
-                value = load(spectrum, antenna, tile, k) * unturn * weighted
-                weight = real(weighted * load(symbols, tile, k))
-                store(load(plain, k) + value, plain, k)
-                store(load(timed, k) + value * time, timed, k)
-                store(load(low_totals, k) + pair(weight, weight * time), low_totals, k)
-                store(load(high_totals, k, 0) + weight * (time * time), high_totals, k, 0)
         for k in range(FFT_SIZE):
-            sums[0, antenna, k] = complex_total(load(plain, k))
-            sums[1, antenna, k] = complex_total(load(timed, k))
-            totals[0, antenna, k] = total(load(low_totals, k, 0))
-            totals[1, antenna, k] = total(load(low_totals, k, 1))
-            totals[2, antenna, k] = total(load(high_totals, k, 0))
+            sums[0, antenna, k] = sums[1, antenna, k] = 0
+            totals[0, antenna, k] = totals[1, antenna, k] = totals[2, antenna, k] = 0
+        for index, k in enumerate(bins):
+            plain = timed = pair(0.0, 0.0)
+            weights = first_moment = second_moment = broadcast(0.0)
+            time = lane_numbers() - LANES * len(symbols) / 2
+            for tile in range(len(symbols) if index < lasting else 1):
+                weighted = load(weighted_symbols, antenna, tile, k)
+                value = load(spectrum, antenna, tile, k) * conj(load(phasors, tile)) * weighted
+                weight = real(weighted * load(symbols, tile, k))
+                plain, timed = plain + value, timed + value * time
+                weights, first_moment = weights + weight, first_moment + weight * time
+                second_moment += weight * time * time
+                time += LANES
+            sums[0, antenna, k], sums[1, antenna, k] = complex_total(plain), complex_total(timed)
+            totals[0, antenna, k], totals[1, antenna, k] = total(weights), total(first_moment)
+            totals[2, antenna, k] = total(second_moment)
 
 
 @kernel
@@ -113,7 +108,7 @@ def drift_step(
         for k in range(FFT_SIZE):
             if totals[0, a, k] > 0:
                 gain, mean_time = response[a, k], totals[1, a, k] / totals[0, a, k]
-                tone_information = 2 * abs(gain) ** 2 * (totals[2, a, k] - totals[1, a, k] * mean_time)
+                tone_information = 2 * scalar_power(gain) * (totals[2, a, k] - totals[1, a, k] * mean_time)
                 tone_turning = 2 * (np.conj(gain) * (sums[1, a, k] - sums[0, a, k] * mean_time)).imag
                 information += tone_information
                 first_moment += tone_information * BIN_TONES[k]

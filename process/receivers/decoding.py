@@ -17,7 +17,7 @@ class Decoder(Protocol):
     """One user's soft decoder, which keeps its messages until `reset`.
 
     `iterate` reads `channel`, writes `posterior` and `failed_checks`, and returns how many iterations ran.
-    Both arrays hold half LLRs, code bit i's at flat index slots[i], and their size is a multiple of 8.
+    Both arrays hold half LLRs, code bit i's at flat index slots[i], and their size is a multiple of 16.
     """
 
     slots: Ints

@@ -23,7 +23,7 @@ from .user import Turn, User
 
 _DATA_MEAN = IS_DATA.astype(float) / len(DATA_BINS)
 _NO_TURN = np.ones((1, FFT_SIZE), complex)
-_LOUD = 1.8  # a block's energy over the usual
+_USUAL, _LOUD = 0.3, 1.8  # a quantile of the blocks' energies, and a multiple of it
 _Buffers = TypeVar("_Buffers")
 _thread = threading.local()
 
@@ -54,7 +54,9 @@ class Mixture:
     def __init__(self, air_format: AirFormat, antennas: int, decoder: type[Decoder]) -> None:
         self.air_format, self.antennas = air_format, antennas
         self.tiles = tiles.tile_count(air_format.blocks)
-        self.residual = tiles.zeros(antennas, self.tiles, FFT_SIZE, 2)
+        self._grid = tiles.zeros(antennas, self.tiles, FFT_SIZE, 2)
+        self._spared: User | None = None  # the user whose signal the grid holds
+        self._nothing = self._grid[:0]
         self.noise_variance: Reals = np.ones(antennas)
         self.turn = Turn(air_format, antennas)
         self.users = [User(self, index, decoder(air_format, index)) for index in range(air_format.users)]
@@ -118,11 +120,27 @@ class Mixture:
         return mixture
 
     def _cut(self, block_start: int) -> None:
-        self.block_start = block_start
-        for (window, offset), gain, residual in zip(self._windows, self.gain, self.residual, strict=True):
-            tiles.load_blocks(window, block_start, self.air_format.blocks, offset, gain, residual)
+        self.block_start, self._spared = block_start, None
+        for (window, offset), gain, grid in zip(self._windows, self.gain, self._grid, strict=True):
+            tiles.load_blocks(window, block_start, self.air_format.blocks, offset, gain, grid)
         for user in self.users:
-            user.own.fill(0)
+            user.withdraw()
+
+    def sparing(self, user: User | None) -> Floats:
+        """The samples with all other users cancelled, valid until another user is spared.
+
+        Work is put off until then, so a user that takes turn after turn is not rebuilt in between.
+        """
+        if user is not self._spared:
+            removed, added = (each.rebuilt() if each else self._nothing for each in (self._spared, user))
+            if len(removed) or len(added):
+                tiles.exchange(self._grid, removed, added)
+            self._spared = user
+        return self._grid
+
+    @property
+    def residual(self) -> Floats:
+        return self.sparing(None)
 
     def retime(self, shift: int) -> None:
         """Move the FFT windows later by `shift` samples, keeping all that has been learnt."""
@@ -133,8 +151,10 @@ class Mixture:
 
     def weigh_blocks(self) -> Reals:
         """1 for a block whose residual is about as loud as most, and else the inverse of how much louder."""
-        energies = tiles.real_from_tiles(np.square(self.residual).sum(axis=(0, 2, 3)), self.air_format.blocks)
-        usual = np.quantile(energies[self.air_format.preamble_blocks :], 0.3)
+        first, by_tile = self.air_format.preamble_blocks, tiles.zeros(self.tiles)
+        tiles.block_energies(self.residual, by_tile)
+        energies = by_tile.ravel()[: self.air_format.blocks]
+        usual = np.sort(energies[first:])[round(_USUAL * (len(energies) - first - 1))]
         return np.where(energies > _LOUD * usual, usual / (energies + 1e-20), 1)
 
     def remove_images(self, images: Samples) -> None:

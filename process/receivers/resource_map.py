@@ -16,15 +16,14 @@ from .decoding import Decoder
 @lru_cache(maxsize=2)
 def _payload_grids(air_format: AirFormat) -> tuple[Floats, Floats]:
     is_payload = 1.0 * (np.arange(air_format.blocks) >= air_format.preamble_blocks)
-    return to_tiles(is_payload), to_tiles(np.outer(is_payload, IS_DATA))
+    return to_tiles(is_payload), to_tiles(np.outer(is_payload[: 2 * LANES], IS_DATA))
 
 
 class ResourceMap:
     """slot_chips and chip_slots lead from the decoder's slots to a grid, and back.
 
     known_symbols, known_variances: the grids before any decoding. tone_energy: (64,), the mean of Σ_m |X|².
-    bins: those in which the user sends. bin_counts and known_bin_counts: (tiles,), how many of them, in the
-    order `pilots_first`, hold symbols, and known ones. preamble: (2, 64).
+    bins: those in which the user sends, the pilots first. preamble: (2, 64).
     """
 
     def __init__(self, air_format: AirFormat, user: int, decoder: Decoder) -> None:
@@ -47,11 +46,7 @@ class ResourceMap:
         self.is_payload, self.known_variances = _payload_grids(air_format)
         self.known_symbols = to_tiles(known if per_symbol == 1 else known + 0j)
         self.tone_energy: Floats = np.sum(known**2, axis=0) + IS_DATA * air_format.payload_blocks
-        self.bins = np.flatnonzero(self.tone_energy).astype(np.uint32)
         pilots = air_format.pilot_tones[user] % FFT_SIZE
-        self.pilots_first = np.r_[pilots, np.setdiff1d(self.bins, pilots)].astype(np.uint32)
-        self.bin_counts = np.full(len(self.is_payload), len(self.pilots_first), np.uint32)
-        self.known_bin_counts = np.full_like(self.bin_counts, len(pilots))
-        self.known_bin_counts[2 * user // LANES] = len(self.pilots_first)
+        self.bins = np.r_[pilots, np.setdiff1d(np.flatnonzero(self.tone_energy), pilots)].astype(np.uint32)
         self.preamble = preamble_symbols(air_format)
-        self.pilot_tones: list[int] = air_format.pilot_tones[user].tolist()
+        self.pilot_tones = np.array(air_format.pilot_tones[user], np.int64)

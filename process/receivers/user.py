@@ -11,6 +11,7 @@ from ...waveform.compiled.lanes import LANES
 from ...waveform.constellations import map_chips
 from ..kernels import bursts, chips, combining, fourier, tiles
 from ..kernels.chips import Symbols
+from ..kernels.tiles import Floats
 from .decoding import Decoder
 from .resource_map import ResourceMap
 
@@ -49,18 +50,18 @@ class Turn:
             np.ones((count, FFT_SIZE, antennas, antennas), np.complex64),
         )
         self._bursts = self._no_bursts = self._burst_buffers[0][:0], self._burst_buffers[1][:0]
-        self.interferers = 0
         self._directed = 0  # the first sources, which the antennas can be steered away from
 
     def set_interferers(self, others: Sequence["User"], cfo: float = 0.0) -> None:
         """Count what these users leave after cancellation, as it is seen at this CFO."""
-        self.interferers, self._directed = len(others), 0
+        self._directed = 0
         self.interference = self._some if others else self._none
         self._bursts = self._no_bursts
-        if len(self.spectrum) == 1:  # no directions to keep apart
+        if others and len(self.spectrum) == 1:  # no directions to keep apart
+            self.interference = self._some[:, : max(len(other.variances) for other in others)]
             for count, other in enumerate(others):
                 combining.spread_variances(
-                    other.variances, other.response, other.cfo - cfo, count > 0, self._some[0]
+                    other.variances, other.response, other.cfo - cfo, count > 0, self.interference[0]
                 )
         elif others:
             for source, other in enumerate(sorted(others, key=lambda user: not user.has_channel)):
@@ -75,7 +76,10 @@ class Turn:
     def add_bursts(self, user: "User") -> None:
         """After `set_interferers`: also count what the model leaves in loud blocks, and fill `calm`."""
         model = self.spectrum, user.symbols, user.variances, user.response, user.phasors, user.noise
-        bursts.learn_bursts(*model, self.interference, self.calm, *self._burst_buffers, self._some)
+        tracked = self.interference
+        if tracked.shape != self._some.shape:  # its last tile must outlast being overwritten
+            tracked = tracked.copy()
+        bursts.learn_bursts(*model, tracked, self.calm, *self._burst_buffers, self._some)
         self.interference = self._some
         if len(self.spectrum) > 1:
             self._bursts = self._burst_buffers
@@ -93,22 +97,27 @@ class Turn:
 class User:
     """One user's estimates, in units where each antenna receives a power of about 1.
 
-    response: H, (antennas, 64); until `has_channel`, only its power means anything. own: its rebuilt samples.
+    response: H, (antennas, 64); until `has_channel`, only its power means anything.
     phasors: e^{jθ} per block. symbols and variances: of X; the means are real for BPSK.
+    lasting_bins: how many of its bins hold symbols that are not zero along the payload.
     noise: (antennas, 64), the variance of noise and of whatever else is not modelled.
     """
 
     def __init__(self, mixture: "Mixture", index: int, decoder: Decoder) -> None:
         self.mixture, self.turn, self.index, self.decoder = mixture, mixture.turn, index, decoder
         self.resources = ResourceMap(mixture.air_format, index, decoder)
-        self.symbols = tiles.zeros(*self.resources.known_symbols.shape[:-1])
+        self._means = tiles.zeros(*self.resources.known_symbols.shape[:-1])
+        self._means[:] = self.resources.known_symbols
         self._variances = tiles.zeros(mixture.tiles, FFT_SIZE)
-        self.own = tiles.zeros(mixture.antennas, mixture.tiles, FFT_SIZE, 2)
+        self._own = tiles.zeros(mixture.antennas, mixture.tiles, FFT_SIZE, 2)
+        self._ignores_pilots = False
         self.phasors = tiles.zeros(mixture.tiles, 2)
         self.response: Samples = np.zeros((mixture.antennas, FFT_SIZE), np.complex64)
         self.noise = np.zeros((mixture.antennas, FFT_SIZE), np.float32)
         self._priors = tiles.zeros(mixture.tiles if self.turn.has_levels else 0, FFT_SIZE, 4)
-        self._rails = self.symbols.reshape(mixture.tiles, FFT_SIZE, -1, LANES)
+        self._rails = self._means.reshape(mixture.tiles, FFT_SIZE, -1, LANES)
+        self._channel = decoder.channel.reshape(-1, LANES)
+        self.withdraw()
         self.reset()
 
     def reset(self) -> None:
@@ -126,20 +135,28 @@ class User:
 
     def forget_data(self) -> None:
         """Back to knowing only the preamble and pilots."""
-        self.symbols[:] = self.resources.known_symbols
-        self.variances, self.bin_counts = self.resources.known_variances, self.resources.known_bin_counts
+        resources = self.resources
+        if self._ignores_pilots:
+            self._means[:], self._ignores_pilots = resources.known_symbols, False
+        self.symbols, self.variances = resources.known_symbols, resources.known_variances
+        self.lasting_bins = len(resources.pilot_tones)
         self._priors.fill(0)
         self.decoder.reset()
 
     def ignore_pilots(self) -> None:
-        """Until `forget_data`, they are neither believed nor cancelled."""
-        payload = self.resources.is_payload[:, None, None]
-        self._rails[:, self.resources.pilot_tones] *= 1 - payload
+        """From the known symbols on until `forget_data`, they are neither believed nor cancelled."""
+        self._means[:] = self.symbols
+        self.symbols, self._ignores_pilots = self._means, True
+        self._rails[:, self.resources.pilot_tones] *= 1 - self.resources.is_payload[:, None, None]
+
+    @property
+    def samples(self) -> Floats:
+        """r̂, which has the other users cancelled."""
+        return self.mixture.sparing(self)
 
     def demodulate(self) -> None:
-        """Fill the turn's spectrum with R = F Γ(-ε) r̂, where r̂ has the other users cancelled."""
-        residual = self.mixture.residual
-        fourier.demodulate(residual, self.own, self.index, self.cfo, self.drift, self.turn.spectrum)
+        """Fill the turn's spectrum with R = F Γ(-ε) r̂."""
+        fourier.demodulate(self.mixture.sparing(self), self.index, self.cfo, self.drift, self.turn.spectrum)
 
     def track_interference(self) -> None:
         """Fill the turn's interference with the other users' remaining variances."""
@@ -154,7 +171,7 @@ class User:
         turn.combine(self)
         if turn.has_levels:
             chips.demap_16qam(turn.matched, turn.gains, self._priors, turn.evidence)
-        chips.despread(turn.evidence, self.resources.slot_chips, self.decoder.channel.reshape(-1, LANES))
+        chips.despread(turn.evidence, self.resources.slot_chips, self._channel)
         self.iterations += self.decoder.iterate(iterations, early_stop=early_stop)
 
     def update_symbols(self, kind: Symbols, *, variances: bool = True) -> None:
@@ -164,7 +181,8 @@ class User:
             kind = Symbols.EXTRINSIC
         beliefs = self.decoder.posterior.ravel(), self.resources.chip_slots, turn.evidence
         soft = kind is not Symbols.HARD and (variances or turn.has_levels)
-        self.variances, self.bin_counts = self._variances if soft else _CERTAIN, self.resources.bin_counts
+        self.symbols, self.variances = self._means, self._variances if soft else _CERTAIN
+        self.lasting_bins = len(self.resources.bins)
         moments = self._rails, self._variances if soft else _UNWANTED, turn.prior_variances
         common = *beliefs, self.resources.is_payload, int(kind), turn.unit, *moments
         if turn.has_levels:
@@ -176,12 +194,24 @@ class User:
             chips.take_out_sample(*sample, turn.unit, turn.peak, self.symbols, self.variances)
 
     def cancel(self) -> None:
-        """Rebuild the user's samples from its estimates, and take them out of the residual."""
-        model = self.symbols, self.response, self.phasors, self.index, self.cfo, self.drift
-        fourier.cancel(*model, self.own, self.mixture.residual)
+        """Take the user out of what the others see, by its estimates as they stand when one of them looks."""
+        self.mixture.sparing(self)
+        self._outdated = True
+
+    def withdraw(self) -> None:
+        """The mixture holds fresh samples, from which nothing is cancelled."""
+        self._cancelled, self._outdated = self._own[:0], False
+
+    def rebuilt(self) -> Floats:
+        """The samples by which it is cancelled, empty if it is not."""
+        if self._outdated:
+            fourier.rebuild(
+                self.symbols, self.response, self.phasors, self.index, self.cfo, self.drift, self._own
+            )
+            self._cancelled, self._outdated = self._own, False
+        return self._cancelled
 
     def preamble(self) -> Samples:
         """The two blocks of the user's slot with the others cancelled, shape (antennas, 2, 64)."""
-        tile, lane = divmod(2 * self.index, LANES)
-        parts = (self.mixture.residual[:, tile] + self.own[:, tile])[..., lane : lane + 2]
+        parts = self.samples[:, 0, :, :, 2 * self.index : 2 * self.index + 2]
         return np.ascontiguousarray(parts.transpose(0, 3, 1, 2)).view(np.complex64)[..., 0]

@@ -2,14 +2,18 @@
 
 import math
 
+import numpy as np
+
 from .compiling import inline
 from .lanes import (
+    LANES,
     ComplexLanes,
     Lanes,
     absolute,
     binary_exponent,
     conj,
     imag,
+    load,
     maximum,
     minimum,
     nearest_integer,
@@ -22,6 +26,12 @@ _LN2 = math.log(2)
 _SQRT2 = math.sqrt(2)
 MAX_HALF_LLR = 7.0
 MAX_SOFT_BIT = math.tanh(MAX_HALF_LLR)  # still 28 float32 steps below 1
+_LANE_NUMBERS = np.arange(LANES, dtype=np.float32).reshape(1, LANES)
+
+
+@inline
+def lane_numbers() -> Lanes:
+    return load(_LANE_NUMBERS, 0)
 
 
 @inline
@@ -54,6 +64,16 @@ def tanh(value: Lanes) -> Lanes:
     even, odd = x * x + 12.0, x * 6.0
     above, below = (even + odd) * power_of_two(whole), even - odd
     return (above - below) / (above + below)
+
+
+@inline
+def exp(value: Lanes) -> Lanes:
+    """For values from -80 to 80, and constant beyond."""
+    octaves = clip(value, 80.0) * (1 / _LN2)
+    whole = nearest_integer(octaves)
+    x = (octaves - whole) * _LN2
+    even, odd = x * x + 12.0, x * 6.0
+    return (even + odd) * power_of_two(whole) / (even - odd)
 
 
 @inline

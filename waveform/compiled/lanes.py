@@ -1,9 +1,10 @@
-"""Vectors of eight float32 or complex64 values as numba types, with arithmetic that lowers to LLVM's own.
+"""Vectors of 16 float32 or complex64 values as numba types, with arithmetic that lowers to LLVM's own.
 
-Written with these, a kernel is vectorised by construction on any processor, whatever the optimiser thinks of
-its loops. In memory a real vector is an array's last axis, (..., 8), and a complex one its last two,
-(..., 2, 8). Scalars broadcast. Nothing here checks bounds. A kernel that is handed
-real symbols (BPSK) compiles to real arithmetic, and the same source serves complex ones.
+Written with these, a kernel is vectorised by construction, whatever the optimiser thinks of its loops. A
+vector is one register with AVX-512, two with AVX2 and four with NEON, so all processors add in one order.
+In memory a real vector is an array's last axis, (..., 16), and a complex one its last two, (..., 2, 16).
+Scalars broadcast. Nothing here checks bounds. A kernel that is handed real symbols (BPSK) compiles to real
+arithmetic, and the same source serves complex ones.
 """
 
 import operator
@@ -17,7 +18,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numba.np.arrayobj import populate_array
 
-LANES = 8
+LANES = 16
 Lanes = Any  # these exist only inside kernels
 ComplexLanes = Any
 
@@ -151,9 +152,9 @@ def _binary_exponent(builder: Any, positive: Any) -> list[Any]:
 
 
 def _sum(builder: Any, vector: Any) -> list[Any]:
-    for distance in (4, 2, 1):
-        partners = _INT_VECTOR([lane ^ distance for lane in range(LANES)])
-        vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, partners))
+    for half in (8, 4, 2, 1):
+        lanes = (ir.VectorType(ir.IntType(32), half)(list(range(first, first + half))) for first in (0, half))
+        vector = builder.fadd(*(builder.shuffle_vector(vector, vector, each) for each in lanes))
     return [builder.extract_element(vector, _lane(0))]
 
 
@@ -235,14 +236,37 @@ def gather(typing_context: Any, table: Any, positions: Any, *indices: Any) -> An
         (row,) = _addresses(context, builder, positions, values[1], indices, values[2])
         data = context.make_array(table)(context, builder, values[0]).data
         vector = _VECTOR(ir.Undefined)
+        words, word_type = builder.bitcast(row, ir.IntType(64).as_pointer()), ir.IntType(64)
         for lane in range(LANES):
-            position = builder.zext(builder.load(builder.gep(row, [_lane(lane)])), ir.IntType(64))
+            word = builder.load(builder.gep(words, [_lane(lane // 2)]), align=4)  # two positions at a time
+            position = builder.and_(builder.lshr(word, word_type(32 * (lane % 2))), word_type(2**32 - 1))
             vector = builder.insert_element(vector, builder.load(builder.gep(data, [position])), _lane(lane))
         return vector
 
     return _element(positions, indices, types.uint32)(
         table, positions, types.StarArgTuple.from_types(indices)
     ), lower
+
+
+@intrinsic
+def load_strided(typing_context: Any, samples: Any, first: Any, stride: Any) -> Any:
+    """samples[first::stride][:16], of a contiguous complex64 array."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(samples)(context, builder, values[0]).data
+        start, step = (context.cast(builder, values[i], signature.args[i], types.intp) for i in (1, 2))
+        whole = builder.gep(builder.bitcast(data, ir.DoubleType().as_pointer()), [start])
+        pairs = ir.VectorType(ir.DoubleType(), LANES)(ir.Undefined)
+        for lane in range(LANES):
+            value = builder.load(builder.gep(whole, [builder.mul(step, step.type(lane))]), align=4)
+            pairs = builder.insert_element(pairs, value, _lane(lane))
+        mixed = builder.bitcast(pairs, ir.VectorType(ir.FloatType(), 2 * LANES))
+        picks = (_INT_VECTOR(list(range(part, 2 * LANES, 2))) for part in (0, 1))
+        return _whole(builder, [builder.shuffle_vector(mixed, mixed, each) for each in picks])
+
+    if samples.dtype != types.complex64 or samples.layout != "C":
+        raise TypeError(f"Expected contiguous complex64 samples, not {samples}.")
+    return _complex(samples, first, stride), lower
 
 
 def stack_array(dtype: type, *shape: int) -> Any:

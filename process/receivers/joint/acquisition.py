@@ -1,36 +1,47 @@
 """Finding a user's CFO and clock drift from its preamble and its two pilot tones along the whole frame."""
 
-from dataclasses import dataclass
+import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from ....waveform.air_format import BLOCK_LENGTH, FFT_SIZE, AirFormat
-from ....waveform.arrays import Reals, Samples
+from ....waveform.arrays import Ints, Samples
 from ....waveform.compiled.lanes import LANES
 from ....waveform.modulator import preamble_symbols
 from ...kernels import fourier, pilot_lines, tiles
 from ...kernels.chips import DATA_BINS
+from ...kernels.pilot_lines import GRID, MOST_BLOCKS
 from ...kernels.sparse_channel import DELAYS
+from ...kernels.tiles import Floats
 from ..user import User
 
 CYCLES_PER_BLOCK = BLOCK_LENGTH / FFT_SIZE  # of phase advance, per unit of CFO; so CFOs 0.8 apart look alike
 _CELL = 0.1  # one look at the pilots serves CFOs within half of this
-_HYPOTHESES = np.arange(-32, 33) * _CELL / 2
-_NARROW, _WIDE = slice(20, 45), slice(None)  # to ±0.6 and ±1.6
-_SAMPLE_TIMES = np.concatenate([np.arange(FFT_SIZE), BLOCK_LENGTH + np.arange(FFT_SIZE)])
-_DEROTATIONS = np.exp(-2j * np.pi * np.outer(_HYPOTHESES, _SAMPLE_TIMES) / FFT_SIZE).astype(np.complex64)
-_MAX_COHERENT_BLOCKS = 1024  # beyond this, phase noise and clock drift spoil the sum
+_SAMPLE_TIMES = np.add.outer([0, BLOCK_LENGTH], np.arange(FFT_SIZE))
 _PLAUSIBLE = 12.0  # log-likelihood below the preamble's best
-_SHARPEST_PREAMBLE = 200.0  # a cap on its SNR, so that the grid of hypotheses resolves its peak
 _CONTRADICTION = 30.0  # times the preamble's own error
 _DRIFT_GROUP = 32  # blocks over which a pilot's phase holds still
 _LONG_FRAME = 640  # blocks; in shorter frames, drift is within reach of the tracker's Newton steps
+_EACH_ALONE, _ALL_DATA = np.arange(128, dtype=np.int64)[:, None], DATA_BINS[None].astype(np.int64)
+_NO_LINES = np.zeros((0, 0), np.float32)
 
 
-@dataclass(frozen=True)
-class Candidate:
+class _Hypotheses:
+    """CFOs half a cell apart, out to so many of these on each side."""
+
+    def __init__(self, reach: int) -> None:
+        self.cfos = np.arange(-reach, reach + 1) * _CELL / 2
+        self.derotations = tiles.to_tiles(
+            np.exp(-2j * np.pi / FFT_SIZE * self.cfos[:, None, None] * _SAMPLE_TIMES)
+        )
+
+
+_NARROW, _WIDE = _Hypotheses(12), _Hypotheses(32)  # to ±0.6 and ±1.6
+
+
+class Candidate(NamedTuple):
     """A CFO, and three scores: about the log-likelihood ratios of a signal there against noise alone."""
 
     cfo: float
@@ -45,28 +56,29 @@ def acquire(user: User, *, wide: bool = False, use_data: bool = False, everywher
     wide looks to ±1.6, not ±0.6. use_data overwrites the spectrum. everywhere also tries the CFOs that the
     preamble makes implausible.
     """
-    span = _WIDE if wide else _NARROW
-    preamble = _preamble_scores(user, span)
+    hypotheses = _WIDE if wide else _NARROW
+    preamble = _preamble_scores(user, hypotheses)
     scores = preamble.tolist()
-    least = -np.inf if everywhere else max(scores) - _PLAUSIBLE
-    hypotheses = zip(_HYPOTHESES[span].tolist(), scores, strict=True)
-    cells = _cells([cfo for cfo, score in hypotheses if not score < least])
-    blocks = min(user.mixture.air_format.payload_blocks, _MAX_COHERENT_BLOCKS)
-    size = max(256, 1 << (2 * blocks - 1).bit_length())
-    spectra = scipy.fft.fft(_pilots(user, cells, blocks), size)
-    antennas, snrs = user.mixture.antennas, np.zeros((len(cells), 2, size))
-    pilot_lines.line_snrs(spectra.reshape(-1, antennas, size), snrs.reshape(-1, size))
-    order = 2 if user.mixture.air_format.chips_per_symbol == 1 else 4
-    data_lines = np.zeros((len(cells), size // order), np.float32)
-    if use_data:
-        for lines, cell in zip(data_lines, cells.tolist(), strict=True):
-            lines[:] = _data_lines(user, cell, blocks, order, size // order)
+    least = -math.inf if everywhere else max(scores) - _PLAUSIBLE
+    cells = _cells(
+        [cfo for cfo, score in zip(hypotheses.cfos.tolist(), scores, strict=True) if not score < least]
+    )
+    weights = _payload_weights(user)[: MOST_BLOCKS // LANES]
+    step = 2 if 4 * user.mixture.air_format.payload_blocks <= GRID else 1
+    bins_per_cfo = CYCLES_PER_BLOCK * GRID / step
+    reach = math.ceil(_CELL / 2 * bins_per_cfo) + 2
+    firsts = np.array([round(cell * bins_per_cfo) - reach for cell in cells for _ in range(2)], np.int64)
+    snrs = np.empty((len(firsts), 2 * reach + 1), np.float32)
+    pilot_lines.line_snrs(_pilot_grid(user, cells, len(weights)), _EACH_ALONE, weights, 1, step, firsts, snrs)
+    data_lines = _data_lines(user, cells, weights, step, firsts, snrs.shape[1]) if use_data else _NO_LINES
     return Candidate(
-        *pilot_lines.best_line(snrs, antennas, data_lines, cells, _CELL, _HYPOTHESES[span], preamble)
+        *pilot_lines.best_line(
+            snrs, user.mixture.antennas, data_lines, firsts, step, hypotheses.cfos, preamble
+        )
     )
 
 
-def _cells(plausible: list[float]) -> Reals:
+def _cells(plausible: list[float]) -> list[float]:
     """Centres of the fewest cells that hold these hypotheses, each with all the CFOs that it stands for."""
     groups: list[list[float]] = []
     for cfo in plausible:
@@ -74,32 +86,32 @@ def _cells(plausible: list[float]) -> Reals:
             groups[-1].append(cfo)
         else:
             groups.append([cfo])
-    return np.array([sum(group) / len(group) for group in groups])
+    return [sum(group) / len(group) for group in groups]
 
 
 def lies_wide(user: User) -> bool:
     """Whether the preamble is clearly better explained beyond ±0.6."""
     scores = _preamble_scores(user, _WIDE)
-    return bool(scores.max() > scores[_NARROW].max() + _PLAUSIBLE / 2)
+    return bool(scores.max() > scores[np.abs(_WIDE.cfos) <= _NARROW.cfos[-1]].max() + _PLAUSIBLE / 2)
 
 
-def _data_lines(user: User, cfo: float, blocks: int, order: int, size: int) -> Reals:
+def _data_lines(
+    user: User, cells: list[float], weights: Floats, step: int, firsts: Ints, width: int
+) -> Floats:
     """The square of BPSK, or the fourth power of QAM, has a line at that multiple of the CFO.
 
     It is there even if both pilots fade.
     """
-    mixture = user.mixture
-    fourier.demodulate(mixture.residual, user.own, user.index, cfo, 0.0, user.turn.spectrum)
-    first = mixture.air_format.preamble_blocks
-    data = user.turn.spectrum[:, :, DATA_BINS].swapaxes(0, 1)
-    tones = tiles.complex_from_tiles(data, first + blocks)[first:].reshape(blocks, -1)
-    if mixture.block_weights is not None:
-        tones *= mixture.block_weights[first : first + blocks, None]
-    for _ in range(order // 2):
-        tones = tones * tones
-    periodograms = np.abs(scipy.fft.fft(tones, size, axis=0)) ** 2
-    excess = periodograms @ (1 / (periodograms.mean(axis=0) + 1e-20)) - tones.shape[1]
-    lines: Reals = np.maximum(excess, 0) ** 2 / (2 * tones.shape[1])
+    order = 2 if user.mixture.air_format.chips_per_symbol == 1 else 4
+    weights = weights[: GRID // (step * order * LANES)]  # a longer sum's line could fall between the bins
+    spectrum, snrs = user.turn.spectrum, np.empty((len(cells), 1, width), np.float32)
+    for index, cell in enumerate(cells):
+        fourier.demodulate(user.samples, user.index, cell, 0.0, spectrum)
+        pilot_lines.line_snrs(
+            spectrum, _ALL_DATA, weights, order, order * step, firsts[2 * index :], snrs[index]
+        )
+    terms = len(spectrum) * len(DATA_BINS)
+    lines: Floats = np.maximum(snrs[:, 0] - terms, 0) ** 2 / (2 * terms)
     return lines
 
 
@@ -109,11 +121,11 @@ def acquire_drift(user: User, prior_deviation: float) -> float:
     if blocks < _LONG_FRAME:
         return 0.0
     ramp = np.exp(-2j * np.pi * user.cfo * CYCLES_PER_BLOCK * np.arange(blocks))
-    pilots = _pilots(user, np.array([user.cfo]), blocks)[0] * ramp
+    pilots = _pilots(user)[..., :blocks] * ramp
     lower, upper = pilots.reshape(2, user.mixture.antennas, -1, _DRIFT_GROUP).sum(axis=3)
     beats = upper * lower.conj()
     size = 8 * beats.shape[1]
-    tone_gap = user.resources.pilot_tones[1] - user.resources.pilot_tones[0]
+    tone_gap = int(np.diff(user.resources.pilot_tones)[0])
     drifts = np.fft.fftfreq(size) / (_DRIFT_GROUP * CYCLES_PER_BLOCK * tone_gap)
     scores = (1 / (np.sum(np.abs(beats) ** 2, axis=1) + 1e-20)) @ np.abs(np.fft.fft(beats, size)) ** 2
     return float(drifts[np.argmax(scores - (drifts / prior_deviation) ** 2 / 2)])
@@ -122,12 +134,12 @@ def acquire_drift(user: User, prior_deviation: float) -> float:
 def pilots_contradict_preamble(user: User) -> bool:
     """Whether the pilots show another channel than the preamble does, as when someone else sends on them."""
     air_format = user.mixture.air_format
-    ramp = np.exp(-2j * np.pi * user.cfo * _SAMPLE_TIMES / FFT_SIZE).reshape(2, -1)
+    ramp = np.exp(-2j * np.pi * user.cfo * _SAMPLE_TIMES / FFT_SIZE)
     looks = np.fft.fft(user.preamble() * ramp, norm="ortho") * user.resources.preamble.conj()
     expected = looks.mean(axis=1)[:, user.resources.pilot_tones].T
     error = expected.size * np.mean(np.abs(looks[:, 0] - looks[:, 1])[:, DATA_BINS] ** 2) / 4
     phasors = tiles.complex_from_tiles(user.phasors, air_format.blocks)[air_format.preamble_blocks :]
-    seen = _pilots(user, np.array([user.cfo]), len(phasors))[0] @ phasors.conj() / len(phasors)
+    seen = _pilots(user) @ phasors.conj() / len(phasors)
     energy = np.vdot(expected, expected).real
     misfit = energy + np.vdot(seen, seen).real - 2 * abs(np.vdot(expected, seen))
     return bool(misfit > max(_CONTRADICTION * error, energy / 4))
@@ -138,34 +150,39 @@ def preamble_is_hit(user: User) -> bool:
     return weights is not None and bool(weights[2 * user.index : 2 * user.index + 2].min() < 1)
 
 
-def _pilots(user: User, cfos: Reals, blocks: int) -> Samples:
-    """The two pilot tones in the first payload blocks, as seen at each CFO: (cfos, 2, antennas, blocks)."""
-    first, antennas = user.mixture.air_format.preamble_blocks, user.mixture.antennas
-    frequencies = np.add.outer(cfos, user.resources.pilot_tones).ravel()
-    series = np.empty((len(frequencies), antennas, -(-(first + blocks) // LANES) * LANES), np.complex64)
-    fourier.single_tones(user.mixture.residual, user.own, frequencies, series)
-    if (weights := user.mixture.block_weights) is not None:
-        series[..., first : first + blocks] *= weights[first : first + blocks]
-    return series.reshape(len(cfos), 2, antennas, -1)[..., first : first + blocks]
+def _payload_weights(user: User) -> Floats:
+    weights = user.mixture.block_weights
+    return (
+        user.resources.is_payload if weights is None else user.resources.is_payload * tiles.to_tiles(weights)
+    )
 
 
-def _preamble_scores(user: User, span: slice) -> Reals:
-    mixture = user.mixture
-    samples = user.preamble().reshape(mixture.antennas, -1)
-    energy = np.square(samples.view(np.float32)).sum(axis=1)
-    noise = np.maximum(mixture.noise_variance, energy * (mixture.antennas / _SHARPEST_PREAMBLE))
-    if preamble_is_hit(user):
-        noise = np.maximum(noise, energy / samples.shape[1])
-    derotated = (_DEROTATIONS[span, None] * samples).reshape(-1, samples.shape[1])
-    taps = derotated @ _matched_preambles(mixture.air_format)
-    scores = np.empty(len(_HYPOTHESES[span]))
-    pilot_lines.score_taps(taps.reshape(len(scores), mixture.antennas, -1), noise, scores)
-    return scores
+def _pilot_grid(user: User, cfos: list[float], tile_count: int) -> Floats:
+    """A complex grid whose bins are the two pilots as seen at each CFO."""
+    grid = np.empty((user.mixture.antennas, tile_count, 2 * len(cfos), 2, LANES), np.float32)
+    fourier.pilot_tones(user.samples, user.resources.pilot_tones, np.array(cfos), grid)
+    return grid
+
+
+def _pilots(user: User) -> Samples:
+    """The two pilots along the payload, each block by its weight: (2, antennas, blocks)."""
+    air_format, grid = user.mixture.air_format, _pilot_grid(user, [user.cfo], user.mixture.tiles)
+    weighted = grid.swapaxes(0, 1) * _payload_weights(user)[:, None, None, None]
+    return tiles.complex_from_tiles(weighted, air_format.blocks)[air_format.preamble_blocks :].T
+
+
+def _preamble_scores(user: User, hypotheses: _Hypotheses) -> Floats:
+    mixture, scores = user.mixture, np.empty((len(hypotheses.derotations), LANES), np.float32)
+    filters = hypotheses.derotations, _matched_preambles(mixture.air_format)
+    pilot_lines.score_preamble(
+        user.samples, user.index, *filters, mixture.noise_variance, preamble_is_hit(user), scores
+    )
+    return scores.ravel()[: len(hypotheses.cfos)]
 
 
 @lru_cache(maxsize=8)
 def _matched_preambles(air_format: AirFormat) -> Samples:
-    """Unit-energy conjugates of the preamble's 128 samples at each delay, shape (128, taps)."""
+    """The conjugate of the preamble's second block at each delay, with half of unit energy: (taps, 64)."""
     delays = np.exp(-2j * np.pi * np.outer(DELAYS, np.arange(FFT_SIZE)) / FFT_SIZE)
-    shifted = np.fft.ifft(preamble_symbols(air_format) * delays[:, None]).reshape(len(DELAYS), -1)
-    return np.ascontiguousarray((shifted / np.linalg.norm(shifted[0])).conj().T, np.complex64)
+    shifted = np.fft.ifft(preamble_symbols(air_format)[1] * delays)
+    return np.asarray(shifted.conj() / (math.sqrt(2) * np.linalg.norm(shifted[0])), np.complex64)

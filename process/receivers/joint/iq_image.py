@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...kernels import tiles
+from ....waveform.air_format import FFT_SIZE
 from ..mixture import Mixture
 
 _MOST_NOISE = 0.1  # of the received power; above it, even an image of -20 dB hardly matters
@@ -18,15 +18,18 @@ def remove_image(mixture: Mixture) -> bool:
     noise = mixture.noise_variance
     if noise.min() > _MOST_NOISE:
         return False
-    air_format = mixture.air_format
+    signals = [signal for user in mixture.users if len(signal := user.rebuilt())]
+    if not signals:
+        return False
     rebuilt, residual = (
-        tiles.complex_from_tiles(grid.swapaxes(0, 1), air_format.blocks)
-        for grid in (sum((user.own for user in mixture.users[1:]), mixture.users[0].own), mixture.residual)
+        (grid[..., 0, :] + 1j * grid[..., 1, :]).reshape(mixture.antennas, -1)
+        for grid in (sum(signals[1:], signals[0]), mixture.residual)
     )
-    energy = np.sum(np.abs(rebuilt) ** 2, axis=(0, 2)) + 1e-20
-    images = np.sum(residual * rebuilt, axis=(0, 2)) / energy
+    energy = np.array([np.vdot(each, each).real for each in rebuilt]) + 1e-20
+    images = np.array(list(map(np.dot, residual, rebuilt))) / energy
+    left = np.array([np.vdot(each, each).real for each in residual]) / (mixture.air_format.blocks * FFT_SIZE)
     # What is not rebuilt has an image too, and pilots are lines, so the errors are not quite independent.
-    variance = 2 * np.mean(np.abs(residual) ** 2, axis=(0, 2)) / energy
+    variance = 2 * left / energy
     powers = np.abs(images) ** 2
     clear = (powers > _CLEAR * variance) & (powers * (1 - noise) > _WORTH_REMOVING * noise) & (powers < 0.25)
     if clear.any():

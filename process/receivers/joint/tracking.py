@@ -126,7 +126,7 @@ class Tracker:
 
     def _weigh(self) -> None:
         user, scratch = self.user, self._scratch
-        errors = user.noise, user.turn.interference, user.resources.pilots_first, user.bin_counts
+        errors = user.noise, user.turn.interference, user.resources.bins, user.lasting_bins
         weighted_least_squares.phase_evidence(
             *self._model, *errors, scratch.weighted_symbols, scratch.phase_evidence
         )
@@ -154,8 +154,8 @@ class Tracker:
             user.symbols,
             scratch.weighted_symbols,
             user.phasors,
-            user.resources.pilots_first,
-            user.bin_counts,
+            user.resources.bins,
+            user.lasting_bins,
         )
         weighted_least_squares.tone_evidence(user.turn.spectrum, *symbols, scratch.sums, scratch.totals)
         sums, totals = scratch.channel_evidence

@@ -1,5 +1,7 @@
 """The paper's estimators, each a step on one user's state. Those that read the spectrum expect it current."""
 
+import cmath
+import math
 from typing import Literal
 
 import numpy as np
@@ -7,24 +9,24 @@ import numpy as np
 from ....waveform.air_format import BLOCK_LENGTH, FFT_SIZE
 from ....waveform.arrays import Samples
 from ...kernels import fourier, least_squares, tiles
-from ...kernels.chips import DATA_BINS, IS_DATA
+from ...kernels.chips import IS_DATA
 from ...kernels.tiles import Floats
 from ..user import User
 
-_RADIANS = 2 * np.pi * np.arange(FFT_SIZE) / FFT_SIZE  # per unit of CFO, at each sample of a block
 _MAX_CFO_STEP = 0.1
-_DATA_BINS = DATA_BINS.astype(np.intp)
+_NO_SUMS: Samples = np.zeros((0, FFT_SIZE), np.complex64)
 
 NoiseEstimate = Literal["paper", "residual"]
 
 
 def estimate_from_preamble(user: User, cfo: float, pilot_blocks: int = 1) -> None:
     """Take the preamble's CFO, H = the mean of R / T over the user's two blocks, and θ from the pilots."""
-    turns = np.exp(-1j * cfo * (_RADIANS + 2 * np.pi * BLOCK_LENGTH / FFT_SIZE * np.arange(2)[:, None]))
-    received = np.fft.fft(user.preamble() * turns, norm="ortho")
     user.cfo = float(cfo)
-    user.response[:] = np.mean(received * user.resources.preamble.conj(), axis=1)
     user.demodulate()
+    parts = user.turn.spectrum[:, 0, :, :, 2 * user.index : 2 * user.index + 2]
+    turn = cmath.exp(-2j * math.pi * user.cfo * BLOCK_LENGTH / FFT_SIZE)
+    weights = np.array([0.5, 0.5 * turn, 0.5j, 0.5j * turn])  # of the blocks' real and imaginary parts
+    user.response[:] = parts.reshape(-1, FFT_SIZE, 4) @ weights * user.resources.preamble[1].real
     known = user.turn.spectrum, user.resources.known_symbols, user.response, user.noise, user.resources.bins
     least_squares.block_phasors(*known, pilot_blocks == 1, user.phasors)
     if pilot_blocks > 1:
@@ -47,7 +49,7 @@ def update_cfo(user: User) -> float:
     """Take and return a Newton step on -Σ_m ‖r_m - e^{jθ_m} Γ(ε) F^H D(m_m) H‖² / σ², over all antennas."""
     correlation: Samples = np.empty_like(user.response)
     fourier.correlate_samples(
-        user.symbols, user.response, user.phasors, user.index, user.own, user.mixture.residual, correlation
+        user.symbols, user.response, user.phasors, user.index, user.samples, correlation
     )
     slope, curvature = least_squares.cfo_derivatives(correlation, user.noise, user.cfo)
     step = min(max(slope / curvature, -_MAX_CFO_STEP), _MAX_CFO_STEP) if curvature > 0 else 0.0
@@ -82,22 +84,11 @@ def update_noise(user: User, method: NoiseEstimate) -> None:
     paper: mean(|R|² - |H|²). residual: mean E|R - e^{jθ} H X|² under the current symbols' beliefs.
     Interference that the turn tracks is left out.
     """
-    mixture, turn, payload = user.mixture, user.turn, user.resources.is_payload
-    symbols, energies = mixture.air_format.symbols, np.empty(mixture.antennas)
-    least_squares.data_energy(turn.spectrum, payload, energies)
-    if turn.interferers:
-        energies -= (IS_DATA @ turn.interference).sum(axis=(1, 2))
-    if residual := method == "residual" and user.iterations:
-        sums: Samples = np.empty_like(user.response)
+    turn, payload, sums, energies = user.turn, user.resources.is_payload, _NO_SUMS, IS_DATA
+    if method == "residual" and user.iterations:
+        sums = np.empty_like(user.response)
         model = turn.spectrum, user.symbols, user.phasors * payload[:, None], user.resources.bins
         least_squares.tone_sums(*model, IS_DATA, sums)
-    for antenna, energy in enumerate(energies.tolist()):
-        response = weighted = user.response[antenna].take(_DATA_BINS)
-        if residual and turn.has_levels:
-            payload_energy = _tone_energy(user).take(_DATA_BINS) - len(user.resources.preamble)
-            weighted = response * payload_energy / mixture.air_format.payload_blocks
-        signal = float(np.vdot(response, weighted).real) / len(response)
-        variance = energy / symbols - signal
-        if residual:
-            variance += 2 * (signal - float(np.vdot(response, sums[antenna].take(_DATA_BINS)).real) / symbols)
-        user.noise[antenna].fill(max(variance, mixture.noise_variance.item(antenna)))
+        energies = _tone_energy(user) - len(user.resources.preamble)
+    seen = turn.spectrum, payload, turn.interference, user.response
+    least_squares.noise_level(*seen, sums, energies, user.mixture.noise_variance, user.noise)

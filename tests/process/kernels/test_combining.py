@@ -11,9 +11,10 @@ from idmalab.process.kernels import chips, combining
 from idmalab.process.kernels.chips import DATA_BINS, IS_DATA, Symbols
 from idmalab.process.kernels.tiles import complex_from_tiles, real_from_tiles, to_tiles, zeros
 from idmalab.waveform.channel.model import complex_noise
+from idmalab.waveform.compiled.lanes import LANES
 from idmalab.waveform.constellations import map_chips
 
-BLOCKS, TILES = 13, 2
+BLOCKS, TILES = 21, 2
 
 
 @pytest.fixture
@@ -74,22 +75,22 @@ def test_the_combiners_solve_the_covariance(rng, antennas, sources):
 def test_16qam_evidence_and_symbols_equal_sums_over_the_constellation(rng, snr):
     labels = np.array(list(itertools.product((1.0, -1.0), repeat=4)))
     points, unit = map_chips(labels, 4)[:, 0], np.float32(0.1**0.5)
-    received = rng.choice(points, (8, 64)) + noise(rng, 8, 64) / snr**0.5
-    likelihoods, priors = -snr * abs(received[..., None] - points) ** 2, rng.normal(0, 1.5, (8, 64, 4))
+    received = rng.choice(points, (LANES, 64)) + noise(rng, LANES, 64) / snr**0.5
+    likelihoods, priors = -snr * abs(received[..., None] - points) ** 2, rng.normal(0, 1.5, (LANES, 64, 4))
     beliefs = likelihoods + priors @ labels.T
     halves = [logsumexp(beliefs[..., s > 0], -1) - logsumexp(beliefs[..., s < 0], -1) for s in labels.T]
     posterior = np.stack(halves, axis=-1) / 2
 
-    matched, gains = to_tiles(2 * unit * snr * received), to_tiles(np.full((8, 64), 0.1 * snr))
+    matched, gains = to_tiles(2 * unit * snr * received), to_tiles(np.full((LANES, 64), 0.1 * snr))
     evidence = zeros(1, 64, 4)
     chips.demap_16qam(matched, gains, to_tiles(priors), evidence)
     expected = (posterior - priors)[:, DATA_BINS]
-    np.testing.assert_allclose(real_from_tiles(evidence, 8)[:, DATA_BINS], expected, atol=2e-3, rtol=1e-5)
+    np.testing.assert_allclose(real_from_tiles(evidence, LANES)[:, DATA_BINS], expected, atol=2e-3, rtol=1e-5)
 
     places = (
         np.arange(evidence.size, dtype=np.uint32).reshape(evidence.shape)[:, DATA_BINS].swapaxes(1, 2).copy()
     )
-    inputs = (evidence + to_tiles(priors)).ravel(), places, evidence, to_tiles(np.ones(8))
+    inputs = (evidence + to_tiles(priors)).ravel(), places, evidence, to_tiles(np.ones(LANES))
     scores = {
         Symbols.POSTERIOR: beliefs,
         Symbols.EXTRINSIC: priors @ labels.T,
@@ -100,17 +101,19 @@ def test_16qam_evidence_and_symbols_equal_sums_over_the_constellation(rng, snr):
         means, variances, kept = zeros(1, 64, 2), zeros(1, 64), zeros(1, 64, 4)
         chips.respread_16qam(*inputs, int(kind), unit, means, variances, before, matched, gains, False, kept)
         shares = softmax(score, axis=-1) * IS_DATA[:, None]
-        np.testing.assert_allclose(complex_from_tiles(means, 8), shares @ points, atol=2e-3)
+        np.testing.assert_allclose(complex_from_tiles(means, LANES), shares @ points, atol=2e-3)
         expected = shares @ abs(points) ** 2 - abs(shares @ points) ** 2
-        np.testing.assert_allclose(real_from_tiles(variances, 8), expected, atol=2e-3)
-        np.testing.assert_allclose(real_from_tiles(kept, 8)[:, DATA_BINS], priors[:, DATA_BINS], atol=2e-3)
+        np.testing.assert_allclose(real_from_tiles(variances, LANES), expected, atol=2e-3)
+        np.testing.assert_allclose(
+            real_from_tiles(kept, LANES)[:, DATA_BINS], priors[:, DATA_BINS], atol=2e-3
+        )
 
 
 @pytest.mark.parametrize("per_symbol", [2, 4])
 def test_propagated_symbols_know_more_than_the_prior_and_nothing_of_the_noise(rng, per_symbol):
-    tiles, snr, unit = 100, 4.0 ** (per_symbol // 2), np.float32(0.5 if per_symbol == 2 else 0.1) ** 0.5
-    sent = rng.choice([-1.0, 1.0], (8 * tiles, 64, per_symbol))
-    symbols, errors = map_chips(sent, per_symbol)[..., 0], noise(rng, 8 * tiles, 64) / snr**0.5
+    tiles, snr, unit = 50, 4.0 ** (per_symbol // 2), np.float32(0.5 if per_symbol == 2 else 0.1) ** 0.5
+    sent = rng.choice([-1.0, 1.0], (LANES * tiles, 64, per_symbol))
+    symbols, errors = map_chips(sent, per_symbol)[..., 0], noise(rng, LANES * tiles, 64) / snr**0.5
     matched, gains = to_tiles(2 * unit * snr * (symbols + errors)), zeros(tiles, 64) + snr * unit**2
     priors = to_tiles(rng.normal(0.3 * sent, 0.3**0.5))
     evidence = matched if per_symbol == 2 else zeros(tiles, 64, 4)
@@ -128,7 +131,7 @@ def test_propagated_symbols_know_more_than_the_prior_and_nothing_of_the_noise(rn
     peak = np.float32(unit * (per_symbol - 1))
     chips.take_out_sample(matched, gains, before, np.float32(unit), peak, means, variances)
 
-    left = (symbols - complex_from_tiles(means, 8 * tiles))[:, DATA_BINS]
+    left = (symbols - complex_from_tiles(means, LANES * tiles))[:, DATA_BINS]
     assert np.mean(abs(left) ** 2) < 0.75 * before[:, DATA_BINS].mean()
     assert np.mean(abs(left) ** 2) == pytest.approx(variances[:, DATA_BINS].mean(), rel=0.25)
     assert abs(np.mean(left * errors[:, DATA_BINS].conj())) * snr < 0.15  # posterior means reach about 0.5

@@ -3,12 +3,13 @@ import pytest
 from plain_numpy import smoothed_phase_beliefs
 
 from idmalab.process.kernels import noise as noise_kernels
-from idmalab.process.kernels import phase_smoother, sparse_channel, weighted_least_squares
+from idmalab.process.kernels import phase_smoother, pilot_lines, sparse_channel, weighted_least_squares
 from idmalab.process.kernels.tiles import complex_from_tiles, to_tiles, zeros
 from idmalab.waveform.air_format import DATA_TONES
 from idmalab.waveform.channel.model import complex_noise
+from idmalab.waveform.compiled.lanes import LANES
 
-BLOCKS, TILES, BINS = 21, 3, (np.arange(64, dtype=np.uint32), np.full(3, 64, np.uint32))
+BLOCKS, TILES, BINS = 37, 3, (np.arange(64, dtype=np.uint32), 64)
 IS_DATA = np.isin(np.arange(64), DATA_TONES % 64)
 
 
@@ -43,9 +44,9 @@ def test_weighted_passes_equal_their_formulas(rng, antennas, real):
 
     sums, totals = np.empty((2, antennas, 64), complex), np.empty((3, antennas, 64))
     weighted_least_squares.tone_evidence(t_spectrum, t_means, weighted_means, t_phasors, *BINS, sums, totals)
-    powers = (np.arange(BLOCKS) - 12.0) ** np.arange(3)[:, None]
+    powers = (np.arange(BLOCKS) - 24.0) ** np.arange(3)[:, None]
     expected = powers[:2] @ (weights * means.conj() * spectrum / phasors[:, None])
-    np.testing.assert_allclose(sums.swapaxes(0, 1), expected, atol=1e-3)
+    np.testing.assert_allclose(sums.swapaxes(0, 1), expected, rtol=1e-4, atol=1e-3)
     expected = powers @ (weights * abs(means) ** 2)
     np.testing.assert_allclose(totals.swapaxes(0, 1), expected, rtol=1e-4, atol=1e-3)
 
@@ -75,7 +76,7 @@ def test_noise_is_learnt_as_far_as_the_tracked_variances_let_it_show(rng, true, 
 
 
 def smooth(evidence, advance, variances):
-    phasors = zeros(-(-len(evidence) // 8), 2)
+    phasors = zeros(-(-len(evidence) // LANES), 2)
     slope = phase_smoother.smooth_phases(
         to_tiles(evidence), len(evidence), advance, variances, zeros(len(evidence), 2), phasors
     )
@@ -109,6 +110,28 @@ def test_the_channel_estimate_is_the_lmmse_one(rng):
     np.testing.assert_allclose(
         response, prior @ np.linalg.solve(weights[:, None] * prior + np.eye(64), sums), atol=2e-3
     )
+
+
+def test_single_precision_fits_a_channel_at_the_highest_snr(rng):
+    weights = 1e5 * np.where(np.isin(np.arange(64), (7, 57)), 450, 2 * IS_DATA)  # pilots, and a preamble
+    truth = np.fft.fft(complex_noise(16, rng) / 4, 64)
+    tap_powers, response = np.full(24, 0.1), np.empty((1, 64), np.complex64)
+    sparse_channel.estimate_response(
+        (weights * truth)[None], weights[None], tap_powers, np.zeros(1), 3, response
+    )
+    assert np.mean(abs(response - truth)[0, IS_DATA] ** 2) < 1e-5
+
+
+@pytest.mark.parametrize(("order", "step", "blocks"), [(1, 2, 450), (1, 1, 1024), (2, 4, 300), (4, 8, 21)])
+def test_lines_equal_periodograms(rng, order, step, blocks):
+    grid, weights = complex_noise(2 * blocks * 5, rng).reshape(2, blocks, 5), rng.random(blocks)
+    tones, firsts, snrs = np.array([[0, 3], [4, 1]]), np.array([-41, 100]), np.ones((2, 133), np.float32)
+    pilot_lines.line_snrs(antenna_tiles(grid), tones, to_tiles(weights), order, step, firsts, snrs)
+    powers = abs(np.fft.fft((grid * weights[:, None]) ** order, pilot_lines.GRID, axis=1)) ** 2
+    powers = (powers / powers.mean(axis=1, keepdims=True)).sum(axis=0)
+    for row in range(2):
+        expected = powers[(firsts[row] + np.arange(133)) * step][:, tones[row]].sum(axis=1)
+        np.testing.assert_allclose(snrs[row], expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -58,3 +58,16 @@ def test_16qam_is_demapped_with_the_decoders_priors():
         user.update_symbols(Symbols.EXTRINSIC)
         certainty.append(np.mean(np.tanh(user.decoder.channel) ** 2))
     assert certainty[1] > 1.01 * certainty[0]
+
+
+def test_each_user_sees_the_others_as_they_were_last_cancelled():
+    ((frame, observation),) = frames(1, 20, AirFormat(3, 160))
+    mixture = Mixture.from_truth(observation, frame.truth, SumProduct)
+    first, second, third = mixture.users
+    rest, (one, two, three) = mixture.residual.copy(), (user.rebuilt().copy() for user in mixture.users)
+    first.response *= 2
+    first.cancel()
+    second.response *= 3  # and not cancelled again
+    np.testing.assert_allclose(first.samples, rest + one, atol=1e-5)
+    np.testing.assert_allclose(second.samples, rest - one + two, atol=1e-5)
+    np.testing.assert_allclose(third.samples, rest - one + three, atol=1e-5)

@@ -9,13 +9,14 @@ from idmalab.process.kernels import fourier
 from idmalab.process.kernels.tiles import complex_from_tiles, load_blocks, zeros
 from idmalab.waveform import cut_blocks
 from idmalab.waveform.compiled import compiling, lane_math
-from idmalab.waveform.compiled.lanes import load, store
+from idmalab.waveform.compiled.lanes import LANES, load, store
 
 
 @pytest.mark.parametrize(
     ("function", "exact", "values"),
     [
         (lane_math.tanh, np.tanh, np.linspace(-7, 7, 8001)[:-1]),
+        (lane_math.exp, np.exp, np.linspace(-90, 0.5, 8000)),
         (lane_math.log, np.log, np.geomspace(1e-30, 1e30, 8000)),
         (lane_math.atanh, np.arctanh, np.linspace(-0.9999, 0.9999, 8000)),
     ],
@@ -26,7 +27,7 @@ def test_elementary_functions(function, exact, values):
         for row in range(len(rows)):
             store(function(load(rows, row)), rows, row)
 
-    rows = values.astype(np.float32).reshape(-1, 8)
+    rows = values.astype(np.float32).reshape(-1, LANES)
     expected = exact(rows.astype(float))
     apply(rows)
     np.testing.assert_allclose(rows, expected, atol=1e-5)
@@ -35,15 +36,15 @@ def test_elementary_functions(function, exact, values):
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
 def test_the_fft_is_vector_code_that_allocates_nothing():
     fresh = compiling.uncached(fourier.demodulate)
-    fresh(zeros(1, 1, 64, 2), zeros(1, 1, 64, 2), 0, 0.1, 0.0, zeros(1, 1, 64, 2))
+    fresh(zeros(1, 1, 64, 2), 0, 0.1, 0.0, zeros(1, 1, 64, 2))
     assembly = fresh.inspect_asm(fresh.signatures[0])
     assert len(re.findall(r"(?:add|sub|mul)\w*ps\b", assembly)) > 100
     assert "NRT_MemInfo_alloc" not in assembly
 
 
-@pytest.mark.parametrize("start", [-200, -30, 0, 37, 300])
+@pytest.mark.parametrize("start", [-200, -30, 0, 37, 1500, 2900])
 def test_blocks_beyond_the_window_are_zero(start):
-    window, grid = np.arange(1, 501) * (1 + 2j), zeros(1, 64, 2) + 1
-    load_blocks(window, start, 6, 0j, 1.0, grid)
-    np.testing.assert_array_equal(complex_from_tiles(grid, 6), cut_blocks(window, start, 6))
-    assert not grid[..., 6:].any()
+    window, grid = np.arange(1, 3101) * (1 + 2j), zeros(3, 64, 2) + 1
+    load_blocks(window, start, 38, 0j, 1.0, grid)
+    np.testing.assert_array_equal(complex_from_tiles(grid, 38), cut_blocks(window, start, 38))
+    assert not grid[-1, ..., 6:].any()

@@ -12,8 +12,9 @@ from idmalab.process.receivers.decoding import SumProduct
 from idmalab.process.receivers.mixture import Mixture
 from idmalab.process.receivers.paper import estimators
 from idmalab.waveform import DATA_TONES, AirFormat, ChannelModel, resource_grid
+from idmalab.waveform.compiled.lanes import LANES
 
-# User 4's preamble lies in the second tile, and the last tile is not full.
+# There are two tiles, and the last is not full.
 BPSK, QAM = AirFormat(5, 48, spread=3), AirFormat(5, 64, spread=9, modulation="16qam")
 BLOCKS, FIRST = BPSK.blocks, BPSK.preamble_blocks
 
@@ -111,11 +112,11 @@ def test_channel_step_is_the_optimum(cycle):
 
 @pytest.mark.parametrize("drift", [0.0, 1e-4])
 def test_soft_idft_and_its_inverse_equal_the_matrix_forms(cycle, drift):
-    user, turns = cycle.user, drift_turns(drift, BLOCKS, 4 * cycle.mixture.tiles)
+    user, turns = cycle.user, drift_turns(drift, BLOCKS, LANES // 2 * cycle.mixture.tiles)
     user.drift = drift
     user.cancel()
     expected = user_signal(user.cfo, cycle.phases, user.response[:, None] * turns, cycle.grid)
-    np.testing.assert_allclose(by_antenna(user.own, BLOCKS), expected, atol=1e-5)
+    np.testing.assert_allclose(by_antenna(user.rebuilt(), BLOCKS), expected, atol=1e-5)
     np.testing.assert_allclose(
         by_antenna(cycle.mixture.residual, BLOCKS), cycle.received - expected, atol=1e-5
     )
