@@ -10,9 +10,10 @@ from ..arrays import Bools, Reals, Samples
 from .bursts import Burst
 from .cleaning import Cleaning, clean_and_place
 from .frame_sync import FrameSync
-from .measures import measure_frame, strongest_paths
+from .measures import measure_frame
 from .preambles import FAR_CFO_SPAN, MAX_CFO
 from .starts import centre, place_in_window
+from .strays import Strays, find_strays
 from .tones import Tone
 
 _HIT_SAMPLES = CYCLIC_PREFIX_LENGTH  # the frame's ends are known no better
@@ -78,19 +79,25 @@ class CleanedWindow:
             for burst in self.bursts
         )
 
-    @cached_property
+    @property
     def delays(self) -> Reals:
         """Shape (users,): each one's strongest path, in samples after `sync.block_start`. NaN if not clear.
 
         It is sought within half a slot either way. The prefix holds 0 to 16.
         """
+        return self._strays.delays
+
+    @cached_property
+    def _strays(self) -> Strays:
         if self.sync is None:
-            return np.full(self.air_format.users, np.nan)
-        return strongest_paths(self.searched, self.sync)
+            return Strays(np.full(self.air_format.users, np.nan), may_be_far=True)
+        return find_strays(self.searched, self.sync)
 
     @cached_property
     def far_cfo(self) -> Reals:
         """Shape (users,): the CFO of a preamble beyond the ±1.5 spacings of `sync`, up to ±8.5. Else NaN."""
+        if not self._strays.may_be_far:  # the search for them takes as long as many frames
+            return np.full(self.air_format.users, np.nan)
         return np.where(np.abs(self.rough_cfo) > MAX_CFO + 0.05, self.rough_cfo, np.nan)
 
     @cached_property

@@ -15,15 +15,12 @@ from .frame_sync import FrameSync
 from .placement import Placement
 from .preambles import (
     ECHO_TAPS,
-    FAR_CFO_SPAN,
     PAYLOAD_SHARE,
     TINY,
     cfo_grid,
-    matched_filter,
     mean_power,
     power,
     preamble_waveform,
-    slot_power,
     total,
 )
 
@@ -37,7 +34,6 @@ _CFO_RAMPS = np.exp(1j * np.outer(_CFO_CHANGES, _RADIANS_PER_CFO)).astype(np.com
 _CHANCE_TAP = np.exp(-9)  # noise passes for an echo on one tap in 8000
 _EMPTY_TAPS = slice(_TRAINING_PREFIX + 4, -4)
 _SIDELOBE = 0.08  # of a user's strongest tap; the band's edges put sidelobes up to here
-_SIDELOBES = (0.5, 0.1)  # of a preamble's peak: one period away, and elsewhere
 _IDLE_GUARD = 24  # an interpolator's ringing and late echoes lie this close to the frame
 _IDLE_REACH = 4096
 _LEAST_NOISE = 1e-9  # of the frame's power, so that a noise-free frame has a finite SNR
@@ -119,28 +115,6 @@ def _energy_and_noise(
     noise = _noise(samples, foreign, block_start, end, _MeanPower(residual, FFT_SIZE * users))
     noise = noise._replace(power=max(noise.power, _LEAST_NOISE * payload_level.power, TINY))
     return _channel_energy(noisy_energy.astype(np.float64), noise, payload_level), noise.power
-
-
-def strongest_paths(samples: Samples, sync: FrameSync) -> Reals:
-    """Each user's delay after `block_start`, far outside the prefix too. NaN where no preamble is clear."""
-    users, half = len(sync.cfo), SLOT_LENGTH // 2
-    first = sync.block_start - half + CYCLIC_PREFIX_LENGTH // 2
-    heads = padded_slice(samples, first, first + (users + 1) * SLOT_LENGTH - 1)[sync.live]
-    echoes = np.array([power(matched_filter(head, users, FAR_CFO_SPAN)) for head in heads])
-    levels = np.array([slot_power(power(head), SLOT_LENGTH) for head in heads])[:, None] + TINY
-    is_clear = (echoes / levels).sum(axis=0) > scipy.special.gammainccinv(len(heads), 1e-8)
-    snrs = (echoes / np.reshape(sync.noise_variance, (-1, 1, 1))[sync.live]).sum(axis=0) * is_clear
-    snrs, delays = snrs.max(axis=0).reshape(users, SLOT_LENGTH), np.full(users, np.nan)
-    places = np.arange(snrs.size).reshape(snrs.shape)
-    least = np.zeros(snrs.shape)
-    for user in np.argsort(-snrs.max(axis=1)):
-        clear = snrs[user] * (snrs[user] > least[user])
-        if clear.any():
-            delays[user] = first + clear.argmax() - sync.block_start
-            distance = np.abs(places - places[user, clear.argmax()])
-            sidelobes = np.where(np.abs(distance - FFT_SIZE) < 8, *_SIDELOBES) * (distance < SLOT_LENGTH - 16)
-            least = np.maximum(least, sidelobes * clear.max())
-    return delays
 
 
 def _clean_slots(samples: Samples, start: int, users: int) -> Samples:

@@ -253,6 +253,32 @@ def test_a_user_far_outside_the_prefix_shows_in_the_delays():
     assert cleaned.delays + cleaned.sync.block_start == pytest.approx([200, 240, np.nan], nan_ok=True)
 
 
+def with_user_at(delay, user, gains=(1, 1, 1)):
+    bits, samples = trigger_payloads(FORMAT, 0), 0.3 * complex_noise(LENGTH, np.random.default_rng(0))
+    for each, gain in enumerate(gains):
+        start = 200 + delay * (each == user)
+        samples[start:][: FORMAT.frame_length] += gain * modulate(FORMAT, each, bits[each])
+    return samples
+
+
+@pytest.mark.parametrize("user", range(3))
+@pytest.mark.parametrize("shift", [-64, 64])
+def test_a_preamble_s_repeat_is_told_from_a_user_one_period_off(user, shift):
+    def delay(samples):
+        cleaned = clean_window(samples, FORMAT)
+        return cleaned.delays[user] + cleaned.sync.block_start - 200
+
+    assert delay(with_user_at(shift, user)) == shift
+    # A louder signal beside the slot happens to continue the preamble, and gives its repeat more energy.
+    samples, slot = with_user_at(0, user, np.where(np.arange(3) == user, 0.5, 1)), 200 + 160 * user
+    period = modulate(FORMAT, user, np.zeros(960, np.uint8))[160 * user :][:160]
+    if shift > 0:
+        samples[slot + 160 : slot + 224] += 0.8 * period[-64:]
+    else:
+        samples[slot - 64 : slot] += 0.8 * period[:64] + 1.2 * complex_noise(64, np.random.default_rng(1))
+    assert delay(samples) == 0
+
+
 def test_another_implementation_s_busy_band(outside_data):
     found = [clean_window(each, AirFormat(2)) for each in np.load(outside_data / "reference/busy-band.npy")]
     assert [each.hit for each in found] == [True, False, False, False, False, False]

@@ -1,0 +1,81 @@
+"""Preambles that lie where the search does not look: outside the prefix, or at a far CFO."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+
+from ..air_format import CYCLIC_PREFIX_LENGTH, FFT_SIZE, SLOT_LENGTH
+from ..arrays import Reals, Samples
+from ..channel_state import padded_slice
+from .echoes import ECHO_SAMPLES, find_echoes
+from .frame_sync import FrameSync
+from .preambles import ECHO_TAPS, FAR_CFO_SPAN, MAX_CFO, TINY, cfo_grid, power, total
+
+_DELAYS = np.arange(SLOT_LENGTH) - (SLOT_LENGTH - CYCLIC_PREFIX_LENGTH) // 2
+_LOCAL = np.full(33, 1 / 33, np.float32)
+_CHANCE_CLEAR, _CHANCE_FAR = 1e-8, 1e-6  # at one position and CFO
+# A preamble repeats after 64 samples, and noise can lift that repeat above it. Users are seldom so far off.
+_STRAY_COSTS = 6.0 * (np.abs(_DELAYS + (ECHO_TAPS - 1 - CYCLIC_PREFIX_LENGTH) / 2) > CYCLIC_PREFIX_LENGTH)
+_SIDELOBES = (0.7, 0.2)  # of a preamble's peak: one period away, and elsewhere
+
+
+class Strays(NamedTuple):
+    """delays: (users,), each one's strongest path after `block_start`. NaN where no preamble is clear.
+
+    may_be_far: whether some slot looks most like a preamble at about MAX_CFO or beyond.
+    """
+
+    delays: Reals
+    may_be_far: bool
+
+
+def find_strays(samples: Samples, sync: FrameSync) -> Strays:
+    """Look within half a slot of each user's place, at every CFO. samples: (antennas, n), free of DC."""
+    users, first = len(sync.cfo), sync.block_start + int(_DELAYS[0])
+    heads = padded_slice(samples, first, first + users * SLOT_LENGTH + ECHO_SAMPLES - 1)
+    noises = np.reshape(sync.noise_variance, -1)
+    antennas = [
+        find_echoes(_evened(heads[antenna], float(noises[antenna])), users, FAR_CFO_SPAN)
+        for antenna in np.flatnonzero(sync.live)
+    ]
+    scales = [1 / (each.slot_power + 1e-3).astype(np.float32) for each in antennas]
+    if len(antennas) == 1:
+        snrs = antennas[0].best * scales[0]
+    else:
+        snrs = total(each.energy * scale for each, scale in zip(antennas, scales, strict=True)).max(axis=0)
+    clear, telling = scipy.special.gammainccinv(ECHO_TAPS * len(antennas), (_CHANCE_CLEAR, _CHANCE_FAR))
+
+    snrs, delays, may_be_far = snrs.reshape(users, SLOT_LENGTH), np.full(users, np.nan), False
+    for user in np.argsort(-snrs.max(axis=1)).tolist():
+        peak = int((snrs[user] - _STRAY_COSTS).argmax())
+        if (snr := snrs[user, peak]) < telling:
+            continue
+        position = user * SLOT_LENGTH + peak
+        taps = total(
+            power(each.taps[:, position : position + ECHO_TAPS]) * scale[position]
+            for each, scale in zip(antennas, scales, strict=True)
+        )
+        cfo = taps.sum(axis=1).argmax()
+        may_be_far |= abs(cfo_grid(FAR_CFO_SPAN)[cfo]) > MAX_CFO - 0.1
+        if snr > clear:
+            delays[user] = _DELAYS[peak] + taps[cfo].argmax()
+            _drop_sidelobes(snrs.ravel(), position)
+    return Strays(delays, bool(may_be_far))
+
+
+def _evened(samples: Samples, noise: float) -> Samples:
+    """Weigh each sample by the inverse of the power around it, as a matched filter in uneven noise must.
+
+    A window that reaches into the payload, or into a far louder user's slot, then gains nothing by that.
+    """
+    local = np.maximum(np.correlate(power(samples), _LOCAL, "same"), noise) + TINY
+    evened: Samples = samples * (np.sqrt(local.max()) / local).astype(np.float32)
+    return evened
+
+
+def _drop_sidelobes(snrs: Reals, position: int) -> None:
+    """What a preamble puts into the neighbours' slots is not theirs."""
+    distance = np.abs(np.arange(len(snrs)) - position)
+    shares = np.where(np.abs(distance - FFT_SIZE) < 8, *_SIDELOBES) * (distance < SLOT_LENGTH - 16)
+    snrs *= snrs > shares * snrs[position]
