@@ -4,6 +4,7 @@ import gc
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,10 +14,11 @@ import typer
 from ..waveform.errors import DataError, SettingsError
 from ..waveform.ranges import number_list
 from .files import FrameRange, LevelRange
+from .options import Json
 
 app = typer.Typer()
 
-_RECEIVERS, _WORKERS = "Receivers", "Workers"
+_RECEIVERS, _WORKERS, _LIVE = "Receivers", "Workers", "Live"
 
 
 @contextmanager
@@ -98,9 +100,29 @@ def process(
             rich_help_panel=_RECEIVERS,
         ),
     ] = True,
+    follow: Annotated[
+        bool,
+        typer.Option(
+            "--follow",
+            help="Decode one capture while it is recorded, at idle priority, and show running error rates.",
+            rich_help_panel=_LIVE,
+        ),
+    ] = False,
+    wait: Annotated[
+        float, typer.Option(help="Seconds that --follow waits for a capture to begin.", rich_help_panel=_LIVE)
+    ] = 600.0,
+    as_json: Json = False,
 ) -> None:
     """Run receivers on captures. Run it again to resume, or to add a receiver."""
+    single = len(captures) == 1 and not captures[0].is_dir()
+    if follow:
+        if not single:
+            raise SettingsError("--follow takes one file, the one that `idmalab capture -o` names.")
+        from ..process.running.priority import lower_priority
+
+        lower_priority()  # before the imports, which take a second
     with _lasting_objects():
+        from ..datasets.storage.table_writer import to_json
         from ..process.running.archive import default_output, process_archive
         from ..process.running.runner import process_capture
         from .progress import frame_progress, resume_hint
@@ -116,14 +138,26 @@ def process(
         "front_end": front_end,
         "ebn0_db": None if ebn0 is None else number_list(ebn0, "--ebn0"),
     }
-    interruptible = resume_hint(force=force, redo=bool(redo))
-    if len(captures) == 1 and not captures[0].is_dir():
+    interruptible = resume_hint(force=force, redo=bool(redo), all_saved=not follow)
+    if single:
         capture, path = captures[0], Path(output) if output else None
         if path is None or path.is_dir() or str(output).endswith(("/", "\\")):
             path = default_output(capture, path)
-        with interruptible, frame_progress() as show:
-            process_capture(capture, path, receivers, progress=partial(show, capture.name), **options)
+        summary: dict[str, Any] = {"results": path}
+        if follow:
+            from ..process.following.follower import follow_capture
+            from .live import live_rates
+
+            with interruptible, live_rates() as update:
+                summary = asdict(
+                    follow_capture(capture, path, receivers, on_update=update, wait=wait, **options)
+                )
+        else:
+            with interruptible, frame_progress() as show:
+                process_capture(capture, path, receivers, progress=partial(show, capture.name), **options)
         print(f"Results are in {path}. See them with `idmalab compare`.", file=sys.stderr)
+        if as_json:
+            print(to_json(summary, indent=2))
         return
 
     with interruptible, frame_progress() as show:
@@ -133,6 +167,8 @@ def process(
         f"{len(report.failed)} failed.",
         file=sys.stderr,
     )
+    if as_json:
+        print(to_json(asdict(report), indent=2))
     if report.failed:
         listed = "".join(f"\n  {capture}: {cause}" for capture, cause in report.failed.items())
         raise DataError(f"These could not be processed:{listed}")

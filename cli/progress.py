@@ -18,25 +18,38 @@ _LOG_SECONDS = 30.0
 def frame_progress() -> Iterator[Callable[[object, int, int], None]]:
     """Yield `show(what, done, total)`. Each new `what` gets a bar; a log file gets a line now and then."""
     bar = _Bar()
-    handlers = logging.getLogger().handlers
-    for handler in handlers:
-        handler.addFilter(bar.make_room)
     try:
-        yield bar.show
+        with before_log_lines(bar.make_room):
+            yield bar.show
     finally:
         bar.stop()
-        for handler in handlers:
-            handler.removeFilter(bar.make_room)
 
 
 @contextmanager
-def resume_hint(*, force: bool = False, redo: bool = False) -> Iterator[None]:
+def before_log_lines(make_room: Callable[[], None]) -> Iterator[None]:
+    def passing(record: logging.LogRecord) -> bool:
+        make_room()
+        return True
+
+    handlers = logging.getLogger().handlers
+    for handler in handlers:
+        handler.addFilter(passing)
+    try:
+        yield
+    finally:
+        for handler in handlers:
+            handler.removeFilter(passing)
+
+
+@contextmanager
+def resume_hint(*, force: bool = False, redo: bool = False, all_saved: bool = True) -> Iterator[None]:
     """On Ctrl-C, say how to go on. The very same command would not do if it discards results."""
     try:
         yield
     except KeyboardInterrupt:
         change = " without --force" if force else " with -r in place of --redo" if redo else ""
-        print(f"Stopped. What was done is saved: to resume, run the same command{change}.", file=sys.stderr)
+        saved = "What was done is saved" if all_saved else "All but the latest results are saved"
+        print(f"Stopped. {saved}: to resume, run the same command{change}.", file=sys.stderr)
         raise typer.Exit(130) from None
 
 
@@ -80,11 +93,10 @@ class _Bar:
             redirect_stderr=False,
         )
 
-    def make_room(self, record: logging.LogRecord) -> bool:
+    def make_room(self) -> None:
         """Clear the bar before a log line; the next `show` draws it again."""
         if self._progress is not None:
             self._progress.live.stop()
-        return True
 
     def stop(self) -> None:
         if self._progress is not None:

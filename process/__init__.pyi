@@ -7,6 +7,8 @@ from .analysis.pairing import GainRow as GainRow
 from .analysis.pairing import PairRow as PairRow
 from .analysis.rates import RateRow as RateRow
 from .analysis.rates import UserRow as UserRow
+from .following.follower import follow_capture as follow_capture
+from .following.status import Following as Following
 from .receivers.decoding import decode_chips as decode_chips
 from .receivers.interface import Decoded as Decoded
 from .receivers.interface import Observation as Observation

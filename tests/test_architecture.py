@@ -21,7 +21,7 @@ LAYERS = {
     "datasets": ["storage", "captures", "results", "exporting", "importing", "."],
     "datasets/importing": ["readers", "."],
     "capture": ["bench", "radios", "triggers", "link", "virtual", "recording", "."],
-    "process": ["kernels", "receivers", "registry", "running", "analysis", "reporting", "."],
+    "process": ["kernels", "receivers", "registry", "running", "analysis", "reporting", "following", "."],
     "process/receivers": [".", "paper", "joint"],
 }
 

@@ -14,7 +14,7 @@ import numpy as np
 from ...datasets.captures.records import CaptureHeader, Frame
 from ...datasets.captures.writer import CaptureWriter
 from ...datasets.storage.kinds import CAPTURE
-from ...datasets.storage.outputs import PathLike, check_output
+from ...datasets.storage.outputs import PREPARING, PathLike, check_output, writer_lock
 from ...waveform.beacon import Levels
 from ...waveform.errors import RadioError
 from ..bench.files import load_bench
@@ -93,10 +93,13 @@ def record_capture(
     with ExitStack() as stack:
         writer = stack.enter_context(CaptureWriter.resume(path)) if resuming else None
         tally = tally_of(path, bench, payloads) if resuming else Tally()
+        preparing = stack.enter_context(ExitStack())
+        if not resuming:  # so that a follower waits for this run, and passes over a file that it replaces
+            preparing.enter_context(writer_lock(path, PREPARING))
         run = Recording(bench, path, tally, on_saved, payloads)
         if run.tally.frames < bench.planned_frames:
             with open_driver(bench, run.tally.frames, payloads) as driver:
-                run.record(driver, writer, force)
+                run.record(driver, writer, force, preparing.close)
     return run.summary()
 
 
@@ -115,7 +118,13 @@ class Recording:
         self._on_saved = on_saved or (lambda progress: None)
         self._out_of_reach: dict[float, str] = {}
 
-    def record(self, driver: Driver, writer: CaptureWriter | None, force: bool = False) -> None:
+    def record(
+        self,
+        driver: Driver,
+        writer: CaptureWriter | None,
+        force: bool = False,
+        on_made: Callable[[], None] = lambda: None,
+    ) -> None:
         """Without a `writer`, the file is made once the bench has proved to work."""
         bench = self.bench
         radios = open_radios(driver, bench, [None, *bench.local_users])
@@ -143,6 +152,7 @@ class Recording:
                 header = self._header(driver, radios, measured)
                 writer = CaptureWriter(self.path, header, capacity=bench.planned_frames, force=force)
                 files.enter_context(writer)
+                on_made()
             saver = files.enter_context(Saver(writer))
             for ebn0, levels in self._steps(leveller, targets):
                 for _ in range(self._left(ebn0)):

@@ -96,6 +96,17 @@ def _at_levels(wanted: Sequence[float], levels: Reals, name: str) -> Ints:
     return np.flatnonzero(np.isin(levels, present[matches.any(axis=1)]))
 
 
+def choose_among_planned(
+    frames: FrameChoice, ebn0_db: Sequence[float] | None, levels: Reals, planned: int, name: str
+) -> Ints:
+    """`choose_frames` while only the first frames of `planned` are there. None of them need be chosen."""
+    rows = choose_frames(frames, None, np.zeros(planned), name)
+    rows = rows[rows < len(levels)]
+    if ebn0_db is None:
+        return rows
+    return rows[(np.abs(levels[rows, None] - np.ravel(ebn0_db)) <= _SAME_LEVEL_DB).any(axis=1)]
+
+
 def _listed(levels: Reals) -> str:
     return ", ".join(f"{level:.9g}" for level in levels[:40])
 

@@ -43,6 +43,7 @@ class ResultWriter:
     """Takes scored frames in order; a context manager. Without `force`, an existing file is continued.
 
     part: the frames of `capture` that get a row. redo: names of receivers that start again.
+    locked: the caller holds the file's `writer_lock`.
     status: for each receiver asked for, that of every row; FAILED where it has not run yet.
     """
 
@@ -55,6 +56,7 @@ class ResultWriter:
         force: bool = False,
         part: Capture | None = None,
         redo: Collection[str] = (),
+        locked: bool = False,
     ):
         self.path = check_output(path, force=True, inputs=[capture.path], kind=RESULTS)
         self._capture, self._part = capture, capture if part is None else part
@@ -67,7 +69,8 @@ class ResultWriter:
             if not self._changed and not any(due.any() for due in self.due.values()):
                 return  # without a lock, so that finished results may lie in a read-only folder
         with ExitStack() as stack, write_errors(self.path):
-            stack.enter_context(writer_lock(self.path))
+            if not locked:
+                stack.enter_context(writer_lock(self.path))
             with ExitStack() as reading:
                 self._table = stack.enter_context(closing(self._prepare(self._survey(reading, force))))
             stack.callback(self._commit)

@@ -4,14 +4,23 @@ import errno
 import hashlib
 import os
 import sys
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Literal
 
 from ...waveform.errors import DataError
 from .kinds import CAPTURE, OTHER, RESULTS, SWEEP, UNRECOGNISABLE, kind_of
 
 PathLike = str | os.PathLike[str]
+LockState = Literal["free", "held", "abandoned"]
+
+WRITING = "lock"
+PREPARING = "preparing.lock"  # held by a run that will make or replace the file once its radios are ready
+
+_GLANCE_SECONDS = 0.05
+_MOST_GLANCES = 200
 
 _REMEDIES = {
     errno.ENOSPC: "Free some space, or write to another disk.",
@@ -115,12 +124,12 @@ def write_errors(path: Path, only: Path | None = None) -> Iterator[None]:
 
 
 @contextmanager
-def writer_lock(path: Path) -> Iterator[None]:
+def writer_lock(path: Path, role: str = WRITING) -> Iterator[None]:
     """Keep other writers off `path`. The system drops the lock when its holder dies.
 
     The lock is on a file beside it, since one on the file itself would shut out plain HDF5 readers.
     """
-    lock_path = _hidden_beside(path, "lock")
+    lock_path = _hidden_beside(path, role)
     with write_errors(path):
         if not lock_path.parent.exists():
             lock_path.parent.mkdir(parents=True, exist_ok=True)
@@ -154,9 +163,7 @@ def _lock(descriptor: int, path: Path) -> None:
 
             msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
         else:
-            import fcntl
-
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            _lock_behind_onlookers(descriptor)
     except (BlockingIOError, PermissionError):
         raise DataError(
             f"Another run is writing {path}. Wait for it to end, or choose another output."
@@ -167,6 +174,42 @@ def _lock(descriptor: int, path: Path) -> None:
                 f"Cannot lock {path}: {error.strerror}. Some network drives have no file locks. Write to a "
                 "local disk, or set HDF5_USE_FILE_LOCKING=FALSE and see that only one run writes the file."
             ) from error
+
+
+def _lock_behind_onlookers(descriptor: int) -> None:
+    """`lock_state` shares a free lock for an instant, which must not pass for another writer."""
+    import fcntl
+
+    for _ in range(_MOST_GLANCES):
+        with suppress(BlockingIOError):
+            return fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)  # only a writer refuses this
+        fcntl.flock(descriptor, fcntl.LOCK_UN)
+        time.sleep(_GLANCE_SECONDS)
+    raise BlockingIOError
+
+
+def lock_state(path: Path, role: str = WRITING) -> LockState:
+    """Whether a run holds `writer_lock`. One that ends removes the lock's file; one that dies leaves it."""
+    lock_path = _hidden_beside(path, role)
+    if (state := _glance(lock_path)) != "abandoned":
+        return state
+    time.sleep(5 * _GLANCE_SECONDS)  # it also looks so just as it is taken or given up
+    return _glance(lock_path)
+
+
+def _glance(lock_path: Path) -> LockState:
+    try:
+        with lock_path.open("rb", buffering=0) as file:
+            if sys.platform == "win32":
+                file.read(1)
+            else:
+                import fcntl
+
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError:  # also where the drive has no locks, so that only the file's removal tells
+        return "held" if os.path.lexists(lock_path) else "free"
+    return "abandoned"
 
 
 def _hidden_beside(path: Path, ending: str) -> Path:

@@ -90,10 +90,10 @@ def by_point(groups: Iterable[tuple[Point, Group]]) -> Points:
     points: Points = {}
     for point, group in groups:
         points.setdefault(point, []).append(group)
-    return {point: points[point] for point in sorted(points, key=_table_order)}
+    return {point: points[point] for point in sorted(points, key=table_order)}
 
 
-def _table_order(point: Point) -> tuple[int, int, str, int, float, int, float]:
+def table_order(point: Point) -> tuple[int, int, str, int, float, int, float]:
     modulation = ("bpsk", "qpsk", "16qam").index(point.modulation)
     kind = ("set", "measured", "none", "all").index(point.level)
     return modulation, point.antennas, point.source, point.users, point.rho or 0.0, kind, point.ebn0_db or 0.0

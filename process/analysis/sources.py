@@ -57,7 +57,7 @@ def _result_file(path: Path, results: Results, bin_db: float) -> Source:
             header.source,
             header.sample_rate,
         )
-        for level, members in _levels(frames, bin_db).items()
+        for level, members in rows_by_level(frames, bin_db).items()
     ]
     unfinished = f"{path} is unfinished: its rates rest on {provenance['frames']} frames."
     return Source(
@@ -71,7 +71,7 @@ def _result_file(path: Path, results: Results, bin_db: float) -> Source:
     )
 
 
-def _levels(frames: Rows, bin_db: float) -> dict[tuple[float | None, LevelKind], list[int]]:
+def rows_by_level(frames: Rows, bin_db: float) -> dict[tuple[float | None, LevelKind], list[int]]:
     measured = np.round(np.floor(mean_ebn0_db(frames["measured_ebn0_db"]) / bin_db + 0.5) * bin_db, 6)
     members: dict[tuple[float | None, LevelKind], list[int]] = {}
     for index in range(row_count(frames)):

@@ -3,8 +3,7 @@
 import itertools
 import logging
 import time
-from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
@@ -14,18 +13,18 @@ import numpy as np
 
 from ...datasets.captures.layout import DIGEST
 from ...datasets.captures.reader import Capture, open_capture
+from ...datasets.captures.records import CaptureHeader
 from ...datasets.captures.selection import FrameChoice
-from ...datasets.results.layout import Status, never_worked
 from ...datasets.results.reader import Results
 from ...datasets.results.writer import ResultWriter
-from ...datasets.storage.outputs import PathLike
+from ...datasets.storage.outputs import PathLike, lock_state
 from ...datasets.storage.table_reader import RESULTS
-from ...datasets.summary import flag_counts
 from ...waveform.arrays import Bools, Ints
 from ...waveform.errors import DataError, SettingsError
 from ..registry.lookup import ReceiverChoices, ReceiverSpec, choose_receivers, fit_receivers
 from .scoring import Scores
 from .tasks import Batch, close_captures, score_batch
+from .troubles import Troubles
 from .workers import Workers
 
 _log = logging.getLogger(__name__)
@@ -87,16 +86,16 @@ class Job:
         names = [redo] if isinstance(redo, str) else list(redo)
         if force and names:
             raise SettingsError("--force discards every receiver's results, and --redo one's. Give only one.")
-        self._force, self._frames, self._levels = force, frames, ebn0_db
+        self.force, self.frames, self.levels = force, frames, ebn0_db
         unnamed = receivers is None or (isinstance(receivers, list | tuple | Mapping) and not receivers)
         self._all_that_can = unnamed and not names
         self._choose = partial(choose_receivers, has_truth=True, antennas=None, front_end=bool(front_end))
-        self._specs = [] if unnamed and names else self._choose(receivers, common=settings)
+        self.specs = [] if unnamed and names else self._choose(receivers, common=settings)
         self._redone = [self._to_redo(name, settings) for name in names]
 
     def _to_redo(self, name: str, settings: Mapping[str, Any] | None) -> ReceiverSpec:
-        exact = [spec for spec in self._specs if spec.name == name]
-        found = exact or [spec for spec in self._specs if spec.name.startswith(f"{name}:")]
+        exact = [spec for spec in self.specs if spec.name == name]
+        found = exact or [spec for spec in self.specs if spec.name.startswith(f"{name}:")]
         if len(found) == 1:
             return found[0]
         try:
@@ -110,50 +109,80 @@ class Job:
         """As with -r elsewhere, the settings may be left off if only one stored receiver fits."""
         for spec in self._redone:
             stored = spec.name
-            if spec not in self._specs:
+            if spec not in self.specs:
                 with suppress(DataError), Results(output, RESULTS) as old:
                     if any(name.startswith(f"{stored}:") for name in old.receivers):
                         stored = old.find_receiver(stored)
             yield spec if stored == spec.name else self._choose(stored)[0]
 
+    def fitted(self, header: CaptureHeader, output: PathLike) -> tuple[list[ReceiverSpec], list[str]]:
+        """The receivers to run on such a capture, and the names of those that start again."""
+        redone = {spec.name: spec for spec in self._redone_in(output)}
+        asked = [s for s in self.specs if header.has_truth or not (s.informed and self._all_that_can)]
+        specs = fit_receivers(
+            ({spec.name: spec for spec in asked} | redone).values(),
+            has_truth=header.has_truth,
+            antennas=header.antennas,
+            modulation=header.air_format.modulation,
+        )
+        return specs, list(redone)
+
+    def part_of(self, capture: Capture) -> Capture:
+        if not len(capture):
+            raise DataError(f"{capture.path} holds no frames, so there is nothing to process.")
+        return capture.select(self.frames, self.levels)
+
     def run(self, workers: Workers, path: PathLike, output: PathLike, progress: Progress | None) -> bool:
         """False if nothing was left to do."""
+        report = progress or (lambda done, total: None)
         with open_capture(path) as capture:
-            if not len(capture):
-                raise DataError(f"{capture.path} holds no frames, so there is nothing to process.")
-            part, header = capture.select(self._frames, self._levels), capture.header
-            redone = {spec.name: spec for spec in self._redone_in(output)}
-            asked = [s for s in self._specs if header.has_truth or not (s.informed and self._all_that_can)]
-            specs = fit_receivers(
-                ({spec.name: spec for spec in asked} | redone).values(),
-                has_truth=header.has_truth,
-                antennas=header.antennas,
-                modulation=header.air_format.modulation,
-            )
+            part = self.part_of(capture)
+            specs, redone = self.fitted(capture.header, output)
             infos = [spec.info for spec in specs]
-            with ResultWriter(output, capture, infos, force=self._force, part=part, redo=redone) as writer:
+            with ResultWriter(output, capture, infos, force=self.force, part=part, redo=redone) as writer:
                 due = writer.due
                 if not (pending := [spec for spec in specs if due[spec.name].any()]):
                     _log.info("%s is already done: %s holds %s.", capture.path, output, ", ".join(due))
                     return False
                 _announce(capture, part.indices, writer.done, due)
-                troubles = _Troubles(part.indices)
+                troubles, numbers = Troubles(), part.indices
+                done = len(part) - int(np.logical_or.reduce(list(due.values())).sum())
                 with workers.prepared(pending) as ready:
-                    batches = _batches(part, capture.content_hash, pending, writer.done, due, ready.count)
-                    _store(ready, batches, writer, troubles, progress or (lambda done, total: None))
+                    report(done, len(part))
+                    with closing(score_rows(ready, capture, part, pending, due, writer.done)) as scored:
+                        for start, scores in scored:
+                            writer.append(start, scores.frames, scores.receivers)
+                            troubles.note(numbers[start:], scores)
+                            report(done := done + len(scores.frames["flags"]), len(part))
         troubles.warn()
-        if broken := [spec.name for spec in pending if never_worked(writer.status[spec.name])]:
-            causes = "; ".join(f"{name}: {troubles.first_failure[name]}" for name in broken)
-            raise DataError(
-                f"{' and '.join(broken)} failed on every frame of {capture.path} that was found ({causes}). "
-                f"Mend the cause and run again: failed frames are retried, and {output} keeps all else."
-            )
+        troubles.refuse_broken(
+            {spec.name: writer.status[spec.name] for spec in pending}, capture.path, output
+        )
         return True
+
+
+def score_rows(
+    workers: Workers,
+    capture: Capture,
+    part: Capture,
+    specs: Sequence[ReceiverSpec],
+    due: Mapping[str, Bools],
+    done: Mapping[str, int],
+) -> Generator[tuple[int, Scores], None, None]:
+    """The scores of the rows of `part` that are `due`, in order, each run with its first row."""
+    try:
+        yield from workers.map(
+            score_batch, _batches(part, capture.content_hash, specs, done, due, workers.count)
+        )
+    finally:
+        close_captures()
 
 
 def _announce(capture: Capture, indices: Ints, done: Mapping[str, int], due: Mapping[str, Bools]) -> None:
     if len(capture) < capture.capacity:
         _log.info("%s holds %d of its %d planned frames.", capture.path, len(capture), capture.capacity)
+        if lock_state(capture.path) == "held":
+            _log.info("It is still being recorded. With --follow, later frames would be decoded too.")
     for name, rows in done.items():
         if not due[name].any():
             _log.info("Skipping %s, which is already done.", name)
@@ -187,52 +216,3 @@ def _batches(
             digests = part.column(DIGEST, start, stop).tobytes()
             yield Batch(part.path.absolute(), content_hash, start, indices[start:stop], receivers, digests)
             drawn, start = drawn + stop - start, stop
-
-
-def _store(
-    workers: Workers, batches: Iterator[Batch], writer: ResultWriter, troubles: "_Troubles", report: Progress
-) -> None:
-    due = np.logical_or.reduce(list(writer.due.values()))
-    done = len(due) - int(due.sum())
-    report(done, len(due))
-    try:
-        with closing(workers.map(score_batch, batches)) as scored:
-            for start, scores in scored:
-                writer.append(start, scores.frames, scores.receivers)
-                troubles.note(start, scores)
-                report(done := done + len(scores.frames["flags"]), len(due))
-    finally:
-        close_captures()
-
-
-class _Troubles:
-    """Counts the frames that the user should hear of without having to ask."""
-
-    def __init__(self, indices: Ints) -> None:
-        self.first_failure: dict[str, str] = {}
-        self._indices, self._frames = indices, 0
-        self._flags: Counter[str] = Counter()
-        self._failed: Counter[str] = Counter()
-        self._not_found: Counter[str] = Counter()
-
-    def note(self, start: int, scores: Scores) -> None:
-        flags = scores.frames["flags"]
-        self._frames += len(flags)
-        self._flags.update(flag_counts(flags))
-        for name, rows in scores.receivers.items():
-            failed = rows["status"] == Status.FAILED
-            if failed.any() and name not in self.first_failure:
-                row = int(failed.argmax())
-                cause = self.first_failure[name] = rows["failure"][row].decode()
-                _log.warning("%s failed on frame %d: %s", name, self._indices[start + row], cause)
-            self._failed[name] += int((failed & (flags == 0)).sum())
-            self._not_found[name] += int(((rows["status"] == Status.NOT_FOUND) & (flags == 0)).sum())
-
-    def warn(self) -> None:
-        for counts, message in (
-            (self._flags, "Spoiled frames, flagged and set apart"),
-            (self._not_found, "Frames not found, which count as errors"),
-            (self._failed, "Frames on which a receiver failed, which count as errors until a run mends them"),
-        ):
-            if listed := ", ".join(f"{name} {count}" for name, count in (+counts).items()):
-                _log.warning("%s: %s (of %d).", message, listed, self._frames)

@@ -6,6 +6,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import islice
 from typing import Any, Self, TypeVar
 
@@ -16,6 +17,7 @@ from ..registry.lookup import ReceiverSpec
 from ..registry.versions import own_changes
 from .cluster import Cluster
 from .pool import Pool, WorkerError
+from .priority import when_idle
 from .tasks import ready_receivers
 
 _log = logging.getLogger(__name__)
@@ -30,15 +32,21 @@ _TASKS_AHEAD = 4  # for each worker: enough to keep it busy behind a slow task, 
 
 
 class Workers:
-    """`jobs` local processes, all cores by default, or a Dask `scheduler`'s workers; a context manager."""
+    """`jobs` local processes, all cores by default, or a Dask `scheduler`'s workers; a context manager.
 
-    def __init__(self, jobs: int | None = None, scheduler: str | None = None):
+    yielding: local ones leave a core free by default, and all work, even compiling, is at idle priority.
+    """
+
+    def __init__(self, jobs: int | None = None, scheduler: str | None = None, *, yielding: bool = False):
         if jobs is not None and scheduler is not None:
             raise SettingsError("Give --jobs or --scheduler, not both: a cluster uses all its workers.")
         if jobs is not None and not 1 <= jobs <= MAX_JOBS:
             raise SettingsError(f"--jobs must be from 1 to {MAX_JOBS}, not {jobs}. The default is all cores.")
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        size = min(jobs or cores, _MAX_WINDOWS_JOBS if sys.platform == "win32" else MAX_JOBS)
+        self._yielding = yielding and scheduler is None
+        size = min(
+            jobs or max(1, cores - yielding), _MAX_WINDOWS_JOBS if sys.platform == "win32" else MAX_JOBS
+        )
         self._backend = Pool(size) if scheduler is None else Cluster(scheduler)
 
     @property
@@ -50,9 +58,12 @@ class Workers:
         """These workers, ready for these receivers; or this process alone, if they cannot run elsewhere."""
         workers, roots = self, []
         if isinstance(pool := self._backend, Pool):
-            roots = [type(each) for each in ready_receivers(specs).values()]  # compiled here, and only once
+            if not self._yielding:  # compiled here, and only once
+                roots = [type(each) for each in ready_receivers(specs).values()]
             try:
-                if self.count > 1 and pool.pack(specs) and not pool.forks:
+                if self._yielding:
+                    list(self.map(_try_out, [specs]))
+                elif self.count > 1 and pool.pack(specs) and not pool.forks:
                     list(self.map(_try_out, [specs] * self.count))
             except Exception as error:
                 cause = _DIED_AT_START if isinstance(error, WorkerError) else error
@@ -63,7 +74,9 @@ class Workers:
 
     def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Generator[Result, None, None]:
         """Results in the order of the tasks, which are drawn only a few ahead. Closing it drops the rest."""
-        if isinstance(self._backend, Pool) and self.count == 1:
+        if self._yielding:
+            function = partial(when_idle, function)
+        elif isinstance(self._backend, Pool) and self.count == 1:
             with threadpool_limits(1):
                 yield from map(function, tasks)
             return

@@ -1,0 +1,1 @@
+"""Decoding a capture while it is recorded."""
