@@ -8,6 +8,7 @@ import numpy as np
 
 from ..air_format import SLOT_LENGTH, AirFormat
 from ..arrays import Reals, Samples
+from ..channel_state import padded_slice
 from . import bursts
 from .preambles import (
     ABSENCE,
@@ -15,20 +16,20 @@ from .preambles import (
     ECHO_TAPS,
     TINY,
     TYPICAL_SLOT_SNR,
-    as_odds,
-    echo_energy,
-    power,
-    preamble_log_odds,
+    mean_power,
     redundancy,
-    slot_power,
     total,
 )
+from .scan_kernels import CELL as CELL
+from .scan_kernels import REACH, Pieces
 from .tones import remove_tones
 
-CELL = 16  # the scan's resolution, in samples
-_PIECE = 8192 - 192  # samples filtered at a time
+_PIECE = 8192 - 192  # positions that share a DC offset and tones
+_BATCH = 16  # pieces
 _SLOT_CELLS = SLOT_LENGTH // CELL
 _IDLE_SAMPLES = 256
+_WILD = 1e15
+_LARGEST_EXPONENT = 690.0
 
 
 class SampleStream(Protocol):
@@ -58,13 +59,16 @@ def idle_margin(air_format: AirFormat) -> int:
 def read_centred(stream: SampleStream, first: int, last: int) -> Samples:
     """stream[first:last] without its DC. Zeros stand in beyond the ends and for NaN or wild values."""
     inside = read(stream, slice(max(first, 0), max(last, 0)))
-    samples = np.zeros((*inside.shape[:-1], last - first), np.complex64)
-    if inside.size:
-        sound = np.abs(inside) < 1e15
-        target = samples[..., max(-first, 0) :][..., : inside.shape[-1]]
-        np.copyto(target, inside, where=sound, casting="same_kind")
-        target -= target.mean(axis=-1, keepdims=True)
-    return samples
+    if not is_sound(inside):
+        inside = np.where(np.abs(inside) < _WILD, inside, 0)
+    inside = inside.astype(np.complex64, copy=False)
+    mean = np.add.reduce(inside, axis=-1, keepdims=True) / np.float32(max(inside.shape[-1], 1))
+    return padded_slice(np.subtract(inside, mean, order="C"), min(first, 0), last - max(first, 0))
+
+
+def is_sound(samples: Samples) -> bool:
+    """Whether they surely hold no NaN or wild value."""
+    return abs(complex(np.vdot(samples, samples))) < _WILD**2
 
 
 def _cell_features(
@@ -74,32 +78,47 @@ def _cell_features(
 
     The odds have a row for each antenna alone and, if there are several, a last one for all together.
     """
-    energies, odds = [], []
-    last = first + cells * CELL
-    for begin in range(first, last, _PIECE):
-        count = min(_PIECE, last - begin)
-        antennas = np.atleast_2d(read_centred(stream, begin, begin + count + SLOT_LENGTH + ECHO_TAPS))
-        if front_end:
-            antennas = remove_tones(antennas)[0]
-        powers = power(antennas)
-        echoes = [echo_energy(samples, users, cfo_span)[:, :count] for samples in antennas]
-        levels = [slot_power(each)[:count] + 1e-7 * each.mean() + TINY for each in powers]
-        rows = [
-            preamble_log_odds(each.max(axis=0), level, TYPICAL_SLOT_SNR)
-            for each, level in zip(echoes, levels, strict=True)
-        ]
-        if len(antennas) > 1:
-            sound = np.flatnonzero(powers.any(axis=1)).tolist() or [0]
-            trust = 1 / redundancy(list(antennas))
-            expected = TYPICAL_SLOT_SNR / math.sqrt(max(1, trust * len(sound)))
-            rows.append(
-                total(preamble_log_odds(echoes[each], levels[each], expected, trust) for each in sound).max(
-                    axis=0
-                )
-            )
-        odds.append([as_odds(row).reshape(-1, CELL).mean(axis=1) for row in rows])
-        energies.append(powers[:, :count].reshape(len(antennas), -1, CELL).sum(axis=2))
-    return np.concatenate(energies, axis=1), np.concatenate(odds, axis=1) * (BEST_CFO_SHARE / cfo_span)
+    whole, rest = divmod(cells * CELL, _PIECE)
+    batches = [(index, min(_BATCH, whole - index), _PIECE) for index in range(0, whole, _BATCH)]
+    evidence = [
+        _weigh_pieces(stream, users, first + index * _PIECE, count, length, cfo_span, front_end)
+        for index, count, length in batches + [(whole, 1, rest)] * bool(rest)
+    ]
+    energies, log_odds = map(np.hstack, zip(*evidence, strict=True))
+    odds = np.exp(np.minimum(log_odds, _LARGEST_EXPONENT, dtype=np.float64))
+    return energies, odds * (BEST_CFO_SHARE / cfo_span)
+
+
+def _weigh_pieces(
+    stream: SampleStream, users: int, first: int, count: int, length: int, cfo_span: int, front_end: bool
+) -> tuple[Reals, Reals]:
+    """`count` pieces of `length` positions, each with its own DC and tones taken out."""
+    for index in range(count):
+        begin = first + index * length
+        antennas = np.atleast_2d(read_centred(stream, begin, begin + length + REACH + 1))
+        if not index:
+            pieces = Pieces(len(antennas), count, antennas.shape[1])
+        pieces.samples[:, index] = antennas
+    for rows in pieces.samples if front_end else ():
+        if (steady := remove_tones(rows)[0]) is not rows:
+            rows[:] = steady
+    models = np.zeros((3, len(antennas) + (len(antennas) > 1), count))
+    models[0], models[1] = _odds_model(TYPICAL_SLOT_SNR, 1, 1)
+    means = np.array([[mean_power(piece) for piece in rows] for rows in pieces.samples])
+    models[2, : len(antennas)] = 1e-7 * means + TINY
+    for index in range(count if len(antennas) > 1 else 0):
+        sound, trust = (
+            max(int(np.count_nonzero(means[:, index])), 1),
+            1 / redundancy(list(pieces.samples[:, index])),
+        )
+        models[:2, -1, index] = _odds_model(TYPICAL_SLOT_SNR / math.sqrt(max(1, trust * sound)), trust, sound)
+    return pieces.evidence(users, cfo_span, models)
+
+
+def _odds_model(expected_snr: float, trust: float, antennas: int) -> tuple[float, float]:
+    """The gain on the echoes' summed SNR, and the cost, that give log odds for equal Rayleigh taps."""
+    tap_snr = expected_snr / ECHO_TAPS
+    return trust * tap_snr / (1 + tap_snr), trust * antennas * ECHO_TAPS * math.log1p(tap_snr)
 
 
 def _bridge_bursts(energies: Reals, odds: Reals, air_format: AirFormat) -> None:
