@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-import scipy.fft
 
 from ...waveform.air_format import (
     BLOCK_LENGTH,
@@ -20,13 +19,17 @@ from ...waveform.air_format import (
     CYCLIC_PREFIX_LENGTH,
     DATA_TONES,
     FFT_SIZE,
+    MAX_USERS,
     AirFormat,
 )
 from ...waveform.arrays import Bits, Ints, Reals, Samples
-from ...waveform.channel_state import cut_blocks
+from ...waveform.channel_state import cut_blocks, padded_slice
+from ...waveform.compiled.lanes import LANES
 from ...waveform.modulator import preamble_symbols
 from ...waveform.search.frame_sync import FrameSync
+from ...waveform.search.radix8 import PLAN_64, as_weights
 from ...waveform.sequences import chip_interleaver, code_interleaver
+from .chip_kernels import GROUP, correlate, correlate_many, weigh_tones
 
 FALSE_MATCH = 1e-16  # for one test of one wrong candidate
 _TONES = len(DATA_TONES)
@@ -35,7 +38,7 @@ _BATCH = 1024
 _SHORTLIST = 3
 _DECODABLE = 12.0  # about the least `expected_match` at which a frame without spreading decodes
 
-# One user's bits for each candidate number, shape (candidates, info_bits).
+# One user's packed bits for each candidate number, shape (candidates, bytes).
 Payloads = Callable[[int, Sequence[int]], Bits]
 
 
@@ -76,54 +79,36 @@ class SoftChips:
         self._signs = min(air_format.chips_per_symbol, 2)  # the first chips of a symbol
         # Spreading repeats code bits, and a repeat is no new evidence against chance.
         self._independent = max(min(self._blocks, air_format.code_bits // (_TONES * self._signs)), 1)
-        live, count = sync.live, air_format.preamble_blocks + self._blocks
-        blocks = cut_blocks(np.atleast_2d(samples)[live], sync.block_start, count)
-        blocks = blocks - np.reshape(sync.dc_offset, (-1, 1, 1))[live].astype(np.complex64)
-        blocks /= np.sqrt(np.reshape(sync.noise_variance, (-1, 1, 1))[live]).astype(np.float32)
-        self._tones = np.stack([self._weighted(blocks, user, cfo) for user, cfo in enumerate(sync.cfo)])
+        self._tones = _weighted_tones(np.atleast_2d(samples), air_format, sync, self._blocks)
+        self._tried: dict[tuple[Payloads, int], Reals] = {}
         self.expected = expected_match(sync) * (0.8 if air_format.chips_per_symbol > 2 else 1)
         self._clear = _snrs(sync).max(axis=0) > 0.5  # six times the estimate's error
 
-    def _weighted(self, blocks: Samples, user: int, cfo: float) -> Samples:
-        """What each sign is correlated with, shape (blocks, 48 or 96)."""
-        turn = -2j * np.pi * cfo / FFT_SIZE
-        tones = scipy.fft.fft(blocks * np.exp(turn * np.arange(FFT_SIZE)).astype(np.complex64), norm="ortho")
-        training = tones[:, 2 * user : 2 * user + 2] * preamble_symbols(self._format).conj()
-        taps = scipy.fft.ifft(training[:, :1] + training[:, 1:] * np.exp(turn * BLOCK_LENGTH), norm="ortho")
-        strength = np.abs(taps) ** 2
-        taps *= strength / (strength + 4)  # noise alone has a strength under 2
-        taps[..., CYCLIC_PREFIX_LENGTH + 3 : -2] = 0
-        weighted = (tones[:, self._format.preamble_blocks :] * scipy.fft.fft(taps).conj()).sum(axis=0)
-        by_sign = (weighted[:, DATA_TONES, None] * np.array([1, -1j])[: self._signs]).reshape(
-            self._blocks, -1
-        )
-        unit: Samples = by_sign / (np.linalg.norm(by_sign, axis=1, keepdims=True) + 1e-30)
-        return unit.astype(np.complex64)
-
     def _scores(self, user: int, candidates: Bits, blocks: int) -> Reals:
         """Each candidate's mean q over the first blocks."""
-        chips = chip_interleaver(self._format, user).reshape(-1, self._format.chips_per_symbol)
-        code_bit = chips[: blocks * _TONES, : self._signs].ravel() // self._format.spread
-        info_bit = code_interleaver(self._format, user) // CODE_REPETITIONS
-        # 64 candidates share a word, so that one pass of the accumulator encodes them all.
-        sliced = np.zeros((-(-len(candidates) // 64) * 8, candidates.shape[1]), np.uint8)
-        for place in range(min(8, len(candidates))):
-            sliced[: len(candidates[place::8])] |= candidates[place::8] * np.uint8(128 >> place)
-        code = np.bitwise_xor.accumulate(sliced.T.copy().view(np.uint64).take(info_bit, axis=0), axis=0)
-        ones = np.unpackbits(code.take(code_bit, axis=0).view(np.uint8), axis=1, count=len(candidates))
-        tones = self._tones[user, :blocks]
-        parts = np.stack([tones.real, tones.imag], axis=1)
-        sums = parts.sum(axis=2, keepdims=True) - 2 * (
-            parts @ ones.reshape(blocks, tones.shape[1], -1).astype(np.float32)
-        )
-        scores: Reals = (sums * sums).sum(axis=(0, 1)) / blocks
-        return scores
+        padded = np.pad(candidates, [(0, -len(candidates) % GROUP), (0, 0)])
+        by_byte = padded.reshape(-1, GROUP, padded.shape[1]).swapaxes(1, 2).copy()
+        code = np.empty((self._format.code_bits, GROUP), np.uint8)
+        sums = np.zeros((len(by_byte), GROUP), np.float32)
+        correlate_many(self._tones[user], by_byte, *_sources_of_signs(self._format, user), blocks, code, sums)
+        return sums.ravel()[: len(candidates)] / blocks
+
+    def _by_block(self, payloads: Payloads, number: int) -> Reals:
+        """One candidate's q, shape (users, blocks)."""
+        if (payloads, number) not in self._tried:
+            users, tiles = self._tones.shape[:2]
+            code, q = (
+                np.empty(self._format.code_bits, np.float32),
+                np.empty((users, tiles, LANES), np.float32),
+            )
+            for user, tones in enumerate(self._tones):
+                bits = np.unpackbits(payloads(user, [number]))
+                correlate(tones, bits, *_sources_of_signs(self._format, user), code, q[user])
+            self._tried = {(payloads, number): q.reshape(users, -1)[:, : self._blocks]}
+        return self._tried[payloads, number]
 
     def verdict(self, payloads: Payloads, number: int) -> Verdict:
-        users = self._format.users
-        scores = np.array(
-            [self._scores(user, payloads(user, [number]), self._blocks)[0] for user in range(users)]
-        )
+        users, scores = self._format.users, self._by_block(payloads, number).mean(axis=1)
         alone, together = threshold(self._independent), threshold(self._independent * users)
         matches = bool(scores.max() > alone or scores.mean() > together)
         silent = (scores - 1 < self.expected / 8) & (not self._is_hit)
@@ -138,17 +123,11 @@ class SoftChips:
         """Whether the blocks on one side of this one carry the candidate, and the others clearly do not."""
         if self._is_hit or not 0 < block < self._blocks - 1:
             return False
-        users = range(self._format.users)
-        head, through, whole = (
-            count * np.mean([self._scores(user, payloads(user, [number]), count)[0] - 1 for user in users])
-            for count in (block, block + 1, self._blocks)
-        )
-        after = self._blocks - block - 1
-        (weaker, blocks), (stronger, _) = sorted([(head / block, block), ((whole - through) / after, after)])
+        users, excess = self._format.users, self._by_block(payloads, number).mean(axis=0) - 1
+        sides = excess[:block], excess[block + 1 :]
+        (weaker, blocks), (stronger, _) = sorted((float(side.mean()), len(side)) for side in sides)
         level = max(min(stronger, self.expected.mean()), 0)
-        return bool(
-            weaker < level / 4 and level - weaker > 6 * math.sqrt((1 + 2 * level) / (blocks * len(users)))
-        )
+        return bool(weaker < level / 4 and level - weaker > 6 * math.sqrt((1 + 2 * level) / (blocks * users)))
 
     def search(self, payloads: Payloads, numbers: Sequence[int]) -> int | None:
         """The candidate that the frame carries. In noise, the user that seems strongest may not be."""
@@ -167,6 +146,51 @@ class SoftChips:
                 if scores[best] > 1 + 5 / blocks**0.5 and self.verdict(payloads, some[best]).matches:
                     return int(some[best])
         return None
+
+
+def _weighted_tones(samples: Samples, air_format: AirFormat, sync: FrameSync, blocks: int) -> Reals:
+    """z, with a norm of 1 in each block. Shape (users, tiles, 48, 2, LANES), a lane a block."""
+    live, users, tiles = sync.live, air_format.users, -(-blocks // LANES)
+    samples = samples if live.all() else samples[live]
+    dc_offsets = np.reshape(sync.dc_offset, -1)[live].astype(np.complex64)
+    turns = -2j * np.pi * sync.cfo[:, None] / FFT_SIZE
+    ramps = np.reshape(sync.noise_variance, (-1, 1, 1))[live] ** -0.5 * np.exp(turns * np.arange(FFT_SIZE))
+
+    slots = cut_blocks(samples, sync.block_start, 2 * users).reshape(-1, users, 2, FFT_SIZE)
+    training = np.fft.fft((slots - dc_offsets[:, None, None, None]) * ramps[:, :, None]) * _training(
+        air_format
+    )
+    taps = np.fft.ifft(training[:, :, 0] + training[:, :, 1] * np.exp(turns * BLOCK_LENGTH))
+    strength = np.abs(taps) ** 2
+    taps *= strength / (strength + 4)  # noise alone has a strength under 2
+    taps[..., CYCLIC_PREFIX_LENGTH + 3 : -2] = 0
+    channels = np.fft.fft(taps).conj()
+    channels /= np.abs(channels).max(axis=(0, 2), keepdims=True) + 1e-30  # so that no square overflows
+
+    first = sync.block_start + air_format.preamble_blocks * BLOCK_LENGTH
+    payload = np.array(
+        padded_slice(samples, first, first + tiles * LANES * BLOCK_LENGTH), np.complex64, order="C"
+    )
+    tones = np.empty((users, tiles, _TONES, 2, LANES), np.float32)
+    weigh_tones(
+        payload, dc_offsets, as_weights(ramps), channels.astype(np.complex64, order="C"), PLAN_64, tones
+    )
+    return tones
+
+
+@lru_cache(maxsize=4)
+def _training(air_format: AirFormat) -> Samples:
+    return preamble_symbols(air_format).conj()
+
+
+@lru_cache(maxsize=MAX_USERS)
+def _sources_of_signs(air_format: AirFormat, user: int) -> tuple[Ints, Ints]:
+    """The info bit of each step of the accumulator, and each sign's code bit: (tiles, 48, signs, LANES)."""
+    chips = chip_interleaver(air_format, user).reshape(-1, _TONES, air_format.chips_per_symbol)
+    signs = chips[:_MOST_BLOCKS, :, :2]
+    tiles = np.pad(signs, [(0, -len(signs) % LANES), (0, 0), (0, 0)]).reshape(-1, LANES, *signs.shape[1:])
+    code_bit = np.ascontiguousarray(np.moveaxis(tiles, 1, -1) // air_format.spread, np.uint32)
+    return (code_interleaver(air_format, user) // CODE_REPETITIONS).astype(np.uint32), code_bit
 
 
 def _snrs(sync: FrameSync) -> Reals:

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -48,10 +47,9 @@ class SentBits:
 
     @property
     def payloads(self) -> Payloads:
-        return standard_payloads(self.air_format) if self.table is None else partial(self._rows, self.table)
-
-    def _rows(self, table: Bits, user: int, rows: Sequence[int]) -> Bits:
-        return np.unpackbits(table[list(rows), user], axis=1, count=self.air_format.info_bits)
+        if (table := self.table) is None:
+            return standard_payloads(self.air_format)
+        return lambda user, rows: table[list(rows), user]
 
     def trigger(self, window: Window) -> int:
         is_certain = self.table is None and window.certainty is not Certainty.GUESSED

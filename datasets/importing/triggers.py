@@ -3,12 +3,12 @@
 from bisect import bisect, insort
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from ...waveform.air_format import AirFormat
-from ...waveform.arrays import Bits
-from ...waveform.sequences import user_payload
+from ...waveform.sequences import packed_payloads
 from .chip_match import Payloads, SoftChips
 
 WIDE_SEARCH = 1 << 17
@@ -18,10 +18,7 @@ _SAFETY_BITS = 40  # short payloads repeat by chance, so fewer candidates are tr
 
 
 def standard_payloads(air_format: AirFormat) -> Payloads:
-    def payloads(user: int, triggers: Sequence[int]) -> Bits:
-        return np.array([user_payload(air_format, user, trigger) for trigger in triggers])
-
-    return payloads
+    return partial(packed_payloads, air_format)
 
 
 def searched_triggers(air_format: AirFormat, first_trigger: int) -> range:
