@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from ...waveform.channel.settings import MAX_ANTENNAS
-from ...waveform.search.scan import idle_margin
+from ...waveform.search.scan import idle_margin, is_sound
 from ...waveform.search.stream import holds_pilots
 from .readers.sources import BLOCK, Source
 from .sequence import count_missing, regular_period
@@ -121,7 +121,9 @@ def _not_finite(source: Source) -> tuple[int, int] | None:
     """How many samples are, and where the first is."""
     count, first = 0, 0
     for at in range(0, len(source) if source.component.kind == "f" else 0, BLOCK):
-        bad = np.flatnonzero(~np.atleast_2d(np.isfinite(source[at : at + BLOCK])).all(axis=0))
+        if is_sound(samples := source[at : at + BLOCK]):
+            continue
+        bad = np.flatnonzero(~np.atleast_2d(np.isfinite(samples)).all(axis=0))
         first = at + int(bad[0]) if len(bad) and not count else first
         count += len(bad)
     return (count, first) if count else None

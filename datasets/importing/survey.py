@@ -8,7 +8,8 @@ from itertools import pairwise
 
 from ...waveform.air_format import AirFormat
 from ...waveform.errors import DataError
-from ...waveform.search.stream import find_frames, is_whole, window_around
+from ...waveform.search.frame_sync import FrameSync
+from ...waveform.search.stream import find_frames, is_whole, search_stream, window_around
 from ..captures.layout import MAX_WINDOW_LENGTH
 from ..storage.tables import check_frame_count
 from .conditioning import conditioned
@@ -58,15 +59,18 @@ class Survey:
         )
 
     @cached_property
-    def starts(self) -> list[int]:
-        """Of a stream's frames, whole or not."""
+    def _finds(self) -> dict[int, FrameSync | None]:
         length = self.air_format.frame_length
         total = len(self.source) // length
-        starts = list(
-            find_frames(
-                self.source, self.air_format, lambda done: self.progress("Searching", done // length, total)
-            )
+        finds = search_stream(
+            self.source, self.air_format, lambda done: self.progress("Searching", done // length, total)
         )
+        return {find.start: find.sync for find in finds}
+
+    @cached_property
+    def starts(self) -> list[int]:
+        """Of a stream's frames, whole or not."""
+        length, starts = self.air_format.frame_length, list(self._finds)
         # The search lets no frames overlap, but one that lost its end overlaps the next.
         for start, following in list(pairwise([*starts, len(self.source)])):
             if seams := self._seams(start):
@@ -102,7 +106,8 @@ class Survey:
             ]
         windows = []
         for span, start in places:
-            windows.append(measured_window(self.source, span, self.air_format, start))
+            sync = None if start is None else self._finds.get(start)
+            windows.append(measured_window(self.source, span, self.air_format, start, sync))
             self.progress("Measuring", len(windows), len(places))
         return windows
 

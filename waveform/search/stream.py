@@ -3,17 +3,20 @@
 from bisect import bisect, insort
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..air_format import BLOCK_LENGTH, FFT_SIZE, SLOT_LENGTH, AirFormat
 from ..arrays import Bools, Samples
-from .cleaning import clean_and_place
+from .cleaning import clean, clean_and_place
 from .detection import has_payload, weigh_starts
+from .frame_sync import FrameSync
+from .measures import measure_frame
 from .nulling import null_strongest
 from .pilots import pilot_evidence
-from .placement import Placement
+from .placement import CLEAR_PREAMBLES, Placement
+from .preambles import WIDE_CFO_SPAN
 from .scan import CELL, SampleStream, idle_margin, peaks, read, read_centred, scan, stream_length
 from .tones import remove_tones
 
@@ -24,17 +27,39 @@ _GLANCE = 8192
 _NULL_MARGIN = 256  # a null is shallow near the ends of its samples
 _PILOT_STRETCH = 512 * BLOCK_LENGTH
 _PILOT_EVIDENCE = 30.0
+_NO_PILOTS = 8.0
+_BY_CHANCE = 10.0  # noise seldom scores more in the scan
+_UNSEEN_SHARE = 0.2
 _PILOT_SNR = 0.1  # in one block, of a frame that is just too weak to place
 
 
-def find_frames(
+@dataclass(frozen=True)
+class Find:
+    """A frame's start to within a few samples, the antennas that heard it, and what it took to find it.
+
+    sync: of a clear frame with nothing in its way, within its `window_around`, but without the DC offset.
+    """
+
+    start: int
+    antennas: list[int]
+    cfo_span: int
+    nulled: bool
+    sync: FrameSync | None
+
+
+def find_frames(stream: SampleStream, air_format: AirFormat, *, front_end: bool = True) -> Iterator[int]:
+    """The starts that `search_stream` finds."""
+    return (find.start for find in search_stream(stream, air_format, front_end=front_end))
+
+
+def search_stream(
     stream: SampleStream,
     air_format: AirFormat,
     progress: Callable[[int], None] = lambda done: None,
     *,
     front_end: bool = True,
-) -> Iterator[int]:
-    """Each frame's start to within a few samples, in order, even of one that the stream's ends cut.
+) -> Iterator[Find]:
+    """Each frame in order, even one that the stream's ends cut.
 
     Without `front_end`, tones and bursts are not taken out first.
     """
@@ -46,9 +71,11 @@ def find_frames(
         settled = first + max(_SEGMENT, 2 * length)
         if settled + length >= last:
             settled = stream_length(stream)
-        for start in _search(stream, air_format, first, min(settled + length, last), previous, front_end):
-            if start < settled:
-                yield (previous := start)
+        finds = _search(stream, air_format, first, min(settled + length, last), previous, front_end)
+        for find in sorted(finds, key=lambda each: each.start):
+            if find.start < settled:
+                previous = find.start
+                yield find
         progress(settled)
         first = settled if settled == stream_length(stream) else settled - idle_margin(air_format)
 
@@ -69,12 +96,18 @@ def holds_pilots(stream: SampleStream, users: int, first: int, last: int) -> boo
     """Whether a stretch holds any payload of such a format, be it too weak or too short for a frame."""
     for begin in range(first, last - 8 * BLOCK_LENGTH, _PILOT_STRETCH):
         samples = np.atleast_2d(read_centred(stream, begin, min(begin + _PILOT_STRETCH, last)))
-        antennas = list(remove_tones(samples)[0])
-        groups = [[each] for each in antennas] + [antennas] * (len(antennas) > 1)
-        evidence = (pilot_evidence(each, users, [_PILOT_SNR / len(each)] * len(each)) for each in groups)
-        if any(each.presence() > _PILOT_EVIDENCE for each in evidence):
+        if _pilots(remove_tones(samples)[0], users) > _PILOT_EVIDENCE:
             return True
     return False
+
+
+def _pilots(samples: Samples, users: int, cfo_span: int = 1) -> float:
+    """Log odds that there are any, at the best antenna or at all together."""
+    groups = [[each] for each in samples] + [list(samples)] * (len(samples) > 1)
+    return max(
+        pilot_evidence(each, users, [_PILOT_SNR / len(each)] * len(each), 1.0, cfo_span).presence()
+        for each in groups
+    )
 
 
 @dataclass(frozen=True)
@@ -105,26 +138,43 @@ class _Nulled:
         return (null[0] if null else samples)[:, before:][:, : max(0, last - first)]
 
 
-@dataclass(frozen=True)
-class _Find:
-    """A frame, the antennas that heard it, and what it took to find it."""
+@dataclass
+class _IdleStretches:
+    """Noise gives the scan several faint peaks in a frame's length. One look rules out those near by."""
 
-    start: int
-    antennas: list[int]
-    cfo_span: int
-    nulled: bool
+    stream: SampleStream
+    air_format: AirFormat
+    _looks: list[tuple[int, bool]] = field(default_factory=list)
+
+    def covers(self, start: int) -> bool:
+        """Whether most of the payload of a frame from here is plain noise."""
+        reach = self.air_format.payload_blocks * BLOCK_LENGTH * _UNSEEN_SHARE
+        near = [is_idle for other, is_idle in self._looks if abs(other - start) <= reach]
+        if not near:
+            self._looks.append((start, self._is_idle(start)))
+        return any(near or self._looks[-1][1:])
+
+    def _is_idle(self, start: int) -> bool:
+        users, last = self.air_format.users, start + self.air_format.frame_length
+        if last > stream_length(self.stream):
+            return False
+        samples = np.atleast_2d(read_centred(self.stream, start + users * SLOT_LENGTH, last))
+        cleaning = clean(samples, self.air_format)
+        if null_strongest(cleaning.searched):
+            return False
+        return _pilots(cleaning.searched, users, WIDE_CFO_SPAN) < _NO_PILOTS
 
 
 def _search(
     stream: SampleStream, air_format: AirFormat, first: int, last: int, previous: int, front_end: bool
-) -> list[int]:
-    """The starts after `previous`.
+) -> list[Find]:
+    """The frames after `previous`.
 
     The scan may rank a poor guess above a good one when it is blind to something: dead antennas, a wide CFO
     or a continuous interferer. Where the finds show such a thing, a second pass gets the first choice.
     """
     finds = _take_frames(stream, air_format, first, last, previous, front_end, 1)
-    starts, cfo_span = [find.start for find in finds], max((find.cfo_span for find in finds), default=1)
+    cfo_span = max((find.cfo_span for find in finds), default=1)
     heard = Counter(antenna for find in finds for antenna in find.antennas)
     mostly = sorted(antenna for antenna, frames in heard.items() if 2 * frames > max(heard.values()))
     head = np.atleast_2d(read_centred(stream, first, min(first + _GLANCE, last + 1)))
@@ -133,12 +183,11 @@ def _search(
     elif 0 < len(mostly) < len(head):
         stream = _SomeAntennas(stream, mostly)
     elif cfo_span == 1:
-        return sorted(starts)
-    better = [
-        find.start for find in _take_frames(stream, air_format, first, last, previous, front_end, cfo_span)
-    ]
-    apart = air_format.frame_length - 2 * _START_ERROR
-    return sorted(better + [start for start in starts if (np.abs(np.subtract(better, start)) >= apart).all()])
+        return finds
+    better = _take_frames(stream, air_format, first, last, previous, front_end, cfo_span)
+    starts, apart = [find.start for find in better], air_format.frame_length - 2 * _START_ERROR
+    others = [find for find in finds if (np.abs(np.subtract(starts, find.start)) >= apart).all()]
+    return [replace(find, sync=None) for find in better] + others
 
 
 def _take_frames(
@@ -149,7 +198,7 @@ def _take_frames(
     previous: int,
     front_end: bool,
     cfo_span: int,
-) -> list[_Find]:
+) -> list[Find]:
     """The clearest frames come first, and none may overlap them."""
     finds = []
     length = air_format.frame_length
@@ -158,15 +207,18 @@ def _take_frames(
     taken = [previous, stream_length(stream) + 2 * length]
     failures = _FAILURES_PER_FRAME * ((last - first) // length + 2)
     # Only a long payload has pilots enough to confirm what the scan barely sees.
-    worth_a_look = 3.0 if air_format.payload_blocks >= 64 else 10.0
-    for offset in peaks(scan(stream, air_format, first, last, cfo_span, front_end), worth_a_look, reach // 4):
+    worth_a_look = 3.0 if air_format.payload_blocks >= 64 else _BY_CHANCE
+    scores = scan(stream, air_format, first, last, cfo_span, front_end)
+    idle = _IdleStretches(stream, air_format)
+    for offset in peaks(scores, worth_a_look, reach // 4):
         guess = first + offset
         after = bisect(taken, guess)
         lowest = max(guess - reach, taken[after - 1] + apart)
         highest = min(guess + reach, taken[after] - apart)
         if highest - lowest < 2 * CELL:
             continue
-        find, effort = _confirm(stream, air_format, lowest, highest, front_end)
+        is_chance = scores[offset // CELL] < _BY_CHANCE and idle.covers(guess)
+        find, effort = (None, 1) if is_chance else _confirm(stream, air_format, lowest, highest, front_end)
         if find:
             insort(taken, find.start)
             finds.append(find)
@@ -177,7 +229,7 @@ def _take_frames(
 
 def _confirm(
     stream: SampleStream, air_format: AirFormat, lowest: int, highest: int, front_end: bool
-) -> tuple[_Find | None, int]:
+) -> tuple[Find | None, int]:
     """The frame that starts in this range, if there is one, and about how many plain tries that cost."""
     last = min(highest + air_format.frame_length + _START_ERROR, stream_length(stream))
     if last - max(lowest, 0) < air_format.users * SLOT_LENGTH + BLOCK_LENGTH:
@@ -195,5 +247,16 @@ def _confirm(
     effort = 1 + len(cleaning.tones) * (1 + bool(cleaning.bursts)) if cleaning else 1
     if placement is None:
         return None, effort
-    nulled = bool(cleaning and cleaning.nulled)
-    return _Find(first + placement.best.start, placement.numbers, placement.cfo_span, nulled), effort
+    start, nulled, sync = first + placement.best.start, bool(cleaning and cleaning.nulled), None
+    window = window_around(start, stream, air_format)
+    is_plain = cleaning and cleaning.searched is samples and placement.best.preambles > CLEAR_PREAMBLES
+    if is_plain and first <= window.start == start - idle_margin(air_format) and window.stop <= last:
+        sync = _measured(samples, placement, range(window.start - first, window.stop - first))
+    return Find(start, placement.numbers, placement.cfo_span, nulled, sync), effort
+
+
+def _measured(samples: Samples, placement: Placement, window: range) -> FrameSync:
+    """As in the window alone: the samples beyond it are blanked, and then count as padding."""
+    samples[:, : window.start] = samples[:, window.stop :] = 0
+    sync = measure_frame(samples, placement, np.zeros(len(samples), complex))
+    return replace(sync, start=sync.start - window.start, block_start=sync.block_start - window.start)

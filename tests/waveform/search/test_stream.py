@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
+from numpy.lib.stride_tricks import sliding_window_view
 from stream_builder import build_stream
 
 from idmalab.waveform.air_format import AirFormat
 from idmalab.waveform.channel.model import ChannelModel, complex_noise
 from idmalab.waveform.search.detection import weigh_starts
-from idmalab.waveform.search.preambles import preamble_waveform
-from idmalab.waveform.search.stream import find_frames, holds_pilots, is_whole, window_around
+from idmalab.waveform.search.preambles import cfo_grid, preamble_waveform
+from idmalab.waveform.search.scan_kernels import CELL, REACH, Pieces
+from idmalab.waveform.search.stream import find_frames, holds_pilots, is_whole, search_stream, window_around
 from idmalab.waveform.search.window import locate_frame
 
 SMALL = AirFormat(3, 480)
@@ -99,3 +101,40 @@ def test_pilots_show_a_frame_too_weak_to_place():
     samples, starts = build_stream(air_format, [0], -4, gap=40_000)
     assert holds_pilots(samples, 3, starts[0], len(samples))
     assert not holds_pilots(samples, 3, 0, starts[0])
+
+
+@pytest.mark.parametrize(("antennas", "cfo_span"), [(1, 1), (2, 3)])
+def test_the_scans_kernel_equals_its_formula(antennas, cfo_span):
+    rng, cells = np.random.default_rng(0), 190
+    pieces = Pieces(antennas, 2, cells * CELL + REACH + 1)
+    samples = pieces.samples
+    samples[:] = complex_noise(samples.size, rng).reshape(samples.shape)
+    samples[0, 1, 1000:1160] += 100 * preamble_waveform(3)
+    models = rng.uniform(0.2, 1, (3, antennas + (antennas > 1), 2))
+    energies, log_odds = pieces.evidence(3, cfo_span, models)
+
+    def sums(values, width):
+        return sliding_window_view(values, width, axis=-1).sum(axis=-1)
+
+    bank = preamble_waveform(3) * np.exp(2j * np.pi * np.outer(cfo_grid(cfo_span), np.arange(160)) / 64)
+    matched = np.moveaxis(sliding_window_view(samples, 160, axis=-1) @ bank.conj().T, -1, 0)
+    powers = np.abs(samples.astype(complex)) ** 2
+    ratios = sums(np.abs(matched) ** 2, 4) / (sums(powers, REACH) / REACH + models[2, :antennas, :, None])
+    ratios = np.concatenate([ratios, ratios.sum(axis=1, keepdims=True)], axis=1)[:, : len(log_odds)]
+    by_position = (ratios.max(axis=0) * models[0, ..., None] - models[1, ..., None])[..., : cells * CELL]
+    expected = np.log(np.exp(by_position).reshape(len(log_odds), -1, CELL).mean(axis=-1))
+    assert log_odds == pytest.approx(expected, abs=1e-3)
+    assert energies == pytest.approx(powers[..., : cells * CELL].reshape(antennas, -1, CELL).sum(-1), 1e-5)
+
+
+def test_a_clear_frame_comes_measured_as_in_its_window_and_a_disturbed_one_does_not():
+    samples, starts = build_stream(SMALL, range(3), gap=2000, model=ChannelModel())
+    samples[starts[0] - 900 : starts[0] - 300] *= 0.9  # beyond the window, and must not lower its noise
+    samples[starts[2] + 3000 :][:500] *= 10
+    *clear, hit = search_stream(samples, SMALL)
+    assert len(clear) == 2 and hit.sync is None
+    for find in clear:
+        window = window_around(find.start, samples, SMALL)
+        own = locate_frame(samples[window.start : window.stop], SMALL)
+        assert (find.sync.start, find.sync.block_start) == (own.start, own.block_start)
+        assert find.sync.ebn0_db(SMALL) == pytest.approx(own.ebn0_db(SMALL), abs=0.02)
