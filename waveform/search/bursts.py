@@ -19,10 +19,13 @@ from .spectrogram import from_spectrogram, spectrogram
 CELL = BLOCK_LENGTH  # a whole period of anything that repeats with the blocks
 FEWEST_CELLS = 8  # give a steady level
 _PREAMBLE_CELLS = 2 * MAX_USERS + 1  # a payload's level also holds for these before it
-_QUIET_SHARE = 0.15  # of the time, at least, must be free of bursts
+QUIET_SHARE = 0.15  # of the time, at least, must be free of bursts
 _INDEPENDENT_SAMPLES = 40  # in a cell of one user's faded signal
 _FAINT_BURST = 2.0  # the power ratio that is tested against 1; long bursts are found from about 1.5
-_EVIDENCE = 13.0
+LOUD_GAIN = _INDEPENDENT_SAMPLES * (1 - 1 / _FAINT_BURST)  # a cell's log odds are gain · that ratio - cost
+LOUD_COST = _INDEPENDENT_SAMPLES * math.log(_FAINT_BURST)
+EVIDENCE = 13.0
+OVER_QUIET = 1.1  # the lowest that a steady level can be, against the window's quiet cells
 _GUARD = 2  # samples added on each side
 
 
@@ -67,9 +70,11 @@ def mark_bursts(samples: Samples, steady_samples: int) -> LoudSamples | None:
     length = samples.shape[1]
     if min(steady_samples, length) < FEWEST_CELLS * CELL:
         return None
-    cells, quiet = [_cell_powers(row) for row in samples], int(_QUIET_SHARE * (length // CELL))
+    cells, quiet = [_cell_powers(row) for row in samples], int(QUIET_SHARE * (length // CELL))
     # No level is much below the window's quiet cells, and most windows have nothing far above even those.
-    if not any(loud_runs(powers / (1.1 * np.partition(powers, quiet)[quiet] + TINY)) for powers in cells):
+    if not any(
+        loud_runs(powers / (OVER_QUIET * np.partition(powers, quiet)[quiet] + TINY)) for powers in cells
+    ):
         return None
     marked, levels = None, [steady_level(powers, steady_samples // CELL) for powers in cells]
     for antenna, (row, powers, level) in enumerate(zip(samples, cells, levels, strict=True)):
@@ -94,7 +99,7 @@ def steady_level(powers: Reals, steady_cells: int) -> Reals:
     level = np.full(len(powers), TINY)
     for first in [*range(0, len(powers) - width, step), len(powers) - width]:
         ranked = np.sort(powers[first : first + width])
-        calm = ranked[: ranked.searchsorted(1.9 * ranked[int(_QUIET_SHARE * width)], "right")]
+        calm = ranked[: ranked.searchsorted(1.9 * ranked[int(QUIET_SHARE * width)], "right")]
         reached = level[max(0, first - step - _PREAMBLE_CELLS) : first + width + step]
         np.maximum(reached, calm.sum() / len(calm), out=reached)
     return level
@@ -102,13 +107,12 @@ def steady_level(powers: Reals, steady_cells: int) -> Reals:
 
 def loud_runs(ratios: Reals) -> list[tuple[int, int]]:
     """The likeliest division into calm and loud cells, given their power over the steady level."""
-    scores = np.minimum(ratios, 100) * (1 - 1 / _FAINT_BURST) - math.log(_FAINT_BURST)
-    scores *= _INDEPENDENT_SAMPLES
+    scores = np.minimum(ratios, 100) * LOUD_GAIN - LOUD_COST
     running = scores.cumsum()
-    if (running - np.minimum.accumulate(running - scores)).max() < _EVIDENCE:
+    if (running - np.minimum.accumulate(running - scores)).max() < EVIDENCE:
         return []
     # Viterbi's algorithm for two states, as the lead of "loud" over "calm".
-    switch, leads = _EVIDENCE / 2, [-math.inf]
+    switch, leads = EVIDENCE / 2, [-math.inf]
     for score in scores.tolist():
         leads.append(min(max(leads[-1], -switch), switch) + score)
     loud = [False]

@@ -8,6 +8,7 @@ import numpy as np
 from ..air_format import BLOCK_LENGTH, AirFormat
 from ..arrays import Bools, Samples
 from .bursts import Burst, filled, mark_bursts, turn_down
+from .glance import may_hold_burst, may_hold_tone
 from .nulling import null_strongest
 from .placement import Placement
 from .starts import place_in_window
@@ -38,6 +39,10 @@ class Cleaning:
 
 
 def clean(centred: Samples, air_format: AirFormat) -> Cleaning:
+    if not any(
+        may_hold_tone(row) or may_hold_burst(row) for row in np.ascontiguousarray(centred, np.complex64)
+    ):
+        return Cleaning(centred, centred, centred)
     payload = air_format.payload_blocks * BLOCK_LENGTH
     # A strong tone hides bursts, and two that beat look like bursts. Bursts in turn hide and bend tones.
     steady, tones = remove_tones(centred)

@@ -8,7 +8,7 @@ from ..air_format import FFT_SIZE, SLOT_LENGTH, AirFormat
 from ..arrays import Bools, Samples
 from .antenna import SPECTRUM_BLOCKS, AntennaEvidence
 from .placement import CLEAR_PREAMBLES, Placement
-from .preambles import WIDE_CFO_SPAN, total
+from .preambles import WIDE_CFO_SPAN
 
 _FRAME_EVIDENCE = 24.0
 _SHAPE_EVIDENCE = 10.0
@@ -66,11 +66,13 @@ def _explains_slots(placement: Placement) -> bool:
     place = placement.quick_place
     if place.senders < placement.air_format.users or place.preambles <= CLEAR_PREAMBLES:
         return False
-    if place.echo_snr.min() > 0.45 * SLOT_LENGTH * len(placement.antennas):
+    if min(place.echo_snr) > 0.45 * SLOT_LENGTH * len(placement.antennas):
         return True
-    firsts = place.start + SLOT_LENGTH * np.arange(placement.air_format.users)
-    repeated = total(each.repetition(firsts) - 0.1 for each in placement.antennas)
-    return bool((place.echo_snr > 0.6 * SLOT_LENGTH * repeated).all())
+    for user, snr in enumerate(place.echo_snr):
+        repeated = sum(each.repetition(place.start + user * SLOT_LENGTH) - 0.1 for each in placement.antennas)
+        if snr <= 0.6 * SLOT_LENGTH * repeated:
+            return False
+    return True
 
 
 def _lacks_pilots(placement: Placement, *, even_after_quiet: bool) -> bool:
@@ -81,15 +83,15 @@ def _lacks_pilots(placement: Placement, *, even_after_quiet: bool) -> bool:
     place, blocks = placement.best, placement.air_format.payload_blocks
     if (
         blocks < _TELLING_BLOCKS
-        or np.count_nonzero(place.echo_snr > _STRONG_ECHO * len(placement.antennas)) != 1
+        or sum(snr > _STRONG_ECHO * len(placement.antennas) for snr in place.echo_snr) != 1
     ):
         return False
-    user, antenna = int(place.echo_snr.argmax()), max(placement.antennas, key=lambda each: each.snr)
+    user, antenna = int(np.argmax(place.echo_snr)), max(placement.antennas, key=lambda each: each.snr)
     first = place.start + user * SLOT_LENGTH
     if not even_after_quiet and antenna.is_quiet_before(first):
         return False
     # The place may be a sidelobe, one period from the preamble.
-    first += FFT_SIZE * (int(antenna.repetition(first + FFT_SIZE * np.arange(-1, 2)).argmax()) - 1)
+    first = max((first - FFT_SIZE, first, first + FFT_SIZE), key=antenna.repetition)
     promised = blocks * antenna.clear_share(first, placement.air_format.pilot_tones[user] + place.cfo[user])
     needed = min(promised / 2 - 6, _TELLING_PILOTS)
     return (

@@ -4,26 +4,32 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from ..air_format import FFT_SIZE, SLOT_LENGTH
-from ..arrays import Reals, Samples
+from ..arrays import Ints, Reals, Samples
 from ..compiled.compiling import kernel
-from ..compiled.lane_math import scalar_power
+from ..compiled.lane_math import power, scalar_power
+from ..compiled.lanes import LANES, load, stack_array, store
 from .preambles import ECHO_TAPS, cfo_grid, preamble_waveform
+from .radix8 import PLAN_512, ROOM_512, place, transform
 
 ECHO_SAMPLES = SLOT_LENGTH + ECHO_TAPS - 1  # lie behind each position
+_SIZE = 512
+_POSITIONS = _SIZE - ECHO_SAMPLES + 1  # that one FFT gives
+_ZERO = np.complex64(0)
+
+_complex_block = stack_array(np.float32, ROOM_512, 2, LANES)
+_real_block = stack_array(np.float32, _SIZE, LANES)
+_weights = stack_array(np.complex64, _SIZE // 8, 8)
 
 
 class Echoes(NamedTuple):
-    """taps: (CFOs, positions and more), the correlation c with a preamble that begins at each position.
+    """energy: (CFOs, positions), Σ_l |c(n + l)|² over ECHO_TAPS lags of the correlation c with a preamble.
 
-    energy: (CFOs, positions), Σ_l |c(n + l)|² over ECHO_TAPS lags. White noise of variance N gives
-    ECHO_TAPS·N on average. best: its largest value over the CFOs.
+    White noise of variance N gives ECHO_TAPS·N on average. best: the largest energy over the CFOs.
     slot_power: the mean power of the samples behind each position. sample_power: that of each sample.
     """
 
-    taps: Samples
     energy: Reals
     best: Reals
     slot_power: Reals
@@ -32,37 +38,64 @@ class Echoes(NamedTuple):
 
 def find_echoes(samples: Samples, users: int, cfo_span: int) -> Echoes:
     """`samples` are contiguous complex64."""
-    length, positions = scipy.fft.next_fast_len(len(samples), real=True), len(samples) - ECHO_SAMPLES + 1
-    bank = _filter_bank(users, length, cfo_span)
-    taps = scipy.fft.ifft(bank * scipy.fft.fft(samples, length), overwrite_x=True)
-    energy, best = np.empty((len(bank), positions), np.float32), np.zeros(positions, np.float32)
-    echoes = Echoes(taps, energy, best, np.empty(positions), np.empty(len(samples), np.float32))
-    _sum_powers(samples, *echoes)
-    return echoes
+    positions = len(samples) - ECHO_SAMPLES + 1
+    energy = np.empty((len(cfo_grid(cfo_span)), positions), np.float32)
+    best, slot_power = np.zeros(positions, np.float32), np.empty(positions)
+    sample_power = np.empty(len(samples), np.float32)
+    _filter(samples, _filter_bank(users, cfo_span), PLAN_512, energy, best, slot_power, sample_power)
+    return Echoes(energy, best, slot_power, sample_power)
 
 
-@lru_cache(maxsize=32)
-def _filter_bank(users: int, length: int, cfo_span: int) -> Samples:
+@lru_cache(maxsize=8)
+def shifted_preambles(users: int, cfo_span: int) -> Samples:
+    """Shape (CFOs, 160)."""
     ramps = np.exp(2j * np.pi * cfo_grid(cfo_span)[:, None] * np.arange(SLOT_LENGTH) / FFT_SIZE)
-    bank: Samples = scipy.fft.fft(preamble_waveform(users) * ramps, length).conj().astype(np.complex64)
-    return bank
+    return np.asarray(preamble_waveform(users) * ramps, np.complex64)
+
+
+def in_lanes(matrix: Samples) -> Reals:
+    """(rows, columns) as (vectors of columns, rows, 2, LANES), filled up with zeros."""
+    columns = np.pad(matrix, ((0, 0), (0, -matrix.shape[1] % LANES))).reshape(len(matrix), -1, LANES)
+    return np.ascontiguousarray(np.array([columns.real, columns.imag]).swapaxes(0, 2), np.float32)
+
+
+@lru_cache(maxsize=8)
+def _filter_bank(users: int, cfo_span: int) -> Reals:
+    """A vector of ones, for the forward transform, and then the CFOs' matched filters in lanes."""
+    matched = np.fft.fft(shifted_preambles(users, cfo_span).T, _SIZE, axis=0).conj() / _SIZE
+    bank = in_lanes(np.hstack([np.ones((_SIZE, LANES)), matched]))
+    return np.ascontiguousarray(np.insert(bank, np.arange(64, _SIZE + 1, 64), 0, axis=1))  # as `place` has it
 
 
 @kernel
-def _sum_powers(
-    samples: Samples, taps: Samples, energy: Reals, best: Reals, slot_power: Reals, powers: Reals
+def _filter(
+    samples: Samples, bank: Reals, plan: Ints, energy: Reals, best: Reals, slot_power: Reals, powers: Reals
 ) -> None:
-    for cfo in range(len(taps)):
-        for n in range(len(powers)):
-            powers[n] = scalar_power(taps[cfo, n])
-        for n in range(len(best)):
-            energy[cfo, n] = echo = (powers[n] + powers[n + 1]) + (powers[n + 2] + powers[n + 3])
-            best[n] = max(best[n], echo)
+    """By overlap-save, with a CFO in each lane."""
+    block, echoes, weights = _complex_block(), _real_block(), _weights()
+    for first in range(0, len(best), _POSITIONS):
+        count = min(_POSITIONS, len(best) - first)
+        for vector in range(len(bank)):
+            for n in range(_SIZE * (vector < 2)):
+                if vector:  # the samples' spectrum, which all lanes hold
+                    weights[n & 63, n >> 6] = complex(block[place(n), 0, 0], block[place(n), 1, 0])
+                else:
+                    weights[n & 63, n >> 6] = samples[first + n] if first + n < len(samples) else _ZERO
+            transform(bank[vector], weights, plan, block)
+            a = b = c = power(load(block, 0))  # with d, the ECHO_TAPS taps
+            for n in range((count + ECHO_TAPS - 1) * (vector > 0)):
+                d = power(load(block, place(-n & (_SIZE - 1))))  # a second FFT runs backward
+                store((a + b) + (c + d), echoes, n)
+                a, b, c = b, c, d
+            for cfo in range(max(vector - 1, 0) * LANES, min(vector * LANES, len(energy))):
+                for n in range(count):
+                    position = np.uint64(first + n)
+                    energy[cfo, position] = echo = echoes[n + ECHO_TAPS - 1, cfo % LANES]
+                    best[position] = max(best[position], echo)
     running = 0.0
     for n in range(len(samples)):
         powers[n] = scalar_power(samples[n])
         running += powers[n]
-        position = n + 1 - ECHO_SAMPLES
-        if position >= 0:
-            slot_power[position] = max(running, 0.0) * (1 / ECHO_SAMPLES)
-            running -= powers[position]
+        if n >= ECHO_SAMPLES - 1:
+            slot_power[n + 1 - ECHO_SAMPLES] = abs(running) * (1 / ECHO_SAMPLES)
+            running -= powers[n + 1 - ECHO_SAMPLES]

@@ -4,26 +4,34 @@ A user's pilots repeat every 80 samples, so a transform across blocks gathers hu
 line. Their phase jumps at each block's edge, which gives the timing modulo 80 whatever the CFOs are.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.fft
 
-from ..air_format import BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, FFT_SIZE, AirFormat
+from ..air_format import BLOCK_LENGTH, FFT_SIZE, AirFormat
 from ..arrays import Bools, Ints, Reals, Samples
-from .preambles import TINY, cfo_grid, power, redundancy, total
+from ..compiled.compiling import kernel
+from ..compiled.lane_math import power
+from ..compiled.lanes import LANES, broadcast, load, maximum, pair, stack_array, store
+from .preambles import TINY, cfo_grid, redundancy
 
 _COHERENT_BLOCKS = 256  # phase noise of 0.05 rad a block costs 0.4 dB over this many
 _MOST_SEGMENTS = 4
 _EDGE_STEP = 4
 _EDGES = np.arange(0, BLOCK_LENGTH, _EDGE_STEP)
-_DELAY_EDGES = 4  # the users' echoes span this many
+_EDGE_COUNT = len(_EDGES)
+_DELAY_EDGES = (np.arange(_EDGE_COUNT)[:, None] + np.arange(4)) % _EDGE_COUNT  # those that the echoes span
+_ROUND_EDGES = np.r_[_EDGES, BLOCK_LENGTH].astype(float)
 _CELL_REACH = 0.11  # of each CFO hypothesis; the cells overlap a little
 _LINE_OVERSAMPLING = 2.5  # lines for each independent one
 _CLEAR_LINE = 8.0  # log odds
 _CHANCE_LINE = 16.0  # the SNR of the strongest line in noise, above the mean
+
+_scratch_block = stack_array(np.float32, BLOCK_LENGTH, 2, LANES)
 
 
 @dataclass(frozen=True)
@@ -32,40 +40,47 @@ class PilotEvidence:
 
     pairs: (users, CFOs, edges), of both of a user's tones. lone: (users, edges), of its tones that have no
     pilot beside them. Only these tell the timing, for at a wrong edge neighbouring tones mix. Both are means
-    over the antennas, weighted by `_line_gains`. by_antenna: each one's (CFOs, lines, users, edges).
+    over the antennas, weighted by `_line_gains`. lines: (antennas, CFOs, vectors, tones, edges, LANES), the
+    powers of each user's two tones. scales: (antennas, tones), what makes SNRs of them.
     expected_snrs: (antennas,), of one pilot in one block. trust: the factor on log odds.
     """
 
     pairs: Reals
     lone: Reals
-    by_antenna: Sequence[Reals]
+    lines: Reals
+    scales: Reals
     segments: int
     blocks: int
     expected_snrs: Reals
     trust: float
 
+    @cached_property
+    def _terms(self) -> tuple[float, float]:
+        snrs = (self.expected_snrs * self.blocks).tolist()
+        gain, cost = sum(snr / (1 + snr) for snr in snrs), 2 * self.segments * sum(map(math.log1p, snrs))
+        return self.trust * gain, self.trust * cost + math.log(self.blocks / 4 + 1)
+
     def _log_odds(self, strength: Reals) -> Reals:
         """Against noise, for Rayleigh tones at one of the CFOs that were tried."""
-        gain = _line_gains(self.expected_snrs, self.blocks).sum()
-        cost = 2 * self.segments * np.log1p(self.expected_snrs * self.blocks).sum()
-        log_odds: Reals = self.trust * (strength * gain - cost) - np.log(self.blocks / 4 + 1)
+        gain, cost = self._terms
+        log_odds: Reals = strength * gain - cost
         return log_odds
 
     def timing(self, starts: Reals) -> Reals:
         """The log-likelihood of frame starts, counted from the first sample that was examined."""
         by_edge = np.logaddexp(self._log_odds(self.lone), 0)
-        any_delay = np.max([np.roll(by_edge, -step, axis=1) for step in range(_DELAY_EDGES)], axis=0)
-        return np.asarray(np.interp(starts, _EDGES, any_delay.sum(axis=0), period=BLOCK_LENGTH))
+        any_delay = by_edge[:, _DELAY_EDGES].max(axis=2).sum(axis=0).tolist()
+        return np.asarray(np.interp(starts % BLOCK_LENGTH, _ROUND_EDGES, any_delay + any_delay[:1]))
 
     def senders(self, start: float) -> tuple[Reals, Reals]:
         """Given the timing: log odds that a user sends at a CFO, (users, CFOs), and its SNR in one block at
         each antenna, (users, antennas).
         """
-        edges = (round(start / _EDGE_STEP) + np.arange(_DELAY_EDGES)) % len(_EDGES)
-        strength = self.pairs[:, :, edges].max(axis=2)
+        strength = self.pairs[:, :, _DELAY_EDGES[round(start / _EDGE_STEP) % _EDGE_COUNT]].max(axis=2)
         snrs = (strength.max(axis=1) / (2 * self.segments) - 1).clip(0) / self.blocks
-        mean = np.average(self.expected_snrs, weights=_line_gains(self.expected_snrs, self.blocks))
-        return self._log_odds(strength), np.outer(snrs, self.expected_snrs / mean)
+        gains = _line_gains(self.expected_snrs, self.blocks)
+        shares = self.expected_snrs * (gains.sum() / (gains @ self.expected_snrs))
+        return self._log_odds(strength), snrs[:, None] * shares
 
     def clear_lines(self, trusted: Bools) -> tuple[Reals, Ints]:
         """Each antenna's summed SNR on the lines of the users who clearly send, and the number of terms.
@@ -77,7 +92,10 @@ class PilotEvidence:
         says = trusted[:, None] | ~np.eye(count, dtype=bool)
         energy, terms = np.zeros(count), np.zeros(count, int)
         for user in range(len(self.pairs)):
-            lines = np.array([each[:, :, user] for each in self.by_antenna]).reshape(count, -1)
+            own = slice(2 * user, 2 * user + 2)
+            lines = np.einsum("acvtel,at->acvel", self.lines[:, :, :, own], self.scales[:, own]).reshape(
+                count, -1
+            )
             strength = (says * gains / gains.sum()).astype(lines.dtype) @ lines
             # One antenna may hold it all, and then the others' cost must not count against it.
             alone = (says * lines.max(axis=1)).max(axis=1) - 2 * self.segments - _CHANCE_LINE
@@ -98,13 +116,33 @@ class PilotEvidence:
 
 
 @lru_cache(maxsize=8)
-def _templates(users: int, cfo_span: int) -> Samples:
-    """The conjugate of one period of each pilot, shape (CFOs, 80, users·2·edges)."""
-    n = np.arange(BLOCK_LENGTH)
-    in_block = (n[:, None] - _EDGES) % BLOCK_LENGTH - CYCLIC_PREFIX_LENGTH
-    pilots = AirFormat(users, 16).pilot_tones.reshape(-1, 1) * in_block[:, None, :]
-    cycles = (cfo_grid(cfo_span)[:, None] * n)[:, :, None] + pilots.reshape(BLOCK_LENGTH, -1)
-    return np.asarray(np.exp(-2j * np.pi * cycles / FFT_SIZE), np.complex64)
+def _tables(users: int, cfo_span: int) -> tuple[Samples, Samples, Reals]:
+    """For the users' tones in turn: the conjugate of 80 samples at each CFO, (CFOs, tones, 80); by how much
+    the samples before a block's edge differ from that, as a factor less 1; and whether no pilot is beside it.
+    """
+    tones = AirFormat(users, 16).pilot_tones.ravel()
+    cycles = (cfo_grid(cfo_span)[:, None] + tones)[..., None] * np.arange(BLOCK_LENGTH) / FFT_SIZE
+    jumps = np.exp(-2j * np.pi * tones * BLOCK_LENGTH / FFT_SIZE) - 1
+    is_lone = (np.abs(tones[:, None] - tones) != 1).all(axis=1)
+    return (
+        np.exp(-2j * np.pi * cycles).astype(np.complex64),
+        jumps.astype(np.complex64),
+        is_lone.astype(np.float32),
+    )
+
+
+@lru_cache(maxsize=8)
+def _cells(bins: int, cfo_span: int) -> tuple[Ints, Reals, int]:
+    """The bins of each CFO's lines, (CFOs, vectors, LANES); 1 for the lanes that are in use; their number."""
+    bins_per_cfo = bins * BLOCK_LENGTH / FFT_SIZE
+    reach = math.ceil(_CELL_REACH * bins_per_cfo)
+    offsets = np.arange(math.ceil((2 * reach + 1) / LANES) * LANES).reshape(-1, LANES) - reach
+    centres = np.rint(cfo_grid(cfo_span) * bins_per_cfo).astype(int)[:, None, None]
+    return (
+        ((centres + offsets) % bins).astype(np.uint32),
+        (offsets <= reach).astype(np.float32),
+        2 * reach + 1,
+    )
 
 
 def _line_gains(expected_snrs: Reals, blocks: int) -> Reals:
@@ -122,44 +160,83 @@ def pilot_evidence(
     blocks = min(len(payloads[0]) // BLOCK_LENGTH, _COHERENT_BLOCKS * _MOST_SEGMENTS)
     segments = -(-blocks // _COHERENT_BLOCKS)
     blocks //= segments
+    bins = scipy.fft.next_fast_len(2 * blocks)
+    (waves, jumps, is_lone), (rows, in_use, per_cfo) = _tables(users, cfo_span), _cells(bins, cfo_span)
+    count, shape = len(payloads), (*rows.shape[:2], 2 * users)
+
+    lines = np.zeros((count, *shape, _EDGE_COUNT, LANES), np.float32)
+    amplitudes = np.empty((count, segments, *shape, 2, LANES), np.float32)
+    sums = np.zeros((count, 2 * users, LANES), np.float32)
+    for antenna, payload in enumerate(payloads):
+        folded = payload[: segments * blocks * BLOCK_LENGTH].reshape(segments, blocks, -1)
+        spectra = np.ascontiguousarray(scipy.fft.fft(folded, bins, axis=1), np.complex64)
+        outputs = lines[antenna], amplitudes[antenna], sums[antenna]
+        _sum_lines(spectra, rows, in_use / bins, waves, jumps, *outputs)
+    scales = 1 / (sums.sum(axis=2) / (len(rows) * per_cfo * _EDGE_COUNT * segments) + TINY)
+
     expected = np.array(expected_snrs)
     gains = _line_gains(expected, blocks)
-    weights = (gains / gains.sum()).tolist()
-    tones = AirFormat(users, 16).pilot_tones
-    is_lone = (np.abs(tones[:, :, None] - tones.ravel()) != 1).all(axis=2)
-
-    pairs, lones, tone_lines = [], [], []
-    for payload in payloads:
-        amplitudes = _lines(
-            payload[: segments * blocks * BLOCK_LENGTH].reshape(segments, blocks, -1), users, cfo_span
-        )
-        # Through multipath, an interferer is more alike between antennas at one tone than over the band.
-        tone_lines.append(amplitudes[..., 0].reshape(-1, 2 * users).T.copy())
-        lines = power(amplitudes).sum(axis=0)
-        lines /= lines.mean(axis=(0, 1), keepdims=True).mean(axis=-1, keepdims=True) / segments + TINY
-        pairs.append(lines[..., 0, :] + lines[..., 1, :])
-        lines *= is_lone[:, :, None]
-        lones.append(lines[..., 0, :] + lines[..., 1, :])
-    pair, lone = (total(map(np.multiply, each, weights)) for each in (pairs, lones))
-    return PilotEvidence(
-        pair.max(axis=1).transpose(1, 0, 2).astype(np.float64),
-        lone.max(axis=(0, 1)).astype(np.float64),
-        pairs,
-        segments,
-        blocks,
-        expected,
-        min(trust, 1 / redundancy(tone_lines, _LINE_OVERSAMPLING)),
-    )
+    pairs = np.zeros((users, len(rows), _EDGE_COUNT, LANES), np.float32)
+    lone = np.zeros((users, _EDGE_COUNT, LANES), np.float32)
+    _strongest(lines, (scales * (gains / gains.sum())[:, None]).astype(np.float32), is_lone, pairs, lone)
+    if count > 1:  # through multipath, an interferer is more alike between antennas at one tone than overall
+        by_tone = (amplitudes[..., 0, :] + 1j * amplitudes[..., 1, :]).transpose(0, 4, 1, 2, 3, 5)
+        by_tone = by_tone.reshape(*by_tone.shape[:4], -1)[..., :per_cfo].reshape(count, 2 * users, -1)
+        trust = min(trust, 1 / redundancy(list(by_tone), _LINE_OVERSAMPLING))
+    strengths = (np.asarray(each.max(axis=-1), np.float64) for each in (pairs, lone))
+    return PilotEvidence(next(strengths), next(strengths), lines, scales, segments, blocks, expected, trust)
 
 
-def _lines(folded: Samples, users: int, cfo_span: int) -> Samples:
-    """(segments, blocks, 80) samples to the lines' amplitudes, (segments, CFOs, lines, users, 2, edges)."""
-    bins = scipy.fft.next_fast_len(2 * folded.shape[1])
-    spectra = scipy.fft.fft(folded, bins, axis=1, norm="forward")
-    bins_per_cfo = bins * BLOCK_LENGTH / FFT_SIZE
-    reach = int(np.ceil(_CELL_REACH * bins_per_cfo))
-    rows = (
-        np.rint(cfo_grid(cfo_span) * bins_per_cfo).astype(int)[:, None] + np.arange(-reach, reach + 1)
-    ) % bins
-    lines: Samples = spectra[:, rows] @ _templates(users, cfo_span)
-    return lines.reshape(*lines.shape[:3], users, 2, len(_EDGES))
+@kernel
+def _sum_lines(
+    spectra: Samples,
+    rows: Ints,
+    factors: Reals,
+    waves: Samples,
+    jumps: Samples,
+    lines: Reals,
+    amplitudes: Reals,
+    sums: Reals,
+) -> None:
+    """From spectra across the blocks, (segments, bins, 80), to the lines' powers for each block edge.
+
+    An edge changes only the phase of the samples before it, so one running sum serves all edges.
+    """
+    block, before = _scratch_block(), _scratch_block()
+    for segment in range(len(spectra)):
+        for cfo in range(len(rows)):
+            for vector in range(len(factors)):
+                for lane in range(LANES):
+                    row = rows[cfo, vector, lane]
+                    for n in range(BLOCK_LENGTH):
+                        value = spectra[segment, row, n]
+                        block[n, 0, lane], block[n, 1, lane] = value.real, value.imag
+                factor = load(factors, vector)
+                for tone in range(len(jumps)):
+                    whole = pair(0.0, 0.0)
+                    for n in range(BLOCK_LENGTH):
+                        store(whole, before, n)
+                        whole += load(block, n) * waves[cfo, tone, n]
+                    store(whole * factor, amplitudes, segment, cfo, vector, tone)
+                    energy = load(sums, tone)
+                    for edge in range(_EDGE_COUNT):
+                        line = power((whole + load(before, edge * _EDGE_STEP) * jumps[tone]) * factor)
+                        store(load(lines, cfo, vector, tone, edge) + line, lines, cfo, vector, tone, edge)
+                        energy += line
+                    store(energy, sums, tone)
+
+
+@kernel
+def _strongest(lines: Reals, weights: Reals, is_lone: Reals, pairs: Reals, lone: Reals) -> None:
+    """In each lane, the largest weighted sum over the antennas and a user's tones, or its lone tones."""
+    for cfo in range(lines.shape[1]):
+        for vector in range(lines.shape[2]):
+            for user in range(len(pairs)):
+                for edge in range(_EDGE_COUNT):
+                    both = alone = broadcast(0.0)
+                    for antenna in range(len(lines)):
+                        for tone in range(2 * user, 2 * user + 2):
+                            line = load(lines, antenna, cfo, vector, tone, edge) * weights[antenna, tone]
+                            both, alone = both + line, alone + line * is_lone[tone]
+                    store(maximum(load(pairs, user, cfo, edge), both), pairs, user, cfo, edge)
+                    store(maximum(load(lone, user, edge), alone), lone, user, edge)

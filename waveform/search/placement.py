@@ -6,32 +6,33 @@ antennas, which fade apart but share the start, and each user's delay and CFO.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.special
 
 from ..air_format import BLOCK_LENGTH, MAX_USERS, SLOT_LENGTH, AirFormat
 from ..arrays import Bools, Ints, Reals, Samples
+from ..channel.settings import MAX_ANTENNAS
 from ..channel_state import padded_slice
-from .antenna import HIGHEST_SNR, AntennaEvidence
+from ..compiled.compiling import kernel
+from ..compiled.lanes import stack_array
+from .antenna import FAINTEST_SLOT, HIGHEST_SNR, AntennaEvidence
 from .pilots import PilotEvidence, pilot_evidence
 from .preambles import (
     ABSENCE,
     ARRIVAL_SPREAD,
     BEST_CFO_SHARE,
     ECHO_TAPS,
+    LARGEST_EXPONENT,
     PAYLOAD_SHARE,
     TYPICAL_SLOT_SNR,
-    any_arrival,
-    as_odds,
     cfo_grid,
     mean_power,
-    preamble_log_odds,
     redundancy,
-    sum_over_slots,
+    tap_terms,
     total,
 )
 
@@ -42,6 +43,9 @@ CLEAR_PREAMBLES = 28.0
 _PROBE_BLOCKS = 8
 _ARRIVALS = SLOT_LENGTH * np.arange(MAX_USERS)[:, None] + np.arange(ARRIVAL_SPREAD)
 _CHANCE_HEARING = 1e-4  # of an antenna that holds only noise
+_BEST_CFO = np.zeros(0)
+
+_arrivals, _antennas = stack_array(np.float64, ARRIVAL_SPREAD), stack_array(np.float64, MAX_ANTENNAS)
 
 
 @dataclass(frozen=True)
@@ -58,13 +62,17 @@ class Place:
     lead: float
     preambles: float
     senders: int
-    echo_snr: Reals
-    is_clear: Bools
+    echo_snr: Sequence[float]
+    is_clear: Sequence[bool]
 
 
 def _is_above_noise(energy: Reals, terms: Ints) -> Bools:
     """On noise alone, `energy` is the sum of so many exponential values of mean 1."""
     return np.asarray(energy > scipy.special.gammainccinv(np.maximum(terms, 1), _CHANCE_HEARING))
+
+
+def _stacked(by_antenna: list[Reals]) -> Reals:
+    return by_antenna[0][None] if len(by_antenna) == 1 else np.stack(by_antenna)
 
 
 class Placement:
@@ -78,7 +86,8 @@ class Placement:
         last: int,
         cfo_span: int,
     ):
-        self.cfo_span, self._any_cfo = cfo_span, np.full(cfos := len(cfo_grid(cfo_span)), 1 / cfos)
+        assert len(antennas) <= MAX_ANTENNAS
+        self.cfo_span = cfo_span
         self.numbers, self.antennas = list(antennas), list(antennas.values())
         self.air_format, self.first, self.count = air_format, first, last - first + 1
         self.room = len(self.antennas[0].samples) - air_format.frame_length
@@ -88,10 +97,12 @@ class Placement:
         self.diversity = max(1.0, self.trust * sum(snrs) / max(snrs))  # as so many equal antennas
         # More antennas find weaker frames, and a weak antenna is not expected to show what the best does.
         self._expectations = [snr / max(snrs) / math.sqrt(self.diversity) for snr in snrs]
-        weights = [1 / each.noise - 1 / each.payload_power for each in self.antennas]
-        self._power_weights = [weight / sum(weights) for weight in weights]
-        self.payload_power = self.pooled(each.payload_power for each in self.antennas)
-        self.noise = self.pooled(each.noise for each in self.antennas)
+        self._echoes = _stacked([each.echoes for each in self.antennas])
+        self._slot_powers = _stacked([each.slot_power for each in self.antennas])
+        self._scores = self._quick_scores()
+        self.quick_place = self._choose(
+            self._scores, _even_odds(air_format.users, cfo_span)
+        )  # without pilots
 
     @cached_property
     def best(self) -> Place:
@@ -150,93 +161,177 @@ class Placement:
 
     def pooled(self, powers: Iterable[float]) -> float:
         """One power for all antennas, weighted as best tells a payload from noise."""
-        return sum(weight * power for weight, power in zip(self._power_weights, powers, strict=True))
+        weights = [1 / each.noise - 1 / each.payload_power for each in self.antennas]
+        return sum(weight * power for weight, power in zip(weights, powers, strict=True)) / sum(weights)
 
-    def _edge_scores(self, by_antenna: Iterable[Reals]) -> Reals:
-        scores = self.trust * total(by_antenna)
-        scores[: max(0, -self.first - _SAME_PLACE)] -= _OVERHANG_COST
-        scores[max(0, self.room - self.first + _SAME_PLACE) :] -= _OVERHANG_COST
-        return scores
+    @property
+    def payload_power(self) -> float:
+        return self.pooled(each.payload_power for each in self.antennas)
 
-    def _slot_log_odds(self, channel_energies: Iterable[float], positions: slice) -> Reals:
-        """For a preamble of these energies at the antennas, shape (CFOs, positions)."""
-        return total(
-            preamble_log_odds(
-                each.echoes[:, positions],
-                each.slot_noise[positions],
-                max(energy * SLOT_LENGTH * PAYLOAD_SHARE / each.noise, ECHO_TAPS * expectation),
-                self.trust,
-            )
-            for each, energy, expectation in zip(
-                self.antennas, channel_energies, self._expectations, strict=True
-            )
-        )
+    @property
+    def noise(self) -> float:
+        return self.pooled(each.noise for each in self.antennas)
+
+    def _terms(self, channel_energies: Iterable[float]) -> Reals:
+        """The kernels' `terms`, for a preamble of these energies at the antennas."""
+        terms = []
+        for each, energy, expectation in zip(
+            self.antennas, channel_energies, self._expectations, strict=True
+        ):
+            snr = max(energy * SLOT_LENGTH * PAYLOAD_SHARE / each.noise, ECHO_TAPS * expectation)
+            gain, cost = tap_terms(snr, self.trust)
+            terms.append((gain / each.noise, cost, each.payload_power))
+        return np.array(terms)
 
     def _own_log_odds(self, own_snrs: Iterable[Reals]) -> Reals:
-        return total(
-            preamble_log_odds(own_snr, 1.0, TYPICAL_SLOT_SNR * expectation, self.trust)
-            for own_snr, expectation in zip(own_snrs, self._expectations, strict=True)
-        )
+        terms = [tap_terms(TYPICAL_SLOT_SNR * expectation, self.trust) for expectation in self._expectations]
+        return total(own_snr * gain - cost for own_snr, (gain, cost) in zip(own_snrs, terms, strict=True))
 
     def arrivals(self, start: int) -> Ints:
         """The positions at which each user's preamble may begin, shape (users, ARRIVAL_SPREAD)."""
         return _ARRIVALS[: self.air_format.users] + (start - self.first)
 
-    @cached_property
     def _quick_scores(self) -> Reals:
-        odds = as_odds(
-            self._slot_log_odds((each.user_energy for each in self.antennas), slice(None)).max(axis=0)
+        scores = _overhang_scores(self.first, self.count, self.room).copy()
+        for each in self.antennas:
+            each.add_white_edge_scores(self.trust, scores)
+        terms, share = (
+            self._terms([each.user_energy for each in self.antennas]),
+            BEST_CFO_SHARE / self.cfo_span,
         )
-        odds *= BEST_CFO_SHARE / self.cfo_span
-        slots = sum_over_slots(np.log(ABSENCE + any_arrival(odds)), self.air_format.users, self.count)
-        return slots + self._edge_scores(each.white_edge_scores() for each in self.antennas)
-
-    @cached_property
-    def quick_place(self) -> Place:
-        """Without the pilots."""
-        return self._choose(self._quick_scores, self._any_cfo)
+        last = self.air_format.users - 1
+        _add_slot_scores(self._echoes, self._slot_powers, terms, _BEST_CFO, share, ABSENCE, 0, last, scores)
+        return scores
 
     def _scores_with_pilots(self) -> tuple[Reals, Reals]:
         """Each slot must now hold the user that its pilots describe: that CFO, that strength, or nobody."""
         starts = self.first - self._pilots_from + np.arange(self.count, dtype=float)
         timing = self.pilots.timing(starts)
-        scores = (
-            self._edge_scores(map(AntennaEvidence.shaped_edge_scores, self.antennas, self._payloads)) + timing
-        )
-        by_cfo, pilot_snrs = self.pilots.senders(starts[np.argmax(self._quick_scores + timing)])
-        by_cfo += np.log(self._any_cfo)
+        scores = _overhang_scores(self.first, self.count, self.room) + timing
+        for each, payload in zip(self.antennas, self._payloads, strict=True):
+            each.add_shaped_edge_scores(payload, self.trust, scores)
+        by_cfo, pilot_snrs = self.pilots.senders(starts[np.argmax(self._scores + timing)])
+        by_cfo -= math.log(by_cfo.shape[1])
         overall = np.logaddexp(np.logaddexp.reduce(by_cfo, axis=1, keepdims=True), np.log(ABSENCE))
         # Nothing is ruled out: a user can fade on both its pilots, or pass for its neighbour in frequency.
         cfo_odds = np.exp(by_cfo - overall) + 2e-4
         absence = np.exp(np.log(ABSENCE) - overall[:, 0]) + 1e-4
-        for user, snrs in enumerate(pilot_snrs):
-            energies = (
+        for user, snrs in enumerate(pilot_snrs.tolist()):
+            terms = self._terms(
                 0.6 * snr * each.payload_power + 0.4 * each.user_energy
                 for snr, each in zip(snrs, self.antennas, strict=True)
             )
-            slot = slice(user * SLOT_LENGTH, user * SLOT_LENGTH + self.count + ARRIVAL_SPREAD - 1)
-            odds = cfo_odds[user] @ as_odds(self._slot_log_odds(energies, slot))
-            scores += np.log(absence[user] + any_arrival(odds))
+            arrays = self._echoes, self._slot_powers, terms, cfo_odds[user]
+            _add_slot_scores(*arrays, 1.0, absence[user], user, user, scores)
         return scores, cfo_odds
 
     def _choose(self, scores: Reals, cfo_odds: Reals) -> Place:
-        peak = int(scores.argmax())
-        low, high = max(0, peak - _SAME_PLACE), peak + _SAME_PLACE + 1
-        rival = max(scores[:low].max(initial=-np.inf), scores[high:].max(initial=-np.inf))
-        weights = np.exp(scores[low:high] - scores[peak])
-        start = self.first + low + round(float(weights @ np.arange(len(weights)) / weights.sum()))
-
-        arrivals = self.arrivals(start)
-        own_snrs = [each.own_snr(arrivals) for each in self.antennas]
-        log_odds = self._own_log_odds(own_snrs)
-        odds = as_odds(log_odds).sum(axis=2).T / ARRIVAL_SPREAD
-        slot_odds = odds @ self._any_cfo
+        terms = [
+            (*tap_terms(TYPICAL_SLOT_SNR * expectation, self.trust), each.payload_power)
+            for each, expectation in zip(self.antennas, self._expectations, strict=True)
+        ]
+        slots = np.zeros((3, self.air_format.users))
+        offset, lead = _best_place(scores, self._echoes, self._slot_powers, np.array(terms), cfo_odds, slots)
+        _, slot_odds, echo_snr = slots.tolist()
         return Place(
-            start=start,
-            cfo=cfo_grid(self.cfo_span)[(odds * cfo_odds).argmax(axis=1)],
-            lead=float(scores[peak] - rival),
-            preambles=float(np.log(ABSENCE + slot_odds).sum()),
-            senders=int(np.count_nonzero(slot_odds > 10)),
-            echo_snr=total(own_snrs).max(axis=(0, 2)),
-            is_clear=slot_odds > 1e4,
+            start=self.first + offset,
+            cfo=cfo_grid(self.cfo_span)[slots[0].astype(int)],
+            lead=lead,
+            preambles=sum(math.log(ABSENCE + odds) for odds in slot_odds),
+            senders=sum(odds > 10 for odds in slot_odds),
+            echo_snr=echo_snr,
+            is_clear=[odds > 1e4 for odds in slot_odds],
         )
+
+
+@lru_cache(maxsize=8)
+def _overhang_scores(first: int, count: int, room: int) -> Reals:
+    """The cost of a frame that the window cuts."""
+    starts = first + np.arange(count)
+    return np.asarray(-_OVERHANG_COST * ((starts < -_SAME_PLACE) * 1.0 + (starts >= room + _SAME_PLACE)))
+
+
+@lru_cache(maxsize=8)
+def _even_odds(users: int, cfo_span: int) -> Reals:
+    return np.ones((users, len(cfo_grid(cfo_span))))
+
+
+@kernel
+def _add_slot_scores(
+    echoes: Reals,
+    slot_powers: Reals,
+    terms: Reals,
+    cfo_odds: Reals,
+    share: float,
+    absence: float,
+    first_user: int,
+    last_user: int,
+    scores: Reals,
+) -> None:
+    """Add to each start's score the log odds of these users' slots, over any arrival.
+
+    terms: for each antenna, the gain and cost of `tap_terms`, and its payload's power. No preamble is louder
+    than the payload, so a slot that is gets scaled down. With no `cfo_odds`, the best CFO stands for all.
+    """
+    recent, gains, first = _arrivals(), _antennas(), first_user * SLOT_LENGTH
+    for n in range(first, last_user * SLOT_LENGTH + len(scores) + ARRIVAL_SPREAD - 1):
+        best, cost, odds = -math.inf, 0.0, 0.0
+        for antenna in range(len(terms)):
+            gains[antenna] = terms[antenna, 0] / max(slot_powers[antenna, n] / terms[antenna, 2], 1.0)
+            cost += terms[antenna, 1]
+        for cfo in range(echoes.shape[1]):
+            log_odds = -cost
+            for antenna in range(len(terms)):
+                log_odds += gains[antenna] * echoes[antenna, cfo, n]
+            best = max(best, log_odds)
+            if len(cfo_odds):
+                odds += cfo_odds[cfo] * math.exp(min(log_odds, LARGEST_EXPONENT))
+        recent[n % ARRIVAL_SPREAD] = odds if len(cfo_odds) else math.exp(min(best, LARGEST_EXPONENT))
+        if n >= first + ARRIVAL_SPREAD - 1:
+            odds = 0.0
+            for arrival in range(ARRIVAL_SPREAD):
+                odds += recent[arrival]
+            score = math.log(absence + odds * (share / ARRIVAL_SPREAD))
+            for user in range(first_user, last_user + 1):
+                start = n + 1 - ARRIVAL_SPREAD - user * SLOT_LENGTH
+                if 0 <= start < len(scores):
+                    scores[start] += score
+
+
+@kernel
+def _best_place(
+    scores: Reals, echoes: Reals, slot_powers: Reals, terms: Reals, cfo_odds: Reals, slots: Reals
+) -> tuple[int, float]:
+    """The mean start near the highest score, and its lead. `terms` are as for `_add_slot_scores`.
+
+    The rows of `slots` get each user's likeliest CFO, the odds for its preamble, and its best echo SNR.
+    """
+    peak, rival, weights, moment = 0, -math.inf, 0.0, 0.0
+    for n in range(len(scores)):
+        if scores[n] > scores[peak]:
+            peak = n
+    for n in range(len(scores)):
+        if abs(n - peak) > _SAME_PLACE:
+            rival = max(rival, scores[n])
+        else:
+            weight = math.exp(scores[n] - scores[peak])
+            weights, moment = weights + weight, moment + weight * n
+    offset = int(moment / weights + 0.5)
+
+    for user in range(len(cfo_odds)):
+        likeliest = -1.0
+        for cfo in range(echoes.shape[1]):
+            odds = 0.0
+            for arrival in range(ARRIVAL_SPREAD):
+                n, snr, log_odds = offset + user * SLOT_LENGTH + arrival, 0.0, 0.0
+                for antenna in range(len(terms)):
+                    own = echoes[antenna, cfo, n] / max(
+                        slot_powers[antenna, n], FAINTEST_SLOT * terms[antenna, 2]
+                    )
+                    snr, log_odds = snr + own, log_odds + own * terms[antenna, 0] - terms[antenna, 1]
+                odds += math.exp(min(log_odds, LARGEST_EXPONENT)) / ARRIVAL_SPREAD
+                slots[2, user] = max(slots[2, user], snr)
+            slots[1, user] += odds / echoes.shape[1]
+            if odds * cfo_odds[user, cfo] > likeliest:
+                likeliest, slots[0, user] = odds * cfo_odds[user, cfo], cfo
+    return offset, scores[peak] - rival

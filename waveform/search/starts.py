@@ -9,10 +9,12 @@ import numpy as np
 from ..air_format import AirFormat
 from ..arrays import Bools, Samples
 from ..channel.settings import MAX_ANTENNAS
+from ..compiled.compiling import kernel
+from ..compiled.lane_math import complex_total, power
+from ..compiled.lanes import LANES, load_strided, total
 from ..errors import SettingsError
 from .detection import weigh_starts
 from .placement import Placement
-from .preambles import mean_power
 from .scan import peaks, scan
 
 _SHORT_RANGE = 2048  # with more room than this, a coarse scan picks the ranges to weigh
@@ -29,17 +31,34 @@ def centre(samples: Samples) -> tuple[Samples, Samples]:
             f"A window is a 1-D array of complex samples, or has a row for each of 1 to {MAX_ANTENNAS} "
             f"antennas. This one has shape {samples.shape}."
         )
-    with np.errstate(invalid="ignore", over="ignore"):
-        antennas = samples.astype(np.complex64, order="C", copy=False)[None if samples.ndim == 1 else ...]
-        centred, dc_offsets = np.empty_like(antennas), np.zeros(len(antennas), np.complex128)
-        for antenna, row in enumerate(antennas):
-            dc_offset = row.mean() if len(row) else np.complex64(0)
-            np.subtract(row, dc_offset, out=centred[antenna])
-            # Rounding is all that is left of a constant window, and NaN fails the comparison too.
-            if not max(1e-11 * abs(complex(dc_offset)) ** 2, 1e-30) < mean_power(centred[antenna]) < 1e30:
-                centred[antenna] = 0
-            dc_offsets[antenna] = dc_offset if cmath.isfinite(dc_offset) else 0
+    if samples.dtype != np.complex64 or not samples.flags.carray:
+        with np.errstate(invalid="ignore", over="ignore"):
+            samples = samples.astype(np.complex64, order="C")
+    antennas = samples[None] if samples.ndim == 1 else samples
+    centred, dc_offsets = np.empty(antennas.shape, np.complex64), np.empty(len(antennas), np.complex128)
+    for antenna in range(len(antennas)):
+        dc_offset, level = _subtract_mean(antennas[antenna], centred[antenna])
+        # Rounding is all that is left of a constant window, and NaN fails the comparison too.
+        if not max(1e-11 * abs(dc_offset) ** 2, 1e-30) < level < 1e30:
+            centred[antenna] = 0
+        dc_offsets[antenna] = dc_offset if cmath.isfinite(dc_offset) else 0
     return centred, dc_offsets
+
+
+@kernel
+def _subtract_mean(samples: Samples, centred: Samples) -> tuple[complex, float]:
+    """The mean, and about the mean power of the rest."""
+    whole, mean, energy = len(samples) // LANES * LANES, 0j, 0.0
+    for n in range(0, whole, LANES):
+        mean += complex_total(load_strided(samples, n, 1))
+    for n in range(whole, len(samples)):
+        mean += samples[n]
+    offset = np.complex64(mean * (1 / len(samples)))
+    for n in range(len(samples)):
+        centred[n] = samples[n] - offset
+    for n in range(0, whole, LANES):
+        energy += total(power(load_strided(centred, n, 1)))
+    return complex(offset), energy / whole
 
 
 def place_in_window(
@@ -48,9 +67,10 @@ def place_in_window(
     """The arguments are those of `weigh_starts`."""
     if centred.shape[1] < air_format.frame_length:
         return None
-    ranges = _ranges(centred, air_format, cfo_span)
-    placements = (weigh_starts(centred, foreign, air_format, *starts, cfo_span) for starts in ranges)
-    placement = next(filter(None, placements), None)
+    placement = None
+    for first, last in _ranges(centred, air_format, cfo_span):
+        if placement := weigh_starts(centred, foreign, air_format, first, last, cfo_span):
+            break
     if placement and centred.shape[1] - air_format.frame_length > _SHORT_RANGE:
         heard = np.isin(np.arange(len(centred)), placement.numbers)
         if centred[~heard].any():  # their noise may have put a poor range before a good one

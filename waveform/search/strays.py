@@ -1,14 +1,15 @@
 """Preambles that lie where the search does not look: outside the prefix, or at a far CFO."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 
-from ..air_format import CYCLIC_PREFIX_LENGTH, FFT_SIZE, SLOT_LENGTH
+from ..air_format import CYCLIC_PREFIX_LENGTH, FFT_SIZE, MAX_USERS, SLOT_LENGTH
 from ..arrays import Reals, Samples
 from ..channel_state import padded_slice
-from .echoes import ECHO_SAMPLES, find_echoes
+from .echoes import ECHO_SAMPLES, find_echoes, shifted_preambles
 from .frame_sync import FrameSync
 from .preambles import ECHO_TAPS, FAR_CFO_SPAN, MAX_CFO, TINY, cfo_grid, power, total
 
@@ -17,7 +18,10 @@ _LOCAL = np.full(33, 1 / 33, np.float32)
 _CHANCE_CLEAR, _CHANCE_FAR = 1e-8, 1e-6  # at one position and CFO
 # A preamble repeats after 64 samples, and noise can lift that repeat above it. Users are seldom so far off.
 _STRAY_COSTS = 6.0 * (np.abs(_DELAYS + (ECHO_TAPS - 1 - CYCLIC_PREFIX_LENGTH) / 2) > CYCLIC_PREFIX_LENGTH)
-_SIDELOBES = (0.7, 0.2)  # of a preamble's peak: one period away, and elsewhere
+_MIDDLE = MAX_USERS * SLOT_LENGTH
+_DISTANCES = np.abs(np.arange(-_MIDDLE, _MIDDLE))
+# The most that a preamble shows at a distance from its peak, as a share of that.
+_SIDELOBES = np.where(np.abs(_DISTANCES - FFT_SIZE) < 8, 0.7, 0.2) * (_DISTANCES < SLOT_LENGTH - 16)
 
 
 class Strays(NamedTuple):
@@ -35,16 +39,14 @@ def find_strays(samples: Samples, sync: FrameSync) -> Strays:
     users, first = len(sync.cfo), sync.block_start + int(_DELAYS[0])
     heads = padded_slice(samples, first, first + users * SLOT_LENGTH + ECHO_SAMPLES - 1)
     noises = np.reshape(sync.noise_variance, -1)
-    antennas = [
-        find_echoes(_evened(heads[antenna], float(noises[antenna])), users, FAR_CFO_SPAN)
-        for antenna in np.flatnonzero(sync.live)
-    ]
+    evened = [_evened(heads[antenna], float(noises[antenna])) for antenna in sync.live.nonzero()[0]]
+    antennas = [find_echoes(head, users, FAR_CFO_SPAN) for head in evened]
     scales = [1 / (each.slot_power + 1e-3).astype(np.float32) for each in antennas]
     if len(antennas) == 1:
         snrs = antennas[0].best * scales[0]
     else:
         snrs = total(each.energy * scale for each, scale in zip(antennas, scales, strict=True)).max(axis=0)
-    clear, telling = scipy.special.gammainccinv(ECHO_TAPS * len(antennas), (_CHANCE_CLEAR, _CHANCE_FAR))
+    clear, telling = _thresholds(len(antennas))
 
     snrs, delays, may_be_far = snrs.reshape(users, SLOT_LENGTH), np.full(users, np.nan), False
     for user in np.argsort(-snrs.max(axis=1)).tolist():
@@ -52,15 +54,19 @@ def find_strays(samples: Samples, sync: FrameSync) -> Strays:
         if (snr := snrs[user, peak]) < telling:
             continue
         position = user * SLOT_LENGTH + peak
-        taps = total(
-            power(each.taps[:, position : position + ECHO_TAPS]) * scale[position]
-            for each, scale in zip(antennas, scales, strict=True)
-        )
-        cfo = taps.sum(axis=1).argmax()
+        cfo = total(
+            each.energy[:, position] * scale[position] for each, scale in zip(antennas, scales, strict=True)
+        ).argmax()
         may_be_far |= abs(cfo_grid(FAR_CFO_SPAN)[cfo]) > MAX_CFO - 0.1
         if snr > clear:
-            delays[user] = _DELAYS[peak] + taps[cfo].argmax()
-            _drop_sidelobes(snrs.ravel(), position)
+            preamble = shifted_preambles(users, FAR_CFO_SPAN)[cfo]
+            taps = total(
+                power(np.correlate(head[position : position + ECHO_SAMPLES], preamble)) * scale[position]
+                for head, scale in zip(evened, scales, strict=True)
+            )
+            delays[user] = _DELAYS[peak] + taps.argmax()
+            # What a preamble puts into the neighbours' slots is not theirs.
+            snrs *= snrs > snr * _SIDELOBES[_MIDDLE - position :][: snrs.size].reshape(snrs.shape)
     return Strays(delays, bool(may_be_far))
 
 
@@ -74,8 +80,7 @@ def _evened(samples: Samples, noise: float) -> Samples:
     return evened
 
 
-def _drop_sidelobes(snrs: Reals, position: int) -> None:
-    """What a preamble puts into the neighbours' slots is not theirs."""
-    distance = np.abs(np.arange(len(snrs)) - position)
-    shares = np.where(np.abs(distance - FFT_SIZE) < 8, *_SIDELOBES) * (distance < SLOT_LENGTH - 16)
-    snrs *= snrs > shares * snrs[position]
+@lru_cache(maxsize=8)
+def _thresholds(antennas: int) -> list[float]:
+    chances = (_CHANCE_CLEAR, _CHANCE_FAR)
+    return [float(scipy.special.gammainccinv(ECHO_TAPS * antennas, chance)) for chance in chances]

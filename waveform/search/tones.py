@@ -15,7 +15,7 @@ import scipy.fft
 from ..air_format import FFT_SIZE, MAX_USERS, AirFormat
 from ..arrays import Bools, Reals, Samples
 from ..channel.signals import tone
-from .preambles import MAX_CFO, TINY, mean_power, power
+from .preambles import MAX_CFO, TINY, mean_power, power, summed_power
 
 _SEGMENT, _MOST_SEGMENTS = 2048, 4
 _GROUP = 32  # bins that share a floor
@@ -54,9 +54,9 @@ def remove_tones(samples: Samples, ignored: Bools | None = None) -> tuple[Sample
     The samples are free of constant DC. Those marked in `ignored`, such as bursts, give no evidence.
     """
     cleaned, tones = samples, dict[float, float]()
-    for antenna, row in enumerate(samples):
+    for antenna, rough in _strongest_lines(samples, None if ignored is None else ~ignored).items():
         usable = ~ignored[antenna] if ignored is not None and ignored[antenna].any() else None
-        for frequency, line in _fit_lines(row, usable).items():
+        for frequency, line in _fit_lines(samples[antenna], usable, rough).items():
             cleaned = samples.copy() if cleaned is samples else cleaned
             cleaned[antenna] -= line
             spacings = (frequency * FFT_SIZE + FFT_SIZE / 2) % FFT_SIZE - FFT_SIZE / 2
@@ -65,11 +65,11 @@ def remove_tones(samples: Samples, ignored: Bools | None = None) -> tuple[Sample
     return cleaned, tuple(Tone(*each) for each in sorted(tones.items(), key=lambda each: -each[1]))
 
 
-def _fit_lines(samples: Samples, usable: Bools | None) -> dict[float, Samples]:
+def _fit_lines(samples: Samples, usable: Bools | None, rough: float | None) -> dict[float, Samples]:
     """Each line by its frequency in cycles a sample. A strong one hides others, so they come one by one."""
     lines: dict[float, Samples] = {}
     rest = samples
-    while len(lines) < _MOST_LINES and (rough := _strongest_line(rest, usable)) is not None:
+    while len(lines) < _MOST_LINES and rough is not None:
         frequency = _exact_frequency(rest, usable, rough)
         if any(abs(frequency - known) * len(samples) < 1 for known in lines):
             break
@@ -80,49 +80,63 @@ def _fit_lines(samples: Samples, usable: Bools | None) -> dict[float, Samples]:
             rest = rest + lines[each]
             lines[each] = _line(rest, usable, each)
             rest -= lines[each]
+        rough = _strongest_lines(rest[None], None if usable is None else usable[None]).get(0)
     return lines
 
 
 @lru_cache(maxsize=4)
-def _taper_and_pilots(length: int) -> tuple[Reals, Bools]:
-    """The window for a segment, and the bins in which any format's pilots may lie."""
+def near_pilots(length: int) -> Bools:
+    """The bins of an FFT in which any format's pilots may lie."""
     pilots = AirFormat(MAX_USERS, 16).pilot_tones.ravel()
     distance = np.abs(np.fft.fftfreq(length, 1 / FFT_SIZE)[:, None] - pilots).min(axis=1)
-    return np.hanning(length).astype(np.complex64), distance < _PILOT_REACH + 2 * FFT_SIZE / length
+    return np.asarray(distance < _PILOT_REACH + 2 * FFT_SIZE / length)
 
 
-def _strongest_line(samples: Samples, usable: Bools | None) -> float | None:
-    """A steady line shows in a few segments, which cost far less than the whole."""
-    length = min(_SEGMENT, 1 << max(len(samples) // 2, 1).bit_length() - 1)
+@lru_cache(maxsize=4)
+def _taper(length: int) -> Samples:
+    return (np.hanning(length) / length).astype(np.complex64)
+
+
+def _strongest_lines(rows: Samples, usable: Bools | None) -> dict[int, float]:
+    """The rough frequency of the strongest line, by the number of each row that has one.
+
+    A steady line shows in a few segments, which cost far less than the whole.
+    """
+    samples = rows.shape[1]
+    length = min(_SEGMENT, 1 << max(samples // 2, 1).bit_length() - 1)
     if length < 8 * _GROUP:
-        return None
-    count = min(_MOST_SEGMENTS, len(samples) // length)
-    taper, near_pilots = _taper_and_pilots(length)
-    segments = np.empty((count, length), np.complex64)
-    for index, segment in enumerate(segments):
-        first = index * (len(samples) - length) // (count - 1)
-        np.multiply(samples[first : first + length], taper, out=segment)
+        return {}
+    count = min(_MOST_SEGMENTS, samples // length)
+    segments = np.empty((count, len(rows), length), np.complex64)
+    for index in range(count):
+        first = index * (samples - length) // (count - 1)
+        np.multiply(rows[:, first : first + length], _taper(length), out=segments[index])
         if usable is not None:
-            segment *= usable[first : first + length]
-    spectrum = power(scipy.fft.fft(segments, norm="forward", overwrite_x=True)).sum(axis=0)
+            segments[index] *= usable[:, first : first + length]
+    spectra = summed_power(scipy.fft.fft(segments, overwrite_x=True).reshape(count, -1)).reshape(-1, length)
 
-    groups = np.sort(spectrum.reshape(-1, _GROUP))
-    medians = groups[:, _GROUP // 2]
-    around = np.concatenate([medians[-1:], medians, medians[:1]])
+    groups = np.sort(spectra.reshape(len(rows), -1, _GROUP))
+    medians = groups[..., _GROUP // 2]
+    around = np.concatenate([medians[:, -1:], medians, medians[:, :1]], axis=1)
+    highest = medians.max(axis=1, keepdims=True)
     # Rounding leaves lines of its own in a window without noise.
-    floor = np.maximum(np.maximum(around[:-2], around[2:]), np.maximum(medians, 1e-6 * medians.max()))
+    floor = np.maximum(np.maximum(around[:, :-2], around[:, 2:]), np.maximum(medians, 1e-6 * highest))
     by_chance = (5 + 32 / count) * floor + TINY
-    if (groups[:, -1] < by_chance).all():
-        return None
-    least = by_chance.repeat(_GROUP)
-    data_tone = medians.max() * length / (1.5 * FFT_SIZE)  # as a line; the taper is 1.5 bins wide
-    least[near_pilots] = np.maximum(least[near_pilots], _ABOVE_PILOTS * data_tone)
-    is_peak = (spectrum > np.roll(spectrum, 1)) & (spectrum >= np.roll(spectrum, -1))
-    (peaks,) = (is_peak & (spectrum > least)).nonzero()
-    peaks = peaks[np.argsort(-spectrum[peaks])]
-    if not len(peaks) or (len(peaks) >= _COMB and spectrum[peaks[0]] < 30 * spectrum[peaks[_COMB - 1]]):
-        return None
-    return float(np.fft.fftfreq(length)[peaks[0]])
+    if not np.count_nonzero(groups[..., -1] > by_chance):
+        return {}
+    data_tone = highest * length / (1.5 * FFT_SIZE)  # as a line; the taper is 1.5 bins wide
+    stands_out = spectra > np.maximum(
+        by_chance.repeat(_GROUP, axis=1), _ABOVE_PILOTS * data_tone * near_pilots(length)
+    )
+    lines = {}
+    for row in stands_out.any(axis=1).nonzero()[0].tolist():
+        spectrum = spectra[row]
+        is_peak = (spectrum > np.roll(spectrum, 1)) & (spectrum >= np.roll(spectrum, -1))
+        (peaks,) = (is_peak & stands_out[row]).nonzero()
+        peaks = peaks[np.argsort(-spectrum[peaks])]
+        if len(peaks) and (len(peaks) < _COMB or spectrum[peaks[0]] >= 30 * spectrum[peaks[_COMB - 1]]):
+            lines[row] = float(np.fft.fftfreq(length)[peaks[0]])
+    return lines
 
 
 def _baseband(samples: Samples, usable: Bools | None, carrier: Samples) -> Samples:
