@@ -55,11 +55,11 @@ class _Filters(NamedTuple):
 
 @lru_cache(maxsize=8)
 def _filters(users: int) -> _Filters:
-    dft: Samples = np.exp(-2j * np.pi * np.outer(np.arange(_PERIODS), BIN_TONES) / FFT_SIZE) / 16
+    dft = np.asarray(np.exp(-2j * np.pi * np.outer(np.arange(_PERIODS), BIN_TONES) / FFT_SIZE) / 16, complex)
     to_taps = np.fft.ifft(dft * training_symbol(AirFormat(users, 16)))
     lags = np.arange(CYCLIC_PREFIX_LENGTH, SLOT_LENGTH)[:, None] - np.arange(CYCLIC_PREFIX_LENGTH + 1)
     echoes = preamble_waveform(users)[lags].conj()
-    to_tones: Samples = np.pad(dft[:, DATA_TONES], ((_CLEAN - _PERIODS, 0), (0, 0)))
+    to_tones = np.pad(dft[:, DATA_TONES], ((_CLEAN - _PERIODS, 0), (0, 0)))
     return _Filters(in_lanes(to_taps), in_lanes(to_tones), in_lanes(echoes / np.linalg.norm(echoes, axis=0)))
 
 
