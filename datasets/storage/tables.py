@@ -5,12 +5,12 @@ are whole, and its column `crc32` holds each row's checksum.
 """
 
 import math
-import zlib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from zlib_ng.zlib_ng import crc32  # the same sums as zlib, many times as fast
 
 from ...waveform.errors import DataError
 
@@ -59,7 +59,7 @@ def row_checksums(columns: Columns, rows: Rows) -> NDArray[np.uint32]:
     checksums = [0] * row_count(rows)
     for name, dtype in columns.items():
         data, size = rows[name].reshape(-1).view(np.uint8).data, dtype.itemsize
-        checksums = [zlib.crc32(data[i * size : (i + 1) * size], crc) for i, crc in enumerate(checksums)]
+        checksums = [crc32(data[i * size : (i + 1) * size], crc) for i, crc in enumerate(checksums)]
     return np.array(checksums, "<u4")
 
 
