@@ -73,6 +73,15 @@ def despread(evidence: Floats, slot_chips: Positions, channel: Floats) -> None:
 
 
 @kernel
+def total_certainty(channel: Floats) -> float:
+    """Σ tanh² of half LLRs, shape (rows, 16)."""
+    value = broadcast(0.0)
+    for row in range(len(channel)):
+        value += power(tanh(load(channel, row)))
+    return float(total(value))
+
+
+@kernel
 def respread(
     posterior: Floats,
     chip_slots: Positions,
@@ -88,12 +97,14 @@ def respread(
 
     chip_slots: (tiles, chips a symbol, 48, 16), positions in `posterior`. symbols: (tiles, 64, rails, 16).
     """
+    beliefs = scratch_tile()
     for tile in range(len(symbols)):
         payload = load(is_payload, tile)
         for rail in range(symbols.shape[2]):
+            for index in range(len(DATA_BINS)):  # apart, since two short loops overlap better than a long one
+                store(gather(posterior, chip_slots, tile, rail, index), beliefs, index, 0)
             for index in range(len(DATA_BINS)):
-                k = DATA_BINS[index]
-                belief = gather(posterior, chip_slots, tile, rail, index)
+                k, belief = DATA_BINS[index], load(beliefs, index, 0)
                 if kind == _EXTRINSIC:
                     belief -= load(evidence, tile, k, rail)
                 mean = copysign(unit, belief) if kind == _HARD else tanh(belief) * unit

@@ -26,6 +26,7 @@ from ...waveform.compiled.lanes import (
     total,
     where_greater,
 )
+from .chips import DATA_BINS
 from .tiles import Floats
 
 DELAYS = np.arange(-4, 20)  # the prefix, and a margin for timing errors and fractional delays
@@ -141,18 +142,34 @@ def _finish(
     return min(max(ripple + (excess - expected) / (tones + 1e-20), 0.0), 0.1 * energy / FFT_SIZE)
 
 
+@inline
+def _energy(response: Samples) -> float:
+    energy = 0.0
+    for a in range(len(response)):
+        for k in DATA_BINS:
+            energy += scalar_power(response[a, k])
+    return energy
+
+
 @kernel
 def estimate_response(
-    sums: Samples, weights: Reals, tap_powers: Reals, ripples: Reals, passes: int, response: Samples
+    sums: Samples,
+    weights: Reals,
+    tap_powers: Reals,
+    ripples: Reals,
+    passes: int,
+    inertia: float,
+    response: Samples,
 ) -> None:
     """Weighted LMMSE from observations sums / weights of variance 1 / weights, each (antennas, 64).
 
     Each pass also updates `tap_powers` by MacKay's rule; zero passes leaves them alone. The last one updates
-    each antenna's ripple.
+    each antenna's ripple. With `inertia`, the response's level keeps that share of its old one, in decibels.
     """
     observed, precision = _scratch_tones(), _scratch_tones()
     lags, taps, variances = _scratch_taps(), _scratch_taps(), _scratch_reals()
     energies, freedoms = _scratch_reals(), _scratch_reals()
+    old_energy = _energy(response)
     for passes_left in range(max(passes, 1) - 1, -1, -1):
         information = 1e-12
         for tap in range(TAPS):
@@ -179,3 +196,8 @@ def estimate_response(
         if passes:
             for tap in range(TAPS):  # a tap never dies, so that later evidence can revive it
                 tap_powers[tap] = max(energies[tap] / freedoms[tap], 0.1 / information)
+    if inertia > 0 and old_energy > 0:
+        scale = np.float32((old_energy / (_energy(response) + 1e-30)) ** (inertia / 2))
+        for a in range(len(response)):
+            for k in range(FFT_SIZE):
+                response[a, k] *= scale

@@ -1,9 +1,10 @@
 """What every built-in receiver iterates on: a frame's users, and what they leave unexplained."""
 
+import operator
 import threading
 from collections.abc import Callable
 from functools import lru_cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -21,8 +22,7 @@ from .interface import Decoded, Observation
 from .timing import best_block_shift, delay_profile
 from .user import Turn, User
 
-_DATA_MEAN = IS_DATA.astype(float) / len(DATA_BINS)
-_NO_TURN = np.ones((1, FFT_SIZE), complex)
+_DATA_MEAN = IS_DATA / len(DATA_BINS)
 _USUAL, _LOUD = 0.3, 1.8  # a quantile of the blocks' energies, and a multiple of it
 _Buffers = TypeVar("_Buffers")
 _thread = threading.local()
@@ -36,19 +36,25 @@ def reused(kind: Callable[..., _Buffers], *arguments: object) -> _Buffers:
     return buffers
 
 
+def _per_antenna(value: object, antennas: int) -> list[Any]:
+    values = np.asarray(value).tolist()
+    return values if isinstance(values, list) else [values] * antennas
+
+
 class Mixture:
     """A frame under decoding. It holds only the live antennas, each scaled to a power of about 1.
 
     gain and noise_variance: (antennas,). energies: (users, antennas), as they were known at the outset.
+    phasors, responses and noises: those of all users, each of which works on its own row.
     """
 
-    gain: Reals
-    energies: Reals
+    gain: list[float]
+    energies: list[list[float]]
     convergence: list[list[int]]
     block_weights: Reals | None  # from `weigh_blocks`, once bursts are expected
     _rows: list[int]  # the live ones among all antennas
-    _all_noise: Reals
-    _all_offsets: Samples
+    _all_noise: list[float]
+    _all_offsets: list[complex]
     _windows: list[tuple[Samples, complex]]  # with their DC offsets
 
     def __init__(self, air_format: AirFormat, antennas: int, decoder: type[Decoder]) -> None:
@@ -58,6 +64,9 @@ class Mixture:
         self._spared: User | None = None  # the user whose signal the grid holds
         self._nothing = self._grid[:0]
         self.noise_variance: Reals = np.ones(antennas)
+        self.phasors = tiles.zeros(air_format.users, self.tiles, 2)
+        self.responses: Samples = np.zeros((air_format.users, antennas, FFT_SIZE), np.complex64)
+        self.noises = np.zeros(self.responses.shape, np.float32)
         self.turn = Turn(air_format, antennas)
         self.users = [User(self, index, decoder(air_format, index)) for index in range(air_format.users)]
 
@@ -80,7 +89,9 @@ class Mixture:
         live = energy.any(axis=1) | (not energy.any())
         mixture = cls._loaded(observation, decoder, truth, truth.start, energy, live)
         responses = (
-            responses[live] * mixture.gain[:, None, None] * mixture._drift_to_middle(truth.clock_drift)
+            responses[live]
+            * np.reshape(mixture.gain, (-1, 1, 1))
+            * mixture._drift_to_middle(truth.clock_drift)
         )
         phasors = tiles.to_tiles(np.exp(1j * truth.phase.T))
         for user in mixture.users:
@@ -100,20 +111,25 @@ class Mixture:
         energy: Reals,
         live: Bools,
     ) -> "Mixture":
+        # In plain numbers: for so few, NumPy's overhead would be most of the work.
         rows: list[int] = live.nonzero()[0].tolist()
         mixture = reused(cls, observation.air_format, len(rows), decoder)
-        mixture._rows = rows
-        mixture._all_noise = np.full(len(live), levels.noise_variance, float)
-        mixture._all_offsets = np.full(len(live), levels.dc_offset, complex)
-        samples = np.reshape(observation.samples, (len(live), -1))
-        mixture._windows = [(samples[row], mixture._all_offsets[row]) for row in rows]
-        noise, energy = mixture._all_noise[live], energy.reshape(len(live), -1)[live].T
-        power = noise + energy.sum(axis=0)
-        power[power == 0] = 1
-        mixture.gain, mixture.energies = power**-0.5, energy / power
-        mixture.noise_variance = np.maximum(noise / power, NOISE_FLOOR)
+        noises, offsets = (
+            _per_antenna(each, len(live)) for each in (levels.noise_variance, levels.dc_offset)
+        )
+        mixture._rows, mixture._all_noise, mixture._all_offsets = rows, noises, offsets
+        samples = np.asarray(observation.samples).reshape(len(live), -1)
+        mixture._windows = [(samples[row], offsets[row]) for row in rows]
+        energies = energy.reshape(len(live), -1).tolist()
+        powers = {row: noises[row] + sum(energies[row]) or 1.0 for row in rows}
+        mixture.gain = [power**-0.5 for power in powers.values()]
+        mixture.energies = [[each[row] / powers[row] for row in rows] for each in zip(*energies, strict=True)]
+        mixture.noise_variance = np.array([max(noises[row] / powers[row], NOISE_FLOOR) for row in rows])
         mixture.convergence, mixture.block_weights = [], None
         mixture.turn.set_interferers(())
+        mixture.phasors.fill(0)
+        mixture.responses.fill(0)
+        mixture.noises[:] = mixture.noise_variance[:, None]
         mixture._cut(start)
         for user in mixture.users:
             user.reset()
@@ -167,43 +183,41 @@ class Mixture:
 
     def _drift_to_middle(self, drifts: Reals) -> Samples:
         """What takes a ChannelState's responses, which hold at the frame's start, to the kernels'."""
-        if not drifts.any():
-            return _NO_TURN
         middle = self.tiles * LANES / 2 * BLOCK_LENGTH + CYCLIC_PREFIX_LENGTH + FFT_SIZE / 2
         turn: Samples = np.exp(2j * np.pi * drifts[:, None] * middle / FFT_SIZE * BIN_TONES)
         return turn
 
     def strongest_first(self) -> list[User]:
-        snrs = (self.energies @ (1 / self.noise_variance)).tolist()
+        noises = self.noise_variance.tolist()
+        snrs = [sum(map(operator.truediv, energies, noises)) for energies in self.energies]
         return sorted(self.users, key=lambda user: -snrs[user.index])
 
     @property
     def all_decoded(self) -> bool:
-        return all(user.decoded or not user.present for user in self.users)
+        return not [user for user in self.users if user.present and not user.decoded]
 
     def end_round(self) -> None:
         self.convergence.append([user.decoder.failed_checks for user in self.users])
 
     def verdict(self) -> Decoded:
         users, blocks = self.users, self.air_format.blocks
-        phasors: Floats = np.array([user.phasors for user in users])
-        drifts = np.array([user.drift for user in users])
-        responses = np.zeros((len(self._all_noise), len(users), FFT_SIZE), complex)
-        noise, turns = self._all_noise.copy(), self._drift_to_middle(drifts)
-        for antenna, (row, gain) in enumerate(zip(self._rows, self.gain.tolist(), strict=True)):
-            responses[row] = np.array([user.response[antenna] for user in users]) / turns / gain
-            noise[row] = (
-                min((np.array([user.noise[antenna] for user in users]) @ _DATA_MEAN).tolist()) / gain**2
-            )
-        several = len(noise) > 1
+        drifts, noise = np.array([user.drift for user in users]), self._all_noise.copy()
+        responses = np.zeros((len(noise), len(users), FFT_SIZE), complex)
+        least_noises = map(min, (self.noises @ _DATA_MEAN).T.tolist())
+        for antenna, (row, gain, least) in enumerate(zip(self._rows, self.gain, least_noises, strict=True)):
+            np.multiply(self.responses[:, antenna], 1 / gain, out=responses[row])
+            noise[row] = least / gain**2
+        if any(user.drift for user in users):
+            responses /= self._drift_to_middle(drifts)
+        several, phasors = len(noise) > 1, self.phasors
         estimate = ChannelState(
             start=self.block_start,
             cfo=np.array([user.cfo for user in users]),
             response=responses if several else responses[0],
             phase=np.arctan2(phasors[:, :, 1], phasors[:, :, 0]).reshape(len(users), -1)[:, :blocks],
             clock_drift=drifts,
-            noise_variance=noise if several else noise.item(),
-            dc_offset=self._all_offsets if several else self._all_offsets.item(),
+            noise_variance=np.array(noise) if several else noise[0],
+            dc_offset=np.array(self._all_offsets, complex) if several else complex(self._all_offsets[0]),
         )
         return Decoded(
             bits=np.array([user.decoder.bits() for user in users]),
@@ -211,5 +225,5 @@ class Mixture:
             present=np.array([user.present for user in users]),
             iterations=np.array([user.iterations for user in users]),
             estimate=estimate,
-            convergence=np.reshape(self.convergence, (-1, len(users))) / self.air_format.code_bits,
+            convergence=np.array(self.convergence).reshape(-1, len(users)) / self.air_format.code_bits,
         )

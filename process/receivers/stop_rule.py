@@ -35,4 +35,4 @@ class StopRule:
 
     @property
     def reached(self) -> bool:
-        return all(user.index in self._confirmed or not user.present for user in self.mixture.users)
+        return not [user for user in self.mixture.users if user.present and user.index not in self._confirmed]

@@ -111,27 +111,21 @@ class User:
         self._variances = tiles.zeros(mixture.tiles, FFT_SIZE)
         self._own = tiles.zeros(mixture.antennas, mixture.tiles, FFT_SIZE, 2)
         self._ignores_pilots = False
-        self.phasors = tiles.zeros(mixture.tiles, 2)
-        self.response: Samples = np.zeros((mixture.antennas, FFT_SIZE), np.complex64)
-        self.noise = np.zeros((mixture.antennas, FFT_SIZE), np.float32)
+        self.phasors: Floats = mixture.phasors[index]
+        self.response: Samples = mixture.responses[index]
+        self.noise: Floats = mixture.noises[index]
         self._priors = tiles.zeros(mixture.tiles if self.turn.has_levels else 0, FFT_SIZE, 4)
         self._rails = self._means.reshape(mixture.tiles, FFT_SIZE, -1, LANES)
-        self._channel = decoder.channel.reshape(-1, LANES)
+        self.despread = decoder.channel.reshape(-1, LANES)
+        self._beliefs = decoder.posterior.ravel(), self.resources.chip_slots, self.turn.evidence
         self.withdraw()
         self.reset()
 
     def reset(self) -> None:
         self.forget_data()
-        self.response.fill(0)
-        self.phasors.fill(0)
-        self.noise[:] = self.mixture.noise_variance[:, None]
         self.cfo = self.drift = 0.0
         self.iterations = 0
         self.present = self.has_channel = True
-
-    @property
-    def decoded(self) -> bool:
-        return self.decoder.failed_checks == 0
 
     def forget_data(self) -> None:
         """Back to knowing only the preamble and pilots."""
@@ -140,8 +134,10 @@ class User:
             self._means[:], self._ignores_pilots = resources.known_symbols, False
         self.symbols, self.variances = resources.known_symbols, resources.known_variances
         self.lasting_bins = len(resources.pilot_tones)
-        self._priors.fill(0)
+        if self.turn.has_levels:
+            self._priors.fill(0)
         self.decoder.reset()
+        self.decoded = False
 
     def ignore_pilots(self) -> None:
         """From the known symbols on until `forget_data`, they are neither believed nor cancelled."""
@@ -171,20 +167,20 @@ class User:
         turn.combine(self)
         if turn.has_levels:
             chips.demap_16qam(turn.matched, turn.gains, self._priors, turn.evidence)
-        chips.despread(turn.evidence, self.resources.slot_chips, self._channel)
+        chips.despread(turn.evidence, self.resources.slot_chips, self.despread)
         self.iterations += self.decoder.iterate(iterations, early_stop=early_stop)
+        self.decoded = not self.decoder.failed_checks
 
     def update_symbols(self, kind: Symbols, *, variances: bool = True) -> None:
         """Take the decoder's beliefs. A receiver that reads no variances can save writing them."""
         turn = self.turn
         if kind is Symbols.PROPAGATED and not len(turn.gains):
             kind = Symbols.EXTRINSIC
-        beliefs = self.decoder.posterior.ravel(), self.resources.chip_slots, turn.evidence
         soft = kind is not Symbols.HARD and (variances or turn.has_levels)
         self.symbols, self.variances = self._means, self._variances if soft else _CERTAIN
         self.lasting_bins = len(self.resources.bins)
         moments = self._rails, self._variances if soft else _UNWANTED, turn.prior_variances
-        common = *beliefs, self.resources.is_payload, int(kind), turn.unit, *moments
+        common = *self._beliefs, self.resources.is_payload, int(kind), turn.unit, *moments
         if turn.has_levels:
             chips.respread_16qam(*common, turn.matched, turn.gains, self.decoded, self._priors)
         else:

@@ -20,7 +20,12 @@ from .whitening import Whitening
 _REFINING_TURNS = 3  # after these, a decoded user rests until the others catch up
 _REVIEW_EVERY = 4
 _MOST_NULLS = 2  # continuous interferers
-_PATIENCE = 12  # rounds without a new low in failed checks
+_PATIENCE, _PROGRESS = 12, 0.99  # rounds in which the failed checks do not fall to this share
+
+
+def _doubt_stalls(trackers: list[Tracker]) -> None:
+    for tracker in trackers:
+        tracker.prospect.doubt()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,21 +57,28 @@ class _Schedule(BuiltinReceiver):
         for round_number in range(1, self.rounds + 1):
             reviewing = round_number % _REVIEW_EVERY == 0
             for tracker in trackers:
-                resting = tracker.decoded_turns >= _REFINING_TURNS and not (reviewing or mixture.all_decoded)
-                if tracker.user.present and not (self.early_stop and (resting or stop.reached)):
+                if tracker.user.present and not (self.early_stop and self._rests(tracker, stop, reviewing)):
                     self._take_turn(tracker, supervisor)
                     stop.note_turn(tracker.user, settled=tracker.settled)
+                    if tracker.decoded_turns == 1:
+                        _doubt_stalls(trackers)
             mixture.end_round()
 
-            if (failed := sum(mixture.convergence[-1])) < fewest_failed:
+            if (failed := sum(mixture.convergence[-1])) < _PROGRESS * fewest_failed:
                 fewest_failed, last_progress = failed, round_number
-            finished = stop.reached or round_number - last_progress >= _PATIENCE
+            stuck = [each for each in trackers if each.user.present and not each.user.decoded]
+            hopeless = self.early_stop and bool(stuck) and all(each.prospect.stalled for each in stuck)
+            finished = stop.reached or hopeless or round_number - last_progress >= _PATIENCE
             due = (reviewing or finished) and round_number < self.rounds
-            if due and not mixture.all_decoded and self._review(mixture, supervisor, last_chance=finished):
-                stop = StopRule(mixture)
-                fewest_failed = np.inf
+            if due and stuck and self._review(mixture, supervisor, last_chance=finished):
+                stop, fewest_failed = StopRule(mixture), np.inf
+                _doubt_stalls(trackers)
             elif finished and self.early_stop:
                 break
+
+    def _rests(self, tracker: Tracker, stop: StopRule, reviewing: bool) -> bool:
+        idle = tracker.decoded_turns >= _REFINING_TURNS or tracker.prospect.stalled
+        return (idle and not (reviewing or stop.mixture.all_decoded)) or stop.reached
 
     def _review(self, mixture: Mixture, supervisor: Supervisor | None, *, last_chance: bool) -> bool:
         """Returns whether something changed that deserves more rounds."""
@@ -84,6 +96,7 @@ class _Schedule(BuiltinReceiver):
         user.decode(self.decoder_iterations, early_stop=self.early_stop)
         user.update_symbols(Symbols.HARD if user.decoded else tracker.ingredients.soft_symbols)
         tracker.decoded_turns = tracker.decoded_turns + 1 if user.decoded else 0
+        tracker.prospect.note_turn()
         if supervisor and tracker.decoded_turns == 1:  # now all the data is known
             tracker.estimate()
         user.cancel()

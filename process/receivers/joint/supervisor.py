@@ -18,7 +18,7 @@ _HINT_SCORE, _BACKING_SCORE, _PRESENT_SCORE, _CLEAR_PILOTS = 2.0, 8.0, 22.0, 25.
 _PRESENT_DATA_SCORE = 17.0
 _CANCELLATION_DEPTH = 1e-3
 _SAME_CFO = 0.01
-_WELL_ON_ITS_WAY = 0.08  # share of failed checks
+_WELL_ON_ITS_WAY, _FAILING_ON_NOISE, _CHANCE_FIT = 0.08, 0.24, 2.0  # shares of failed checks
 _WORTH_RETIMING = 0.01  # interference between blocks, as a share of the noise
 _MAX_RETIMINGS = 3
 _NARROW_CFO = 0.55
@@ -31,6 +31,7 @@ class Supervisor:
     def __init__(self, mixture: Mixture, sync: FrameSync, ingredients: Ingredients) -> None:
         self._mixture, self._ingredients = mixture, ingredients
         self._tried: list[list[float]] = [[] for _ in mixture.users]
+        self._confirmed = [False] * len(mixture.users)  # by the latest review
         self._retimings = 0
         self._first_weights = mixture.block_weights
         self._preamble_cfos: list[float] = sync.cfo.tolist()
@@ -38,7 +39,8 @@ class Supervisor:
         self.trackers = [Tracker(user, ingredients) for user in mixture.strongest_first()]
         # Until its own start, a user counts as flat interference.
         for user in mixture.users:
-            user.response[:] = np.sqrt(mixture.energies[user.index, :, None])
+            for response, energy in zip(user.response, mixture.energies[user.index], strict=True):
+                response.fill(energy**0.5)
             user.has_channel = False
             user.cfo = self._preamble_cfos[user.index]
         self._starting: dict[int, float | None] = {user.index: None for user in mixture.users}
@@ -109,6 +111,9 @@ class Supervisor:
     def _reacquire(self, tracker: Tracker, last_chance: bool) -> bool:
         user = tracker.user
         candidate = acquire(user, wide=self._wide)
+        self._confirmed[user.index] = self._confirms(user, candidate)
+        if self._confirmed[user.index]:
+            return False
         if (last_chance or candidate.pilots < _CLEAR_PILOTS) and self._ingredients.data_acquisition:
             candidate = acquire(user, wide=self._wide, use_data=True)
         was_present, user.present = user.present, self._is_present(user, candidate)
@@ -124,6 +129,8 @@ class Supervisor:
     def _look_everywhere(self, tracker: Tracker) -> bool:
         """Noise now and then makes a preamble rule out the true CFO, which clear pilots still show."""
         user = tracker.user
+        if self._confirmed[user.index]:
+            return False
         candidate = acquire(user, wide=self._wide, everywhere=True)
         if found := candidate.pilots > _CLEAR_PILOTS and self._is_new(user, candidate):
             self._starting[user.index] = candidate.cfo
@@ -137,6 +144,15 @@ class Supervisor:
             self._mixture.block_weights = self._first_weights  # the wrong pilots made blocks look loud
             self._starting[user.index] = self._preamble_cfos[user.index]
         return doubted
+
+    def _confirms(self, user: User, candidate: Candidate) -> bool:
+        """Whether clear pilots show the CFO in use, and the decoder finds more of its code than in noise."""
+        air_format = self._mixture.air_format
+        most_failed = (_FAILING_ON_NOISE - _CHANCE_FIT / air_format.info_bits**0.5) * air_format.code_bits
+        is_clear = (
+            user.present and candidate.pilots > _CLEAR_PILOTS and abs(candidate.cfo - user.cfo) < _SAME_CFO
+        )
+        return is_clear and user.decoder.failed_checks < most_failed and not self._is_new(user, candidate)
 
     def _is_locked(self, user: User) -> bool:
         """A decoder that is well on its way has the right CFO, however phase noise has spread the lines."""

@@ -12,12 +12,15 @@ from ..mixture import reused
 from ..user import User
 from .acquisition import CYCLES_PER_BLOCK, acquire_drift
 from .ingredients import Ingredients
+from .prospect import Prospect
 from .single_path import fit_single_path
 
 _RADIANS_PER_BLOCK = 2 * math.pi * CYCLES_PER_BLOCK
 _DRIFT_PRIOR = 20e-6  # standard deviation: crystals are within about this of each other
 _OUTER_TONE, _SETTLED_RADIANS = int(DATA_TONES[-1]), 0.1
 _FIRST_PASSES = 3  # of tap learning; later turns add one each
+# Too high a level makes the soft symbols too sure, and they in turn make the level too low.
+_INERTIA = 0.4
 _GUESS_SNR = 2.0  # on each tone
 _FEWEST_CALM = 8  # blocks from which the tones' noise is learnt
 _FIXED_STEP_VARIANCE = np.full_like(phase_smoother.STEP_VARIANCES, 1e-4)
@@ -43,7 +46,7 @@ class Tracker:
     def __init__(self, user: User, ingredients: Ingredients) -> None:
         self.user, self.mixture, self.ingredients = user, user.mixture, ingredients
         self.tap_powers: Reals = np.empty(sparse_channel.TAPS)
-        self.decoded_turns = 0
+        self.decoded_turns, self.prospect = 0, Prospect(user)
         self.trusts_pilots, self.assumes_single_path = True, False
         self._guess: Samples | None = None
         self._blocks = user.mixture.air_format.blocks
@@ -63,9 +66,10 @@ class Tracker:
             user.forget_data()
         if not self.trusts_pilots:
             user.ignore_pilots()
+        self.prospect.restart()
         user.cfo = cfo
         user.drift = acquire_drift(user, _DRIFT_PRIOR) if self.ingredients.drift_tracking else 0.0
-        levels = zip(mixture.energies[user.index].tolist(), mixture.noise_variance.tolist(), strict=True)
+        levels = zip(mixture.energies[user.index], mixture.noise_variance.tolist(), strict=True)
         self.tap_powers.fill(
             sum(max(energy, 0.05 * floor) for energy, floor in levels) / (8 * mixture.antennas)
         )
@@ -166,7 +170,10 @@ class Tracker:
             user.response[:] = sums / (totals + 1 / self.tap_powers.sum())
             return
         passes *= self.ingredients.tap_learning
-        sparse_channel.estimate_response(sums, totals, self.tap_powers, self._ripples, passes, user.response)
+        inertia = _INERTIA if user.lasting_bins > 2 and not user.decoded else 0.0
+        sparse_channel.estimate_response(
+            sums, totals, self.tap_powers, self._ripples, passes, inertia, user.response
+        )
 
     def _update_drift(self) -> None:
         if self.ingredients.drift_tracking:

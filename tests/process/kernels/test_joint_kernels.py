@@ -105,7 +105,7 @@ def test_the_channel_estimate_is_the_lmmse_one(rng):
     prior = (basis * tap_powers) @ basis.conj().T + ripple * np.eye(64)
     response = np.empty(64, np.complex64)
     sparse_channel.estimate_response(
-        sums[None], weights[None], tap_powers, np.array([ripple]), 0, response[None]
+        sums[None], weights[None], tap_powers, np.array([ripple]), 0, 0.0, response[None]
     )
     np.testing.assert_allclose(
         response, prior @ np.linalg.solve(weights[:, None] * prior + np.eye(64), sums), atol=2e-3
@@ -117,7 +117,7 @@ def test_single_precision_fits_a_channel_at_the_highest_snr(rng):
     truth = np.fft.fft(complex_noise(16, rng) / 4, 64)
     tap_powers, response = np.full(24, 0.1), np.empty((1, 64), np.complex64)
     sparse_channel.estimate_response(
-        (weights * truth)[None], weights[None], tap_powers, np.zeros(1), 3, response
+        (weights * truth)[None], weights[None], tap_powers, np.zeros(1), 3, 0.0, response
     )
     assert np.mean(abs(response - truth)[0, IS_DATA] ** 2) < 1e-5
 
@@ -142,6 +142,6 @@ def test_tap_learning_finds_the_taps_that_any_antenna_uses(rng, taps):
     weights = np.tile(20.0 * IS_DATA, (len(taps), 1))
     sums = weights * truth + weights**0.5 * complex_noise(truth.size, rng).reshape(-1, 64)
     tap_powers, response = np.full(24, 0.1), np.empty(truth.shape, np.complex64)
-    sparse_channel.estimate_response(sums, weights, tap_powers, np.zeros(len(taps)), 6, response)
+    sparse_channel.estimate_response(sums, weights, tap_powers, np.zeros(len(taps)), 6, 0.0, response)
     assert list(sparse_channel.DELAYS[tap_powers > 0.02]) == [2, 7]
     np.testing.assert_allclose(response, truth, atol=0.2)

@@ -1,0 +1,45 @@
+"""Whether a user's decoder may still get anywhere."""
+
+import math
+
+from ...kernels.chips import total_certainty
+from ..user import User
+
+# The code opens where its input's mean of tanh² reaches about this. Short words scatter more around it.
+_THRESHOLD, _SCATTER = 0.455, 1.2
+_HORIZON = 8  # turns, at the last one's pace
+_CLOSE = 0.025  # share of failed checks, below which the evidence is not judged
+_STANDSTILL = 0.01  # change in the failed checks
+_STALLED_TURNS = 2
+
+
+class Prospect:
+    """A turn is futile if the evidence is too weak for the code and hardly grows, or if nothing moves."""
+
+    def __init__(self, user: User) -> None:
+        self._user, air_format = user, user.mixture.air_format
+        self._code_bits = air_format.code_bits
+        self._needed = _THRESHOLD - _SCATTER / math.sqrt(air_format.info_bits)
+        self.restart()
+
+    def restart(self) -> None:
+        self._certainty, self._failed, self._futile_turns = 1.0, 0, 0
+
+    def doubt(self) -> None:
+        """Something has changed that takes a turn to show."""
+        self._futile_turns = min(self._futile_turns, _STALLED_TURNS - 1)
+
+    def note_turn(self) -> None:
+        if not (failed := self._user.decoder.failed_checks):
+            self.restart()
+            return
+        certainty = total_certainty(self._user.despread) / self._code_bits
+        in_reach = certainty + _HORIZON * abs(certainty - self._certainty)
+        too_weak = in_reach < self._needed and failed > _CLOSE * self._code_bits
+        still = abs(failed - self._failed) <= _STANDSTILL * failed and in_reach - certainty < _STANDSTILL
+        self._futile_turns = self._futile_turns + 1 if too_weak or still else 0
+        self._certainty, self._failed = certainty, failed
+
+    @property
+    def stalled(self) -> bool:
+        return self._futile_turns >= _STALLED_TURNS
