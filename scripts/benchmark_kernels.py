@@ -14,10 +14,11 @@ from markdown_tables import Table
 
 from idmalab.process import kernels
 from idmalab.process.kernels.decoder import CodeGraph, RepeatAccumulateDecoder
+from idmalab.process.receivers.rehearsal import warm_up
 from idmalab.process.registry.builtin import BUILTIN_RECEIVERS
 from idmalab.waveform import AirFormat, code_interleaver
 from idmalab.waveform.arrays import Bools, Ints, Reals
-from idmalab.waveform.compiled.compiling import uncached, warm_up
+from idmalab.waveform.compiled.compiling import uncached
 
 INFO_BITS, ITERATIONS, WORDS, EBN0_DB = 2400, 20, 100, 1.0
 INFO_OF_STEP = code_interleaver(AirFormat(3, INFO_BITS), 0) // 3

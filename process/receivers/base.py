@@ -1,6 +1,5 @@
 """What the built-in receivers share besides their mathematics."""
 
-import copy
 import re
 from dataclasses import fields
 from numbers import Integral
@@ -8,13 +7,10 @@ from typing import Any, ClassVar, get_args
 
 import numpy as np
 
-from ...waveform.air_format import AirFormat
-from ...waveform.channel.model import ChannelModel, simulate_window
 from ...waveform.channel_state import ChannelState
 from ...waveform.errors import SettingsError
-from ...waveform.sequences import trigger_payloads
 from .decoding import Decoder, SumProduct
-from .interface import InformedReceiver, Observation, Receiver
+from .interface import Observation
 
 MAX_ITERATIONS = 10_000
 
@@ -66,16 +62,3 @@ class BuiltinReceiver:
                 f"The truth has {truth.antennas} antennas, the samples {observation.antennas}."
             )
         return truth.select(self.chosen_antennas(truth.antennas)) if truth.antennas > 1 else truth
-
-    def _rehearse(self, modulation: str = "bpsk") -> None:
-        """Decode one small frame, which loads the kernels that the receiver uses in a clean band."""
-        air_format = AirFormat(users=2, info_bits=64, modulation=modulation)
-        bits, rng = trigger_payloads(air_format, 0), np.random.default_rng(0)
-        window, truth = simulate_window(air_format, bits, 25, ChannelModel(fading=False, antennas=2), rng)
-        observation = Observation(window, air_format)
-        receiver = copy.copy(self)
-        object.__setattr__(receiver, "antennas", "all")
-        if isinstance(receiver, InformedReceiver):
-            receiver.decode_with_truth(observation, truth)
-        elif isinstance(receiver, Receiver):
-            receiver.decode(observation)

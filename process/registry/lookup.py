@@ -44,6 +44,7 @@ class ReceiverSpec:
     folder: str = ""
     instance: AnyReceiver | None = None
     modulation: str = "bpsk"
+    antennas: int = 1
     travelled: bool = False
     key: str = field(default_factory=lambda: uuid.uuid4().hex)  # lets a worker build it only once
 
@@ -156,7 +157,7 @@ def fit_receivers(
         if antennas > 1 and not takes_several_antennas(receiver):
             _log.warning("%s takes one antenna, so it gets only the first of %d.", spec.name, antennas)
         info = dataclasses.replace(spec.info, antennas=None if used == tuple(range(antennas)) else used)
-        fitted.append(dataclasses.replace(spec, info=info, modulation=modulation))
+        fitted.append(dataclasses.replace(spec, info=info, modulation=modulation, antennas=antennas))
     return fitted
 
 

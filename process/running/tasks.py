@@ -10,8 +10,8 @@ from ...datasets.captures.reader import Capture, open_capture
 from ...datasets.captures.records import FrameFlag
 from ...datasets.captures.selection import runs_of
 from ...waveform.arrays import Ints
-from ...waveform.compiled.compiling import warm_up
 from ...waveform.errors import DataError
+from ..receivers.rehearsal import warm_up
 from ..registry.lookup import AnyReceiver, ReceiverSpec
 from .scoring import Scores, score_frames
 
@@ -28,7 +28,7 @@ def ready_receivers(specs: Sequence[ReceiverSpec]) -> dict[str, AnyReceiver]:
         _receivers.clear()
     keys = {spec: (spec.key, spec.modulation) for spec in specs}
     if new := {key: spec.build() for spec, key in keys.items() if key not in _receivers}:
-        warm_up(list(new.values()), specs[0].modulation)
+        warm_up(list(new.values()), specs[0].modulation, specs[0].antennas)
         _receivers.update(new)
     return {spec.name: _receivers[key] for spec, key in keys.items()}
 

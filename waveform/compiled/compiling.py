@@ -2,10 +2,14 @@
 
 import logging
 import os
+import subprocess
+import sys
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from subprocess import DEVNULL
 from typing import Any, TypeVar, cast
 
 import numba
@@ -52,7 +56,20 @@ class _CacheOnFirstCall(numba.core.caching.NullCache):  # type: ignore[misc]
             self._dispatcher.enable_caching()
         finally:
             numba.config.CACHE_DIR = usual
-        return self._dispatcher._cache.load_overload(signature, context)
+        return self._dispatcher._cache.load_overload(signature, _WithoutRefresh(context))
+
+
+class _WithoutRefresh:
+    """Numba's context, but it does not import all that compiling would need, which takes most of a start."""
+
+    def __init__(self, context: Any):
+        self._context = context
+
+    def refresh(self) -> None:
+        pass
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
 
 
 def inline(function: _Function) -> _Function:
@@ -98,22 +115,42 @@ def _cache_parents(here: Path) -> Iterator[Path]:
 
 
 class _CompileNotice(numba.core.event.Listener):  # type: ignore[misc]
-    def __init__(self) -> None:
-        self.given = False
+    def __init__(self, colleague: Callable[[], None] | None) -> None:
+        self.given, self._colleague = False, colleague
+        self.process: subprocess.Popen[bytes] | None = None
 
     def on_start(self, event: object) -> None:
         if not self.given:
             self.given = True
             lasting = "later runs reuse them" if _cache_folder() else "set NUMBA_CACHE_DIR to keep them"
-            _log.info("Compiling the receivers' kernels, which takes under a minute; %s.", lasting)
+            _log.info("Compiling the kernels, which takes under a minute; %s.", lasting)
+            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+            if self._colleague and _cache_folder() and cores > 1:
+                self._call_elsewhere(self._colleague)
 
     def on_end(self, event: object) -> None:
         pass
 
+    def _call_elsewhere(self, function: Callable[[], None]) -> None:
+        module, name = function.__module__, function.__name__
+        code = f"import sys; sys.path[:] = {sys.path!r}; import {module}; {module}.{name}()"
+        with suppress(OSError):
+            self.process = subprocess.Popen(
+                [sys.executable, "-c", code], stdin=DEVNULL, stdout=DEVNULL, stderr=DEVNULL
+            )
 
-def warm_up(receivers: Iterable[object], modulation: str = "bpsk") -> None:
-    """Load or compile the kernels that these receivers use, and say so if that takes a while."""
-    with numba.core.event.install_listener("numba:compile", _CompileNotice()):
-        for receiver in receivers:
-            if rehearse := getattr(receiver, "_rehearse", None):
-                rehearse(modulation)
+
+@contextmanager
+def loading_kernels(colleague: Callable[[], None] | None = None) -> Iterator[None]:
+    """Say so if kernels have to be compiled meanwhile.
+
+    Another process then calls `colleague`, and this one finds on disk whatever that has compiled first.
+    """
+    notice = _CompileNotice(colleague)
+    try:
+        with numba.core.event.install_listener("numba:compile", notice):
+            yield
+    finally:
+        if notice.process:
+            notice.process.kill()  # numba puts each file in place whole
+            notice.process.wait()

@@ -37,7 +37,7 @@ from .bytecode import names_used, nested_code
 _SCALARS = (type(None), type(...), bool, int, float, complex, str, bytes, range)
 _MACHINERY = ("numpy", "scipy", "numba", "llvmlite")  # an upgrade of these is no new receiver
 _STATELESS = (logging.Logger, np.random.Generator, np.random.RandomState, random.Random)
-_BOOKKEEPING = ("_abc_impl", "_is_protocol", "_is_runtime_protocol", "_rehearse")
+_BOOKKEEPING = ("_abc_impl", "_is_protocol", "_is_runtime_protocol")
 _SLOTS = (GetSetDescriptorType, MemberDescriptorType)
 _MISSING = type(dataclasses.MISSING)
 _IMMUTABLE = 1 << 8  # Py_TPFLAGS_IMMUTABLETYPE

@@ -36,10 +36,8 @@ from idmalab.waveform.compiled import compiling
 compiling._cache_parents = lambda here: []
 logging.basicConfig(level=logging.INFO)
 one, two = compiling.kernel(lambda: 1), compiling.kernel(lambda: 2)
-class Rehearsed:
-    def _rehearse(self, modulation):
-        assert one() + two() == 3
-compiling.warm_up([Rehearsed()])
+with compiling.loading_kernels():
+    assert one() + two() == 3
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert done.stderr.count("Compiling") == 1
