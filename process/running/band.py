@@ -11,18 +11,13 @@ from ...waveform.search.front_end import CleanedWindow
 def note_band(band: CleanedWindow, rows: Rows, index: int, *, lost: bool) -> None:
     """`lost`: some receiver lost the frame, so the causes that take a search of their own are sought too."""
     sync = band.sync
-    covered = np.zeros(band.samples.shape[-1], bool)
-    for burst in band.bursts:
-        covered[max(burst.first, 0) : burst.last] = True
-    if sync is not None:
-        covered = covered[max(sync.start, 0) : sync.start + band.air_format.frame_length]
     found = {
         "hit": band.hit,
         "preambles_hit": band.preambles_hit,
         "interferer": band.interferer,
         "bursts": len(band.bursts),
         "tones": len(band.tones),
-        "burst_share": np.count_nonzero(covered) / max(len(covered), 1),
+        "burst_share": _burst_share(band) if band.bursts else 0.0,
         "found": sync is not None,
         "search_cfo": np.nan if sync is None else sync.cfo,
     }
@@ -30,6 +25,16 @@ def note_band(band: CleanedWindow, rows: Rows, index: int, *, lost: bool) -> Non
         found |= {"far_cfo": band.far_cfo, "delay": band.delays}
     for name, value in found.items():
         rows[name][index] = value
+
+
+def _burst_share(band: CleanedWindow) -> float:
+    """Of the frame, or of the window if none was found."""
+    covered = np.zeros(band.samples.shape[-1], bool)
+    for burst in band.bursts:
+        covered[max(burst.first, 0) : burst.last] = True
+    if band.sync is not None:
+        covered = covered[max(band.sync.start, 0) : band.sync.start + band.air_format.frame_length]
+    return np.count_nonzero(covered) / max(len(covered), 1)
 
 
 def lost_frames(verdicts: Rows, transmitted: Bools) -> Bools:

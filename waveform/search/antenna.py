@@ -89,19 +89,13 @@ class AntennaEvidence:
         lagged = abs(complex(np.vdot(slot[:-FFT_SIZE], slot[FFT_SIZE:])))
         return lagged / (mean_power(slot) * (len(slot) - FFT_SIZE) + TINY)
 
-    def is_quiet_before(self, first: int) -> bool:
-        before = self.samples[max(0, first - BLOCK_LENGTH) : max(0, first)]
-        return 0 < mean_power(before) < 0.6 * mean_power(self.samples[max(0, first) :][:SLOT_LENGTH])
+    def outside_bursts(self, first: int, last: int) -> Samples:
+        """These samples, with zeros for the foreign ones."""
+        samples = padded_slice(self.samples, first, last)
+        return samples if self._foreign is None else samples * ~padded_slice(self._foreign, first, last)
 
-    def clear_share(self, first: int, tones: Reals) -> float:
-        """Σ over these tones of the share of a preamble's power there that is surely not noise."""
-        periods = padded_slice(self.samples, first + SLOT_LENGTH - 2 * FFT_SIZE, first + SLOT_LENGTH)
-        noise = mean_power(periods) * max(0.0, 1 - self.repetition(first))
-        powers = (
-            power(np.exp(-2j * np.pi / FFT_SIZE * np.outer(tones, np.arange(2 * FFT_SIZE))) @ periods) / 256
-        )
-        energies = np.maximum(powers - 1.5 * noise - 0.05 * mean_power(periods), 0)
-        return float((energies / (energies + noise + 0.05 * mean_power(periods) + TINY)).sum())
+    def meets_burst(self, first: int, last: int) -> bool:
+        return self._foreign is not None and bool(padded_slice(self._foreign, first, last).any())
 
     def add_white_edge_scores(self, trust: float, scores: Reals) -> None:
         gain, cost = 1 / self.noise - 1 / self.payload_power, math.log(self.payload_power / self.noise)
@@ -146,7 +140,7 @@ class AntennaEvidence:
             best = _BY_EDGES
         else:  # no samples are sure to be payload, so the preambles must say
             least = 1e-6 * self._head_power[lowest : highest + slots].max() + TINY
-            own_snr = any_arrival(self._best_echoes / (self.slot_power + least))
+            own_snr = any_arrival(self._best_echoes / (self.slot_power[: len(self._best_echoes)] + least))
             best = lowest + int(sum_over_slots(own_snr, users, self._count)[lowest:highest].argmax())
             payload = mean_power(self.samples[self._first + best + slots :][:payload_length])
 
@@ -191,7 +185,7 @@ def _beside_payload(
         loudest = max(loudest, head[n])
         if lowest <= n < best + slots:
             outside += head[n]
-        if lowest <= n <= highest + slots - SLOT_LENGTH and n < len(slot_power):
+        if lowest <= n <= highest + slots - SLOT_LENGTH and n < len(echoes):
             quietest = min(quietest, slot_power[n])
         if n < len(tail):
             loudest = max(loudest, tail[n])

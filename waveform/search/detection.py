@@ -2,21 +2,18 @@
 
 import math
 
-import numpy as np
-
-from ..air_format import FFT_SIZE, SLOT_LENGTH, AirFormat
+from ..air_format import SLOT_LENGTH, AirFormat
 from ..arrays import Bools, Samples
 from .antenna import SPECTRUM_BLOCKS, AntennaEvidence
 from .placement import CLEAR_PREAMBLES, Placement
 from .preambles import WIDE_CFO_SPAN
+from .wifi import is_foreign
 
 _FRAME_EVIDENCE = 24.0
 _SHAPE_EVIDENCE = 10.0
 _CHANCE_SHAPE = 1.5  # what each further antenna's noise adds to that
 _WEAK_PLACE = 6.0
 _WIDER_GAIN = 8.0  # in the preambles' log odds, to believe a CFO beyond ±0.5
-_STRONG_ECHO = 45.0  # another signal in a slot reaches 30 by chance
-_TELLING_BLOCKS, _TELLING_PILOTS = 16, 16.0
 
 
 def weigh_starts(
@@ -52,13 +49,15 @@ def weigh_starts(
 def _holds_frame(placement: Placement) -> bool:
     preambles = placement.best.preambles
     if preambles > CLEAR_PREAMBLES:
-        return not _lacks_pilots(placement, even_after_quiet=False)
+        return not is_foreign(placement)
     # A spur or an impulse can pass for pilots, but it has neither preambles nor a payload's edges.
     ratios = [each.noise / each.payload_power for each in placement.antennas]
     quiet = placement.air_format.users * SLOT_LENGTH + min(placement.count, placement.room)
     edges = quiet * sum(ratio - 1 - math.log(ratio) for ratio in ratios) - _CHANCE_SHAPE * (len(ratios) - 1)
     has_shape = preambles + placement.trust * edges > _SHAPE_EVIDENCE and not placement.is_idle(0)
-    return has_shape and preambles + placement.pilots.presence() > _FRAME_EVIDENCE
+    return (
+        has_shape and preambles + placement.pilots.presence() > _FRAME_EVIDENCE and not is_foreign(placement)
+    )
 
 
 def _explains_slots(placement: Placement) -> bool:
@@ -75,32 +74,6 @@ def _explains_slots(placement: Placement) -> bool:
     return True
 
 
-def _lacks_pilots(placement: Placement, *, even_after_quiet: bool) -> bool:
-    """Whether the only strong preamble promises pilots that are not there, as one of 802.11 does.
-
-    The pilots are slow to examine. After a quiet stretch they may be spared: 802.11 begins loudly.
-    """
-    place, blocks = placement.best, placement.air_format.payload_blocks
-    if (
-        blocks < _TELLING_BLOCKS
-        or sum(snr > _STRONG_ECHO * len(placement.antennas) for snr in place.echo_snr) != 1
-    ):
-        return False
-    user, antenna = int(np.argmax(place.echo_snr)), max(placement.antennas, key=lambda each: each.snr)
-    first = place.start + user * SLOT_LENGTH
-    if not even_after_quiet and antenna.is_quiet_before(first):
-        return False
-    # The place may be a sidelobe, one period from the preamble.
-    first = max((first - FFT_SIZE, first, first + FFT_SIZE), key=antenna.repetition)
-    promised = blocks * antenna.clear_share(first, placement.air_format.pilot_tones[user] + place.cfo[user])
-    needed = min(promised / 2 - 6, _TELLING_PILOTS)
-    return (
-        needed > 0
-        and placement.pilots.strongest(user) < needed
-        and placement.pilots.presence() < 2 * _FRAME_EVIDENCE
-    )
-
-
 def has_payload(placement: Placement) -> bool:
     """Whether a payload follows the preambles at once: not so for a beacon, or a part of a frame."""
     place, blocks = placement.best, placement.air_format.payload_blocks
@@ -111,7 +84,5 @@ def has_payload(placement: Placement) -> bool:
     if place.preambles <= CLEAR_PREAMBLES:
         placed = place.preambles + place.lead > _WEAK_PLACE and not placement.is_idle(blocks)
         return placed and placement.pilots.presence() > _FRAME_EVIDENCE
-    if _lacks_pilots(placement, even_after_quiet=True):
-        return False
     loud = placement.payload_power - placement.noise > preamble_power / 4
     return loud or blocks < SPECTRUM_BLOCKS[0] or placement.pilots.presence() > _FRAME_EVIDENCE

@@ -28,6 +28,7 @@ class Echoes(NamedTuple):
 
     White noise of variance N gives ECHO_TAPS·N on average. best: the largest energy over the CFOs.
     slot_power: the mean power of the samples behind each position. sample_power: that of each sample.
+    `energy` and `slot_power` go on with zeros to the end of a vector.
     """
 
     energy: Reals
@@ -39,9 +40,9 @@ class Echoes(NamedTuple):
 def find_echoes(samples: Samples, users: int, cfo_span: int) -> Echoes:
     """`samples` are contiguous complex64."""
     positions = len(samples) - ECHO_SAMPLES + 1
-    energy = np.empty((len(cfo_grid(cfo_span)), positions), np.float32)
-    best, slot_power = np.zeros(positions, np.float32), np.empty(positions)
-    sample_power = np.empty(len(samples), np.float32)
+    cfos, room = len(cfo_grid(cfo_span)), positions + -positions % LANES
+    energy, slot_power = np.zeros((cfos, room), np.float32), np.zeros(room, np.float32)
+    best, sample_power = np.zeros(positions, np.float32), np.empty(len(samples), np.float32)
     _filter(samples, _filter_bank(users, cfo_span), PLAN_512, energy, best, slot_power, sample_power)
     return Echoes(energy, best, slot_power, sample_power)
 

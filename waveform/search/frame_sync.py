@@ -1,5 +1,6 @@
 """What the frame search learns about one window."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -45,8 +46,10 @@ class FrameSync:
     @property
     def live(self) -> Bools:
         """Shape (antennas,): those that are not dead, or all if there is no other."""
-        live = np.array([antenna not in self.dead for antenna in range(self.antennas)])
-        return live if live.any() else ~live
+        antennas = self.antennas
+        return np.array(
+            [antenna not in self.dead or len(self.dead) >= antennas for antenna in range(antennas)]
+        )
 
     def select(self, antennas: Sequence[int]) -> "FrameSync":
         """These antennas alone, in this order. A single one has no antenna axis."""
@@ -56,9 +59,11 @@ class FrameSync:
 
     def ebn0_db(self, air_format: AirFormat) -> Reals:
         """Each user's mean Eb/N0 at one live antenna, (users,). NaN where no energy can be measured."""
-        live = self.live
-        energy, noise = (
-            np.atleast_2d(self.channel_energy)[live],
-            np.reshape(self.noise_variance, (-1, 1))[live],
+        energies, noises = np.asarray(self.channel_energy), np.asarray(self.noise_variance)
+        snrs = (
+            energies / noises
+            if energies.ndim == 1
+            else (energies / noises.reshape(-1, 1))[self.live].mean(axis=0)
         )
-        return air_format.ebn0_db((energy * (noise[0] / noise)).mean(axis=0), noise[0])
+        unit = air_format.noise_variance(0.0)
+        return np.array([10 * math.log10(snr * unit) if snr > 0 else math.nan for snr in snrs.tolist()])

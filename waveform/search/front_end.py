@@ -49,12 +49,12 @@ class CleanedWindow:
     tones: tuple[Tone, ...]
     bursts: tuple[Burst, ...]
     interferer: bool
-    _cleaning: Cleaning = field(repr=False)
+    _cleaning: Cleaning | None = field(repr=False)  # None if there was nothing to remove
 
-    @property
+    @cached_property
     def searched(self) -> Samples:
         """What `sync` describes, shape (antennas, n): without DC or interferer, with noise for bursts."""
-        return self._cleaning.searched
+        return self._cleaning.searched if self._cleaning else centre(self.samples)[0]
 
     @property
     def hit(self) -> bool:
@@ -66,10 +66,10 @@ class CleanedWindow:
     @property
     def preambles_hit(self) -> Bools:
         """Shape (users,): whether a burst lies on each one's preamble. All False if no frame was found."""
-        sync, users = self.sync, range(self.air_format.users)
-        return np.array(
-            [bool(sync and self._is_hit(sync.start + user * SLOT_LENGTH, SLOT_LENGTH)) for user in users]
-        )
+        sync, users = self.sync, self.air_format.users
+        if sync is None or not self.bursts:
+            return np.zeros(users, bool)
+        return np.array([self._is_hit(sync.start + user * SLOT_LENGTH, SLOT_LENGTH) for user in range(users)])
 
     def _is_hit(self, first: int, length: int) -> bool:
         assert self.sync
@@ -104,7 +104,9 @@ class CleanedWindow:
     def rough_cfo(self) -> Reals:
         """Shape (users,): each clear preamble's CFO, sought up to ±8.5 spacings. Else NaN."""
         samples = self.searched
-        placement = place_in_window(samples, self._cleaning.foreign, self.air_format, FAR_CFO_SPAN)
+        placement = place_in_window(
+            samples, self._cleaning.foreign if self._cleaning else None, self.air_format, FAR_CFO_SPAN
+        )
         if placement is None:
             return np.full(self.air_format.users, np.nan)
         cfo = measure_frame(samples, placement, np.zeros(len(samples), complex)).cfo
@@ -115,6 +117,9 @@ def clean_window(samples: Samples, air_format: AirFormat) -> CleanedWindow:
     """Run the front end and the frame search on samples of shape ([antennas,] n), which are not changed."""
     centred, dc_offsets = centre(samples)
     cleaning, placement = clean_and_place(centred, air_format)
+    if cleaning.searched is centred:  # keeping no copy lets the next window reuse its memory, which is cached
+        sync = measure_frame(centred, placement, dc_offsets) if placement else None
+        return CleanedWindow(samples, samples, air_format, sync, (), (), False, None)
     dc_offsets = dc_offsets + cleaning.dc_change
     sync = measure_frame(cleaning.searched, placement, dc_offsets, cleaning.foreign) if placement else None
     if sync and cleaning.nulled:  # one that hears only the interferer still serves to null it

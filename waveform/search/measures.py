@@ -24,6 +24,7 @@ _TRAINING_PREFIX = 32
 _LOOK_BACK = 10  # the delay profile covers this much before the rough start, and the rest of 32 after it
 _CLEAN = SLOT_LENGTH - CYCLIC_PREFIX_LENGTH  # samples of a slot that no neighbour's echo reaches
 _PERIODS = 2 * FFT_SIZE
+_DELAYS = CYCLIC_PREFIX_LENGTH + 1  # within the prefix
 _CFO_STEP = 0.05
 _CFO_CHANGES = _CFO_STEP * np.arange(-4, 5)
 _CHANCE_TAP = np.exp(-9)  # noise passes for an echo on one tap in 8000
@@ -41,7 +42,7 @@ _TAP_COSTS = np.maximum(_OFF_CENTRE - 8, 0) + 0.02 * np.maximum(_OFF_CENTRE - 5,
 _TIE_COSTS = 1e-3 * np.abs(_OFFSETS - (_LOOK_BACK - 2))
 
 
-_ALONE, _UNCHANGED = np.ones(1), np.zeros(1)
+_ALONE = np.ones(1)
 _scratch_slot, _scratch_fits = stack_array(np.complex64, _CLEAN), stack_array(np.float64, len(_CFO_CHANGES))
 
 
@@ -50,62 +51,60 @@ class _Filters(NamedTuple):
 
     to_taps: Reals  # two training periods to the 64 taps of the impulse response
     to_tones: Reals  # the clean samples to the data tones of the two training periods
-    to_echoes: Reals  # the clean samples to the matched filter's output for each delay within the prefix
+    to_echoes: Reals  # the clean samples to the matched filter's output for each change of CFO and each delay
 
 
 @lru_cache(maxsize=8)
 def _filters(users: int) -> _Filters:
     dft = np.asarray(np.exp(-2j * np.pi * np.outer(np.arange(_PERIODS), BIN_TONES) / FFT_SIZE) / 16, complex)
     to_taps = np.fft.ifft(dft * training_symbol(AirFormat(users, 16)))
-    lags = np.arange(CYCLIC_PREFIX_LENGTH, SLOT_LENGTH)[:, None] - np.arange(CYCLIC_PREFIX_LENGTH + 1)
+    lags = np.arange(CYCLIC_PREFIX_LENGTH, SLOT_LENGTH)[:, None] - np.arange(_DELAYS)
     echoes = preamble_waveform(users)[lags].conj()
     to_tones = np.pad(dft[:, DATA_TONES], ((_CLEAN - _PERIODS, 0), (0, 0)))
-    return _Filters(in_lanes(to_taps), in_lanes(to_tones), in_lanes(echoes / np.linalg.norm(echoes, axis=0)))
+    ramps = np.exp(-2j * np.pi / FFT_SIZE * np.outer(np.arange(_CLEAN), _CFO_CHANGES))
+    to_echoes = ramps[:, :, None] * (echoes / np.linalg.norm(echoes, axis=0))[:, None]
+    return _Filters(in_lanes(to_taps), in_lanes(to_tones), in_lanes(to_echoes.reshape(_CLEAN, -1)))
 
 
 def _slots(samples: Samples, start: int, users: int) -> Samples:
     return np.ascontiguousarray(padded_slice(samples, start, start + users * SLOT_LENGTH), np.complex64)
 
 
-def _filtered(
-    slots: Samples, weights: Reals, cfos: Reals, changes: Reals, matrix: Reals
-) -> tuple[Reals, Reals]:
-    """Undo each user's CFO plus each change, and filter its slot. The antennas' results add, with weights.
+def _filtered(slots: Samples, weights: Reals, cfos: Reals, matrix: Reals) -> tuple[Reals, Reals]:
+    """Undo each user's CFO, and filter its slot. The antennas' results add, with these weights.
 
-    The output's powers are (users, changes, columns). Beside them come sums over the samples x that the
-    filter took, (users, changes, 4): |x[n]|², |x[n + 64] - x[n]|², and the two parts of x[n + 64]·x*[n].
+    The output's powers are (users, columns). Beside them come sums over the samples x that the filter took,
+    (users, 4): |x[n]|², |x[n + 64] - x[n]|², and the two parts of x[n + 64]·x*[n].
     """
-    powers = np.zeros((len(cfos), len(changes), len(matrix), LANES), np.float32)
-    sums = np.zeros((len(cfos), len(changes), 4))
-    _filter_slots(slots, weights, cfos, changes, matrix, powers, sums)
-    return powers.reshape(len(cfos), len(changes), -1), sums
+    powers, sums = np.zeros((len(cfos), len(matrix), LANES), np.float32), np.zeros((len(cfos), 4))
+    _filter_slots(slots, weights, cfos, matrix, powers, sums)
+    return powers.reshape(len(cfos), -1), sums
 
 
 @kernel
 def _filter_slots(
-    slots: Samples, weights: Reals, cfos: Reals, changes: Reals, matrix: Reals, powers: Reals, sums: Reals
+    slots: Samples, weights: Reals, cfos: Reals, matrix: Reals, powers: Reals, sums: Reals
 ) -> None:
     steady, samples = _scratch_slot(), matrix.shape[1]
     for antenna in range(len(slots)):
-        for user in range(len(cfos) * (weights[antenna] > 0)):
-            for each in range(len(changes)):
-                angle = -2 * math.pi / FFT_SIZE * (cfos[user] + changes[each])
-                turn, step = complex(math.sqrt(weights[antenna])), complex(math.cos(angle), math.sin(angle))
-                energy, difference, lagged = 0.0, 0.0, 0j
+        for user in range(len(cfos)):
+            angle = -2 * math.pi / FFT_SIZE * cfos[user]
+            turn, step = complex(math.sqrt(weights[antenna])), complex(math.cos(angle), math.sin(angle))
+            for n in range(samples):
+                steady[n] = slots[antenna, (user + 1) * SLOT_LENGTH - samples + n] * turn
+                turn *= step
+                sums[user, 0] += scalar_power(steady[n])
+                if n >= FFT_SIZE:
+                    now, before = steady[n], steady[n - FFT_SIZE]
+                    lagged = now * before.conjugate()
+                    sums[user, 1] += scalar_power(now - before)
+                    sums[user, 2] += lagged.real
+                    sums[user, 3] += lagged.imag
+            for vector in range(len(matrix)):
+                output = pair(0.0, 0.0)
                 for n in range(samples):
-                    steady[n] = slots[antenna, (user + 1) * SLOT_LENGTH - samples + n] * turn
-                    turn *= step
-                    energy += scalar_power(steady[n])
-                    if n >= FFT_SIZE:
-                        difference += scalar_power(steady[n] - steady[n - FFT_SIZE])
-                        lagged += steady[n] * steady[n - FFT_SIZE].conjugate()
-                for index, value in enumerate((energy, difference, lagged.real, lagged.imag)):
-                    sums[user, each, index] += value
-                for vector in range(len(matrix)):
-                    output = pair(0.0, 0.0)
-                    for n in range(samples):
-                        output += load(matrix, vector, n) * steady[n]
-                    store(load(powers, user, each, vector) + power(output), powers, user, each, vector)
+                    output += load(matrix, vector, n) * steady[n]
+                store(load(powers, user, vector) + power(output), powers, user, vector)
 
 
 def measure_frame(
@@ -120,32 +119,33 @@ def measure_frame(
     origin, cfo = place.start - _LOOK_BACK, place.cfo
     slots = _slots(samples, origin, users)
     weights = _ALONE if len(samples) == 1 else _noise_weights(slots, heard, cfo, filters.to_taps)
-    taps, sums = _filtered(slots, weights, cfo, _UNCHANGED, filters.to_taps)
-    energies = sums[:, 0, 0].tolist()
+    taps, sums = _filtered(slots, weights, cfo, filters.to_taps)
+    energies = sums[:, 0].tolist()
     # The strong users set the rough start, and may have hidden a far weaker one's preamble. Look again.
     if min(energies) < max(energies) / 6:
-        best = _best_cfos(slots, weights, cfo_grid(placement.cfo_span), users)
-        cfo = np.where(sums[:, 0, 0] < max(energies) / 6, best, cfo)
-        taps, _ = _filtered(slots, weights, cfo, _UNCHANGED, filters.to_taps)
-    first_path, offset = _timing(
-        taps.reshape(users, -1), _visible_snr(placement.diversity), np.zeros(_TRAINING_PREFIX + 1)
-    )
+        cfo, grid = cfo.copy(), cfo_grid(placement.cfo_span)
+        for user in np.flatnonzero(sums[:, 0] < max(energies) / 6):
+            own = np.tile(slots[:, user * SLOT_LENGTH : (user + 1) * SLOT_LENGTH], len(grid))
+            taps = _filtered(own, weights, grid, filters.to_taps)[0][:, :_TRAINING_PREFIX]
+            cfo[user] = grid[np.sort(taps)[:, -ECHO_TAPS:].sum(axis=1).argmax()]
+        taps, _ = _filtered(slots, weights, cfo, filters.to_taps)
+    first_path, offset = _timing(taps, _visible_snr(placement.diversity), np.zeros(_TRAINING_PREFIX + 1))
     start, block_start = origin + first_path, origin + offset
 
     slots, cfo = _slots(samples, block_start, users), cfo.copy()
-    _refine_cfos(*_filtered(slots, weights, cfo, _CFO_CHANGES, filters.to_echoes), cfo)
+    _refine_cfos(*_filtered(slots, weights, cfo, filters.to_echoes), cfo)
     channel_energies, noises = np.zeros((len(samples), users)), np.zeros(len(samples))
     end = block_start + air_format.frame_length
     for antenna in range(len(samples)):
         row = np.ascontiguousarray(samples[antenna], np.complex64)
-        tones, sums = _filtered(slots[antenna : antenna + 1], _ALONE, cfo, _UNCHANGED, filters.to_tones)
+        tones, sums = _filtered(slots[antenna : antenna + 1], _ALONE, cfo, filters.to_tones)
         marked = NOTHING_FOREIGN if foreign is None else foreign[antenna]
         payload = row[max(0, block_start + CYCLIC_PREFIX_LENGTH + users * SLOT_LENGTH) : end]
         level = mean_power(payload)
         noise, count = _noise(row, marked, block_start, end, sums)
         noises[antenna] = noise = max(noise, _LEAST_NOISE * level, TINY)
         if antenna in heard:
-            on_tones = np.add.reduce(tones, axis=(1, 2)).tolist()
+            on_tones = np.add.reduce(tones, axis=1).tolist()
             channel_energies[antenna] = _channel_energy(on_tones, noise, count, level, max(len(payload), 1))
     if len(samples) == 1:
         return FrameSync(start, block_start, cfo, channel_energies[0], noises.item(), dc_offsets.item())
@@ -157,18 +157,11 @@ def _noise_weights(slots: Samples, heard: list[int], cfo: Reals, to_taps: Reals)
     """What brings the powers at the antennas that hear the frame to one noise level. The others get 0."""
     weights = np.zeros(len(slots))
     for antenna in heard:
-        taps = _filtered(slots[antenna : antenna + 1], _ALONE, cfo, _UNCHANGED, to_taps)[0]
-        profile = np.add.reduce(taps, axis=(0, 1), dtype=float).tolist()
+        taps = _filtered(slots[antenna : antenna + 1], _ALONE, cfo, to_taps)[0]
+        profile = np.add.reduce(taps, dtype=float).tolist()
         noise = sum(profile[_FIRST_EMPTY:_LAST_EMPTY]) / (_LAST_EMPTY - _FIRST_EMPTY)
         weights[antenna] = len(cfo) / (noise + 1e-6 * sum(profile) / len(profile) + TINY)
     return weights
-
-
-def _best_cfos(slots: Samples, weights: Reals, grid: Reals, users: int) -> Reals:
-    taps = _filtered(slots, weights, np.zeros(users), grid, _filters(users).to_taps)[0][
-        ..., :_TRAINING_PREFIX
-    ]
-    return np.asarray(grid[np.sort(taps)[..., -ECHO_TAPS:].sum(axis=2).argmax(axis=1)])
 
 
 @lru_cache(maxsize=1)
@@ -224,12 +217,12 @@ def _refine_cfos(echoes: Reals, sums: Reals, cfos: Reals) -> None:
     """
     fits, middle = _scratch_fits(), len(_CFO_CHANGES) // 2
     for user in range(len(cfos)):
-        energy, real, imag = sums[user, middle, 0] + TINY, sums[user, middle, 2], sums[user, middle, 3]
+        energy, real, imag = sums[user, 0] + TINY, sums[user, 2], sums[user, 3]
         best = 1
         for each in range(len(fits)):
             fits[each] = 0
-            for tap in range(CYCLIC_PREFIX_LENGTH + 1):
-                snr = echoes[user, each, tap] / energy * _CLEAN
+            for tap in range(_DELAYS):
+                snr = echoes[user, each * _DELAYS + tap] / energy * _CLEAN
                 fits[each] += snr * snr / (snr + 4)  # taps that hold only noise count for little
             if 1 < each < len(fits) - 1 and fits[each] > fits[best]:
                 best = each
@@ -265,7 +258,7 @@ def _noise(samples: Samples, foreign: Bools, block_start: int, end: int, sums: R
     That difference also holds phase noise, and idle samples may hold other transmissions. Both faults only
     add power, so whatever is clearly above the quietest estimate is left out.
     """
-    levels = [(sum(sums[:, 0, 1].tolist()) / (2 * (_CLEAN - FFT_SIZE) * len(sums)), FFT_SIZE * len(sums))]
+    levels = [(sum(sums[:, 1].tolist()) / (2 * (_CLEAN - FFT_SIZE) * len(sums)), FFT_SIZE * len(sums))]
     before, after = max(0, block_start - _IDLE_GUARD), end + CYCLIC_PREFIX_LENGTH + _IDLE_GUARD
     for first, last in ((max(0, before - _IDLE_REACH), before), (after, after + _IDLE_REACH)):
         energy, count = _idle_energy(samples, foreign, first, last)

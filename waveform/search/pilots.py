@@ -20,7 +20,7 @@ from ..compiled.lanes import LANES, broadcast, load, maximum, pair, stack_array,
 from .preambles import TINY, cfo_grid, redundancy
 
 _COHERENT_BLOCKS = 256  # phase noise of 0.05 rad a block costs 0.4 dB over this many
-_MOST_SEGMENTS = 4
+MOST_PILOT_BLOCKS = 4 * _COHERENT_BLOCKS
 _EDGE_STEP = 4
 _EDGES = np.arange(0, BLOCK_LENGTH, _EDGE_STEP)
 _EDGE_COUNT = len(_EDGES)
@@ -157,7 +157,7 @@ def pilot_evidence(
     cfo_span: int = 1,
 ) -> PilotEvidence:
     """Examine at least a block of each antenna's payload. `expected_snrs` are one pilot's in one block."""
-    blocks = min(len(payloads[0]) // BLOCK_LENGTH, _COHERENT_BLOCKS * _MOST_SEGMENTS)
+    blocks = min(len(payloads[0]) // BLOCK_LENGTH, MOST_PILOT_BLOCKS)
     segments = -(-blocks // _COHERENT_BLOCKS)
     blocks //= segments
     bins = scipy.fft.next_fast_len(2 * blocks)
@@ -214,13 +214,16 @@ def _sum_lines(
                 factor = load(factors, vector)
                 for tone in range(len(jumps)):
                     whole = pair(0.0, 0.0)
-                    for n in range(BLOCK_LENGTH):
-                        store(whole, before, n)
-                        whole += load(block, n) * waves[cfo, tone, n]
+                    for edge in range(_EDGE_COUNT):
+                        store(whole, before, edge)
+                        n, part = edge * _EDGE_STEP, pair(0.0, 0.0)
+                        for step in range(_EDGE_STEP):
+                            part += load(block, n + step) * waves[cfo, tone, np.uint64(n + step)]
+                        whole += part
                     store(whole * factor, amplitudes, segment, cfo, vector, tone)
                     energy = load(sums, tone)
                     for edge in range(_EDGE_COUNT):
-                        line = power((whole + load(before, edge * _EDGE_STEP) * jumps[tone]) * factor)
+                        line = power((whole + load(before, edge) * jumps[tone]) * factor)
                         store(load(lines, cfo, vector, tone, edge) + line, lines, cfo, vector, tone, edge)
                         energy += line
                     store(energy, sums, tone)

@@ -18,7 +18,8 @@ from ..arrays import Bools, Ints, Reals, Samples
 from ..channel.settings import MAX_ANTENNAS
 from ..channel_state import padded_slice
 from ..compiled.compiling import kernel
-from ..compiled.lanes import stack_array
+from ..compiled.lane_math import exp, log
+from ..compiled.lanes import LANES, broadcast, load, maximum, minimum, stack_array, store
 from .antenna import FAINTEST_SLOT, HIGHEST_SNR, AntennaEvidence
 from .pilots import PilotEvidence, pilot_evidence
 from .preambles import (
@@ -44,8 +45,10 @@ _PROBE_BLOCKS = 8
 _ARRIVALS = SLOT_LENGTH * np.arange(MAX_USERS)[:, None] + np.arange(ARRIVAL_SPREAD)
 _CHANCE_HEARING = 1e-4  # of an antenna that holds only noise
 _BEST_CFO = np.zeros(0)
+_FAR_BELOW = 1e4
 
-_arrivals, _antennas = stack_array(np.float64, ARRIVAL_SPREAD), stack_array(np.float64, MAX_ANTENNAS)
+_antennas, _vector = stack_array(np.float32, MAX_ANTENNAS, LANES), stack_array(np.float32, 1, LANES)
+_arrivals = stack_array(np.float64, ARRIVAL_SPREAD)
 
 
 @dataclass(frozen=True)
@@ -99,6 +102,10 @@ class Placement:
         self._expectations = [snr / max(snrs) / math.sqrt(self.diversity) for snr in snrs]
         self._echoes = _stacked([each.echoes for each in self.antennas])
         self._slot_powers = _stacked([each.slot_power for each in self.antennas])
+        self._in_lanes = (
+            self._echoes.reshape(*self._echoes.shape[:2], -1, LANES),
+            self._slot_powers.reshape(len(antennas), -1, LANES),
+        )
         self._scores = self._quick_scores()
         self.quick_place = self._choose(
             self._scores, _even_odds(air_format.users, cfo_span)
@@ -200,7 +207,7 @@ class Placement:
             BEST_CFO_SHARE / self.cfo_span,
         )
         last = self.air_format.users - 1
-        _add_slot_scores(self._echoes, self._slot_powers, terms, _BEST_CFO, share, ABSENCE, 0, last, scores)
+        _add_slot_scores(*self._in_lanes, terms, _BEST_CFO, share, ABSENCE, 0, last, scores)
         return scores
 
     def _scores_with_pilots(self) -> tuple[Reals, Reals]:
@@ -221,8 +228,7 @@ class Placement:
                 0.6 * snr * each.payload_power + 0.4 * each.user_energy
                 for snr, each in zip(snrs, self.antennas, strict=True)
             )
-            arrays = self._echoes, self._slot_powers, terms, cfo_odds[user]
-            _add_slot_scores(*arrays, 1.0, absence[user], user, user, scores)
+            _add_slot_scores(*self._in_lanes, terms, cfo_odds[user], 1.0, absence[user], user, user, scores)
         return scores, cfo_odds
 
     def _choose(self, scores: Reals, cfo_odds: Reals) -> Place:
@@ -273,21 +279,26 @@ def _add_slot_scores(
     terms: for each antenna, the gain and cost of `tap_terms`, and its payload's power. No preamble is louder
     than the payload, so a slot that is gets scaled down. With no `cfo_odds`, the best CFO stands for all.
     """
-    recent, gains, first = _arrivals(), _antennas(), first_user * SLOT_LENGTH
-    for n in range(first, last_user * SLOT_LENGTH + len(scores) + ARRIVAL_SPREAD - 1):
-        best, cost, odds = -math.inf, 0.0, 0.0
+    gains, by_lane, recent = _antennas(), _vector(), _arrivals()
+    first, last = first_user * SLOT_LENGTH, last_user * SLOT_LENGTH + len(scores) + ARRIVAL_SPREAD - 1
+    for vector in range(first // LANES, (last + LANES - 1) // LANES):
+        cost, best, rest = 0.0, broadcast(-_FAR_BELOW), broadcast(0.0)
         for antenna in range(len(terms)):
-            gains[antenna] = terms[antenna, 0] / max(slot_powers[antenna, n] / terms[antenna, 2], 1.0)
+            loudness = maximum(load(slot_powers, antenna, vector) / terms[antenna, 2], 1.0)
+            store(terms[antenna, 0] / loudness, gains, antenna)
             cost += terms[antenna, 1]
         for cfo in range(echoes.shape[1]):
-            log_odds = -cost
+            log_odds = broadcast(-cost)
             for antenna in range(len(terms)):
-                log_odds += gains[antenna] * echoes[antenna, cfo, n]
-            best = max(best, log_odds)
-            if len(cfo_odds):
-                odds += cfo_odds[cfo] * math.exp(min(log_odds, LARGEST_EXPONENT))
-        recent[n % ARRIVAL_SPREAD] = odds if len(cfo_odds) else math.exp(min(best, LARGEST_EXPONENT))
-        if n >= first + ARRIVAL_SPREAD - 1:
+                log_odds += load(gains, antenna) * load(echoes, antenna, cfo, vector)
+            higher = maximum(best, minimum(log_odds, LARGEST_EXPONENT))
+            if len(cfo_odds):  # summed relative to the best so far, as single precision could not hold them
+                rest = rest * exp(best - higher) + exp(minimum(log_odds - higher, 0.0)) * cfo_odds[cfo]
+            best = higher
+        store(best + log(rest) if len(cfo_odds) else best, by_lane, 0)
+
+        for n in range(vector * LANES, min((vector + 1) * LANES, last)):
+            recent[n % ARRIVAL_SPREAD] = math.exp(np.float64(by_lane[0, n % LANES]))
             odds = 0.0
             for arrival in range(ARRIVAL_SPREAD):
                 odds += recent[arrival]

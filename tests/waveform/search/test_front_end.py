@@ -1,3 +1,7 @@
+import sys
+from contextlib import ExitStack
+from unittest import mock
+
 import numpy as np
 import pytest
 
@@ -6,7 +10,9 @@ from idmalab.waveform.channel.interference import foreign_signals
 from idmalab.waveform.channel.model import ChannelModel, complex_noise, simulate_window, tone
 from idmalab.waveform.modulator import modulate, ofdm_modulate
 from idmalab.waveform.search.front_end import clean_window
+from idmalab.waveform.search.glance import may_hold_burst, may_hold_tone
 from idmalab.waveform.search.preambles import preamble_waveform
+from idmalab.waveform.search.rehearsal import rehearse_search
 from idmalab.waveform.search.stream import find_frames
 from idmalab.waveform.search.window import find_cfos, locate_frame
 from idmalab.waveform.sequences import trigger_payloads
@@ -52,6 +58,31 @@ def test_a_clean_window_is_left_as_it_is(air_format, ebn0_db, channel):
         assert cleaned.samples is samples is cleaned.with_bursts
         assert not (cleaned.hit or cleaned.tones or cleaned.bursts or cleaned.preambles_hit.any())
     assert np.isnan(cleaned.far_cfo).all()
+
+
+@pytest.mark.parametrize("antenna", [0, 1])
+def test_the_quick_look_passes_clean_samples_and_no_faint_tone_or_burst(antenna):
+    clean, _ = frame(ebn0_db=5, antennas=2, fading=False)
+    assert not (may_hold_tone(clean[antenna]) or may_hold_burst(clean[antenna]))
+    with_tone, with_burst, size = clean.copy(), clean.copy(), clean[antenna].std()
+    with_tone[antenna] += 0.13 * size * tone(13.7 / 64, LENGTH)
+    with_burst[antenna, 5000:6000] += size * complex_noise(1000, np.random.default_rng(0))
+    assert len(clean_window(with_tone, FORMAT).tones) == len(clean_window(with_burst, FORMAT).bursts) == 1
+
+
+def test_the_rehearsal_calls_every_kernel():
+    modules = [each for name, each in sys.modules.items() if name.startswith("idmalab.waveform.search.")]
+    wanted = {
+        (module, name)
+        for module in modules
+        for name, value in vars(module).items()
+        if getattr(value, "targetoptions", {}).get("nogil") and "scan" not in value.__module__
+    }
+    with ExitStack() as stack:
+        spies = {each: stack.enter_context(mock.patch.object(*each, wraps=getattr(*each))) for each in wanted}
+        rehearse_search()
+    assert len(spies) > 10
+    assert {name for (_, name), spy in spies.items() if spy.called} == {name for _, name in spies}
 
 
 def test_the_lines_of_a_payload_of_zeros_are_no_tones():
@@ -230,6 +261,30 @@ def test_wifi_is_no_frame_however_long_its_packet(air_format, packet):
     assert not list(find_frames(samples, air_format))
 
 
+@pytest.mark.parametrize("air_format", [AirFormat(1, 480), AirFormat(2, 480), AirFormat(3, 160)])
+@pytest.mark.parametrize("weak_db", [0, -12])
+def test_packets_that_follow_closely_are_no_frames(air_format, weak_db):
+    rng, parts = np.random.default_rng(0), []
+    for packet, length in enumerate([1360, 560, 2000, 560, 4160, 560] * 2):
+        parts += [wifi_packet(length, rng) * 10 ** (weak_db / 20 * (packet % 3 == 2)), np.zeros(50 * packet)]
+    samples = np.concatenate(parts)
+    samples += 0.02 * complex_noise(len(samples), rng)
+    assert not list(find_frames(samples, air_format))
+    length = air_format.frame_length + 512
+    for first in range(0, len(samples) - length, 500):
+        assert locate_frame(samples[first : first + length], air_format) is None, first
+
+
+@pytest.mark.parametrize("channel", [{}, {"phase_noise": 0.3}, {"power_db": (-np.inf, 0, -np.inf)}])
+@pytest.mark.parametrize("bits", [96, 960])
+def test_a_strong_frame_is_not_taken_for_wifi(channel, bits):
+    air_format = AirFormat(3 if "power_db" in channel else 1, bits, 3)
+    for seed in range(10):
+        samples, truth = frame(seed, 25, air_format, **channel)
+        sync = locate_frame(samples, air_format)
+        assert sync and (sync.block_start - truth.start + 16) % 160 <= 28, seed
+
+
 def test_a_wifi_preamble_just_before_the_frame_does_not_displace_it():
     air_format, rng = AirFormat(1, 2400), np.random.default_rng(0)
     samples, truth = frame(0, 8, air_format, fading=False)
@@ -294,7 +349,10 @@ def test_another_implementation_s_busy_band(outside_data):
     assert sizes == pytest.approx(np.outer([0.2, 0.2, 0.2, 0.2, 1.3, 0.2], [1, 1]), abs=0.05)
 
 
-def test_real_wifi_holds_no_frame(outside_data):
-    pairs = np.fromfile(outside_data / "wifi/conducted_dot11a_6mbps.dat", "<i2").astype(np.float32)
-    for air_format in (AirFormat(1, 480), AirFormat(2, 480)):
+@pytest.mark.parametrize(
+    "name", ["conducted_dot11a_6mbps", "conducted_dot11a_24mbps", "radiated_dot11n_19.5mbps"]
+)
+def test_real_wifi_holds_no_frame(outside_data, name):
+    pairs = np.fromfile(outside_data / f"wifi/{name}.dat", "<i2").astype(np.float32)
+    for air_format in (AirFormat(1, 480), AirFormat(2, 480), AirFormat(3, 160), FORMAT):
         assert not list(find_frames(pairs.view(np.complex64), air_format))
