@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := waveform datasets capture process cli
 
-.PHONY: setup demo test test-minimums lint types bench clean
+.PHONY: setup demo test test-minimums lint types bench bench-release clean
 
 setup: .venv/.installed
 
@@ -39,6 +39,12 @@ types: setup
 
 bench: setup
 	$(BIN)/python scripts/benchmark.py
+
+# Against version 0.1.0, installed from this repository's history.
+bench-release: setup
+	$(PYTHON) -m venv --clear .venv-0.1.0
+	.venv-0.1.0/bin/pip install --quiet --disable-pip-version-check 'git+file://$(CURDIR)@d446abc'
+	$(BIN)/python scripts/benchmark.py --other .venv-0.1.0/bin/python against_other
 
 clean:
 	rm -rf build .venv .venv-* *.egg-info

@@ -1,12 +1,14 @@
 """Speed and memory, as ratios within one run. Prints the tables of docs/performance.md. Needs Linux or macOS.
 
-python scripts/benchmark.py                  # a few minutes, and 2 GB of temporary files
+python scripts/benchmark.py                  # a quarter of an hour, and 2 GB of temporary files
 python scripts/benchmark.py --full scaling   # up to 30,000 frames, and 10 GB
+python scripts/benchmark.py --other .venv-0.1.0/bin/python against_other
 """
 
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
 
 import argparse
 import statistics
@@ -22,21 +24,27 @@ from pathlib import Path
 import benchmark_kernels
 import numpy as np
 import scipy.fft
+from benchmark_streams import write_stream
 from markdown_tables import Table, choose_parts, print_table
 
+from idmalab.datasets import open_capture, open_results
 from idmalab.waveform import AirFormat
 
 FORMAT = AirFormat(3)
+CURVE = "0,2,4,6,8,10,12"
+FOUR_QPSK = ("--users", 4, "--info-bits", 2560, "--spread", 1, "--modulation", "qpsk")
+TWO_16QAM = ("--users", 2, "--info-bits", 2560, "--spread", 1, "--modulation", "16qam")
 
 
 @dataclass(frozen=True)
 class Run:
     seconds: float
+    cpu_seconds: float  # which other work on the machine disturbs less
     peak_megabytes: float  # of its largest process
 
 
-def idmalab(*arguments: object, **environment: str) -> Run:
-    command = [sys.executable, "-m", "idmalab.cli", *map(str, arguments)]
+def idmalab(*arguments: object, python: str = sys.executable, **environment: str) -> Run:
+    command = [python, "-m", "idmalab.cli", *map(str, arguments)]
     with tempfile.TemporaryFile("w+") as output:
         began = time.perf_counter()
         child = subprocess.Popen(command, stdout=output, stderr=output, env=os.environ | environment)
@@ -45,7 +53,9 @@ def idmalab(*arguments: object, **environment: str) -> Run:
         if status:
             output.seek(0)
             raise SystemExit(f"{' '.join(command)} failed:\n{output.read()}")
-    return Run(seconds, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3))
+    return Run(
+        seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    )
 
 
 def frame_fft_seconds() -> float:
@@ -58,44 +68,98 @@ def frame_fft_seconds() -> float:
 class Benchmark:
     folder: Path
     full: bool
+    other: str | None
+    seed: int
 
-    def capture(self, frames: int, ebn0_db: int = 12, info_bits: int = 2400) -> Path:
-        path = self.folder / f"{frames}-{ebn0_db}-{info_bits}.h5"
+    def capture(self, frames: int, ebn0_db: object = 12, *options: object) -> Path:
+        path = self.folder / f"{'_'.join(map(str, (frames, ebn0_db, *options)))}.h5"
         if not path.exists():
-            idmalab("simulate", "-o", path, "--frames", frames, "--ebn0", ebn0_db, "--info-bits", info_bits)
+            idmalab(
+                "simulate", "-o", path, "--frames", frames, "--ebn0", ebn0_db, "--seed", self.seed, *options
+            )
         return path
 
-    def process(self, capture: Path, receiver: str, jobs: int = 1, output: str = "results.h5") -> Run:
-        return idmalab(
-            "process", capture, "-o", self.folder / output, "-r", receiver, "--jobs", jobs, "--force"
-        )
+    def process(
+        self,
+        capture: Path,
+        receiver: str,
+        jobs: int = 1,
+        output: str = "results.h5",
+        python: str = sys.executable,
+    ) -> Run:
+        options = "-r", receiver, "--jobs", jobs, "--force"
+        return idmalab("process", capture, "-o", self.folder / output, *options, python=python)
 
     def bits(self, receiver: str) -> bytes:
         idmalab("export", self.folder / "results.h5", self.folder / "bits.npy", "-r", receiver, "--force")
         return (self.folder / "bits.npy").read_bytes()
 
     def receivers(self) -> Table:
-        """The whole `process` command on one core, start-up included; the best of three runs"""
-        yield "receiver", "Eb/N0, dB", "frames", "ms a frame", "frame-FFT, µs", "frame-FFTs a frame"
-        for receiver, ebn0_db, frames in (
-            ("joint", 12, 3000),
-            ("one-shot", 16, 1000),
-            ("sage-min-sum", 16, 1000),
-            ("sage-ecm", 16, 1000),
-            ("sage-ecm:early_stop=false", 16, 200),
+        """The whole `process` command on one core, start-up included"""
+        yield (
+            "receiver",
+            "frames",
+            "Eb/N0, dB",
+            "count",
+            "ms a frame",
+            "frame-FFTs a frame",
+            "times the air time",
+        )
+        for receiver, kind, ebn0_db, frames, options in (
+            ("joint", "usual", 12, 3000, ()),
+            ("joint", "usual", CURVE, 300, ()),
+            ("joint", "2 antennas", 12, 1000, ("--antennas", 2)),
+            ("joint", "8 antennas", 12, 300, ("--antennas", 8)),
+            ("joint", "4 QPSK users, 2 antennas", 8, 1000, (*FOUR_QPSK, "--antennas", 2)),
+            ("joint", "2 16-QAM users", 16, 2000, TWO_16QAM),
+            ("one-shot", "usual", 16, 1000, ()),
+            ("sage-min-sum", "usual", 16, 1000, ()),
+            ("sage-ecm", "usual", 16, 1000, ()),
+            ("sage-ecm", "usual", CURVE, 40, ()),
         ):
-            capture = self.capture(frames, ebn0_db)
-            before = frame_fft_seconds()
-            each = min(self.process(capture, receiver).seconds for _ in range(3)) / frames
+            self.process(self.capture(1, 12, *options), receiver)  # fills the kernel cache
+            capture, before = self.capture(frames, ebn0_db, *options), frame_fft_seconds()
+            with open_capture(capture) as opened:
+                count, air_seconds = len(opened), opened.header.air_format.frame_length / 4e6
+            each = self.process(capture, receiver).cpu_seconds / count
             unit = min(before, frame_fft_seconds())
+            levels = "0 to 12" if ebn0_db == CURVE else ebn0_db
             yield (
                 f"`{receiver}`",
-                ebn0_db,
-                frames,
+                kind,
+                levels,
+                count,
                 f"{each * 1e3:.1f}",
-                f"{unit * 1e6:.0f}",
                 round(each / unit),
+                f"{each / air_seconds:.1f}",
             )
+
+    def against_other(self) -> Table:
+        """Whole commands on one core, against another installation; and the user-frames that each loses"""
+        yield "work", "frames", "other, s", "this, s", "times faster", "both lose", "only other", "only this"
+        if self.other is None:
+            raise SystemExit("Name the other installation's Python with --other.")
+        pythons = {"other.h5": self.other, "this.h5": sys.executable}
+        for receiver, ebn0_db, frames in (
+            ("joint", CURVE, 300),
+            ("joint", 12, 3000),
+            ("sage-ecm", CURVE, 50),
+            ("sage-min-sum", CURVE, 50),
+        ):
+            runs, lost = [], []
+            for output, python in pythons.items():
+                self.process(self.capture(1), receiver, 1, output, python)  # fills its kernel cache
+                runs.append(self.process(self.capture(frames, ebn0_db), receiver, 1, output, python))
+                with open_results(self.folder / output) as results:
+                    lost.append(results.receiver_rows(receiver, "bit_errors")["bit_errors"] > 0)
+            counts = (int(each.sum()) for each in (lost[0] & lost[1], lost[0] & ~lost[1], lost[1] & ~lost[0]))
+            work = f"`{receiver}`, {'0 to 12' if ebn0_db == CURVE else ebn0_db} dB"
+            yield work, len(lost[0]), *_times(*runs), *counts
+        streams = [write_stream(self.folder / f"{count}.cf32", count, seed=self.seed) for count in (3, 1000)]
+        options = "-o", self.folder / "imported.h5", "--rate", 4e6, "--force"
+        for stream in streams:  # the short one fills the kernel caches
+            runs = [idmalab("import", stream, *options, python=python) for python in pythons.values()]
+        yield "`import` of a stream, 12 dB", 1000, *_times(*runs), "", "", ""
 
     def cores(self) -> Table:
         """Two cores against one"""
@@ -114,10 +178,12 @@ class Benchmark:
     def scaling(self) -> Table:
         """`joint` on one core, with start-up taken off"""
         yield "frames", "info bits", "time a sample, relative", "peak memory, MB"
-        start_up, usual = self.process(self.capture(1), "joint").seconds, None
-        for frames, info_bits in [(3000, 2400), (300, 2400), *[(30_000, 2400)] * self.full, (300, 24_000)]:
-            run = self.process(self.capture(frames, info_bits=info_bits), "joint")
-            each = (run.seconds - start_up) / (frames * AirFormat(3, info_bits).frame_length)
+        start_up, usual = self.process(self.capture(1), "joint").cpu_seconds, None
+        for frames, info_bits in [(300, 2400), (3000, 2400), *[(30_000, 2400)] * self.full, (300, 24_000)]:
+            run = self.process(
+                self.capture(frames, 12, *("--info-bits", info_bits) * (info_bits != 2400)), "joint"
+            )
+            each = (run.cpu_seconds - start_up) / (frames * AirFormat(3, info_bits).frame_length)
             usual = usual or each
             yield frames, info_bits, f"{each / usual:.2f}", round(run.peak_megabytes)
 
@@ -142,12 +208,23 @@ class Benchmark:
             yield name, f"{seconds:.2f}", f"{seconds / unit:.1f}"
 
 
+def _times(other: Run, this: Run) -> tuple[str, ...]:
+    return (
+        f"{other.cpu_seconds:.1f}",
+        f"{this.cpu_seconds:.1f}",
+        f"{other.cpu_seconds / this.cpu_seconds:.2f}",
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--full", action="store_true", help="add 30,000 frames to the scaling table")
-    arguments = choose_parts(parser, ("receivers", "cores", "scaling", "start_up", "decoders", "assembly"))
+    parser.add_argument("--other", help="the Python of another installation, for the part against_other")
+    parser.add_argument("--seed", type=int, default=0, help="picks the frames")
+    usual = ("receivers", "cores", "scaling", "start_up", "decoders", "assembly")
+    arguments = choose_parts(parser, usual, on_request=("against_other",))
     with tempfile.TemporaryDirectory() as folder:
-        benchmark = Benchmark(Path(folder), arguments.full)
+        benchmark = Benchmark(Path(folder), arguments.full, arguments.other, arguments.seed)
         idmalab(
             "process", benchmark.capture(1), "-o", benchmark.folder / "results.h5"
         )  # fills the kernel cache

@@ -20,6 +20,7 @@ from idmalab.process.receivers.joint.ingredients import Ingredients
 from idmalab.waveform import ChannelModel
 
 JOINT, IDEAL = "joint", "joint-true-channel"
+STRONGER_SAGE = "sage-ecm:strongest_first=true,pilot_blocks=5"
 LEVELS = (4, 6, 8, 10)
 TARGETS = (0.1, 0.01)
 PAPER = ChannelModel()
@@ -57,6 +58,22 @@ SCENES = (
     Scene(6, 2560, 1, "16qam", 4, {0: 0.14, 1: 0.012}, 0),
 )
 
+QAM = {"users": [2], "info_bits": 2560, "spread": 1, "modulation": "16qam"}
+ABLATION_SCENES = {  # Eb/N0, frames, channel, format
+    "paper": (3, 200, PAPER, {}),
+    "oscillators": (24, 200, replace(OSCILLATORS, power_db=NEAR_FAR), {}),
+    "16-QAM": (9, 150, PAPER, QAM),
+    "image": (32, 150, ChannelModel(power_db=(0, -25), iq_image_db=-26), QAM),
+    "antennas": (0.5, 80, ChannelModel(antennas=2), QAM | {"users": [4], "modulation": "qpsk"}),
+    "traffic": (
+        5,
+        150,
+        ChannelModel(fading=False, burst_db=30, burst_duty=0.2),
+        QAM | {"modulation": "qpsk"},
+    ),
+    "echoes": (28, 150, ChannelModel(taps=12, max_delay=16, power_db=(0, -15)), QAM),
+}
+
 
 @dataclass(frozen=True, kw_only=True)
 class Ablated(Joint):
@@ -84,7 +101,7 @@ class Study:
         return compare_results(folder)
 
     def paper(self, users: int) -> Comparison:
-        return self.sweep(f"paper-{users}", LEVELS, 2000, [JOINT, IDEAL], users=[users])
+        return self.sweep(f"paper-{users}", LEVELS, 1000, [JOINT, IDEAL], users=[users])
 
     def true_channel(self) -> Table:
         """Loss against the same receiver given the true channel and timing"""
@@ -94,18 +111,24 @@ class Study:
                 (gain,) = self.paper(users).gains("fer", target, JOINT)[:1]
                 yield users, target, decibels(gain.baseline_ebn0_db), interval(gain)
 
-    def sage_ecm(self) -> Table:
-        """Gain over sage-ecm at FER 0.02"""
-        yield "U", "`joint` needs, dB", "`sage-ecm` needs, dB", "gain, dB (95%)"
-        for users in (2, 3, 4):
-            self.sweep(f"sage-{users}", (6, 8, 10), 1000, [JOINT], users=[users])
-            comparison = self.sweep(f"sage-{users}", (10, 12, 14), 1000, ["sage-ecm"], users=[users])
-            (gain,) = comparison.gains("fer", 0.02, "sage-ecm")
-            yield users, decibels(gain.receiver_ebn0_db), decibels(gain.baseline_ebn0_db), interval(gain)
+    def others(self) -> Table:
+        """Gain over the other receivers at FER 0.02, U = 3"""
+        levels = {"full-csi": (6, 8, 10), "sage-ecm": (10, 12, 14), STRONGER_SAGE: (8, 10, 12)}
+        self.sweep("others", (6, 8, 10), 1000, [JOINT])
+        yield "over", "it needs, dB", "`joint` needs, dB", "gain, dB (95%)"
+        for name, its_levels in levels.items():
+            gains = self.sweep("others", its_levels, 1000, [name]).gains("fer", 0.02, name)
+            (gain,) = (row for row in gains if row.receiver == JOINT)
+            yield (
+                f"`{name}`",
+                decibels(gain.baseline_ebn0_db),
+                decibels(gain.receiver_ebn0_db),
+                interval(gain),
+            )
 
     def floor(self) -> Table:
         """Failed user-frames at 20 dB"""
-        sizes = (0, 0.1, 0.2, 0.3, 0.4, 0.5)
+        sizes = (0, 0.2, 0.4, 0.5)
         yield "U", *(f"ρ = {rho}" for rho in sizes), "all at +0.3", "user-frames in each"
         for users in (2, 3, 4, 6):
             frames, equal = math.ceil(2400 / users), ChannelModel(cfo=(0.3,) * users)
@@ -117,7 +140,7 @@ class Study:
         """Real oscillators, against the same frames without them"""
         yield "U", "FER", "without, dB", "with, dB", "loss, dB"
         for users in (2, 3, 4):
-            real = self.sweep(f"oscillators-{users}", LEVELS, 2000, [JOINT], users=[users], model=OSCILLATORS)
+            real = self.sweep(f"oscillators-{users}", LEVELS, 1000, [JOINT], users=[users], model=OSCILLATORS)
             for target in TARGETS:
                 yield (
                     users,
@@ -129,7 +152,7 @@ class Study:
         """The experiment's format on a flat channel of unit gain"""
         flat = ChannelModel(fading=False, cfo=(0.06, 0.11))
         comparison = self.sweep(
-            "experiment", (1.5, 2, 3), 1500, [JOINT, IDEAL], users=[2], info_bits=4096, spread=1, model=flat
+            "experiment", (1.5, 2, 3), 1000, [JOINT, IDEAL], users=[2], info_bits=4096, spread=1, model=flat
         )
         yield "Eb/N0, dB", "`joint` FER", "given the channel", "user-frames"
         for ours, ideal in zip(rows_of(comparison, JOINT), rows_of(comparison, IDEAL), strict=True):
@@ -138,9 +161,9 @@ class Study:
     def near_far(self) -> Table:
         """A user 20 dB below two others, by its own Eb/N0"""
         levels = [level + 20 for level in LEVELS]
-        crowd = self.sweep("near-far", levels, 2000, [JOINT], model=ChannelModel(power_db=NEAR_FAR))
+        crowd = self.sweep("near-far", levels, 1000, [JOINT], model=ChannelModel(power_db=NEAR_FAR))
         alone = self.sweep(
-            "alone", levels, 2000, [IDEAL], model=ChannelModel(power_db=(-math.inf, -math.inf, -20))
+            "alone", levels, 1000, [IDEAL], model=ChannelModel(power_db=(-math.inf, -math.inf, -20))
         )
         yield "FER", "alone and given the channel, dB", "among the others, dB", "loss, dB"
         for target in TARGETS:
@@ -159,7 +182,7 @@ class Study:
         )
         for user in (0, 2):
             model = ChannelModel(power_db=tuple(-math.inf if other == user else 0.0 for other in range(3)))
-            comparison = self.sweep(f"absent-{user}", (6, 20), 1000, [JOINT, IDEAL], model=model)
+            comparison = self.sweep(f"absent-{user}", (6, 20), 500, [JOINT, IDEAL], model=model)
             for ours, ideal in zip(rows_of(comparison, JOINT), rows_of(comparison, IDEAL), strict=True):
                 found = f"{(ours.reported_absent or 0) - (ours.wrongly_absent or 0)} of {ours.silent}"
                 yield ours.ebn0_db, user, found, ours.wrongly_absent, f"{ours.fer:.4f}", f"{ideal.fer:.4f}"
@@ -216,10 +239,9 @@ class Study:
     def iq_image(self) -> Table:
         """FER under an IQ image of -26 dB: two 16-QAM users at spread 1, the second 25 dB below the first"""
         receivers = {"removed": Joint(), "left": Ablated(without=("image_removal",))}
-        options = {"users": [2], "info_bits": 2560, "spread": 1, "modulation": "16qam"}
         model = ChannelModel(power_db=(0, -25))
-        clean = self.sweep("no-image", [35], 200, [JOINT], model=model, **options)
-        image = self.sweep("image", [35], 200, receivers, model=replace(model, iq_image_db=-26), **options)
+        clean = self.sweep("no-image", [35], 200, [JOINT], model=model, **QAM)
+        image = self.sweep("image", [35], 200, receivers, model=replace(model, iq_image_db=-26), **QAM)
         yield "no image", "image removed", "image left in"
         yield tuple(
             f"{row.fer:.3f}" for row in (*clean.rows, *(rows_of(image, name)[0] for name in receivers))
@@ -251,25 +273,21 @@ class Study:
             yield name, self.sweep(folder, [level], 120, [JOINT], model=model).rows[0].frame_errors
 
     def ablation(self) -> Table:
-        """FER with one ingredient switched off, U = 3"""
-        receivers: dict[str, object] = {"nothing": Joint()}
-        receivers |= {field.name: Ablated(without=(field.name,)) for field in fields(Ingredients)}
-        receivers["fine_interleaving"] = Joint(rounds=10, decoder_iterations=20)
-        receivers["everything"] = Ablated(
-            without=tuple(field.name for field in fields(Ingredients)), rounds=10, decoder_iterations=20
-        )
-        scenes = {
-            "paper's channel, 6 dB": (6, PAPER),
-            "real oscillators, 6 dB": (6, OSCILLATORS),
-            "the same, near and far, 26 dB": (26, replace(OSCILLATORS, power_db=NEAR_FAR)),
-        }
+        """User-frames lost and won with one ingredient switched off, on the same frames"""
+        receivers = {field.name: Ablated(without=(field.name,)) for field in fields(Ingredients)}
         columns = [
-            self.sweep(f"ablation-{index}", [level], 1000, receivers, model=model)
-            for index, (level, model) in enumerate(scenes.values())
+            self.sweep(
+                f"ablation-{index}", [level], frames, {JOINT: Joint(), **receivers}, model=model, **options
+            )
+            for index, (level, frames, model, options) in enumerate(ABLATION_SCENES.values())
         ]
-        yield "without", *scenes
+        yield "without", *ABLATION_SCENES
+        wholes = (rows_of(column, JOINT)[0] for column in columns)
+        yield "nothing: fails on", *(f"{row.frame_errors} of {row.user_frames}" for row in wholes)
+        pairs = [{row.receiver: row for row in column.pairs(JOINT)} for column in columns]
         for name in receivers:
-            yield name.replace("_", " "), *(f"{rows_of(column, name)[0].fer:.4f}" for column in columns)
+            cells = (f"{each[name].only_receiver_fails} : {each[name].only_baseline_fails}" for each in pairs)
+            yield name.replace("_", " "), *cells
 
 
 def rows_of(comparison: Comparison, receiver: str) -> list[RateRow]:
@@ -297,7 +315,7 @@ def losses(before: float, after: float) -> Iterable[str]:
 
 PARTS = (
     "true_channel",
-    "sage_ecm",
+    "others",
     "floor",
     "oscillators",
     "experiment",

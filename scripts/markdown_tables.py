@@ -6,11 +6,16 @@ from collections.abc import Callable, Iterator, Sequence
 Table = Iterator[Sequence[object]]  # the header, then the rows
 
 
-def choose_parts(parser: argparse.ArgumentParser, parts: Sequence[str]) -> argparse.Namespace:
+def choose_parts(
+    parser: argparse.ArgumentParser, parts: Sequence[str], on_request: Sequence[str] = ()
+) -> argparse.Namespace:
     """Parse the command line, with `parts` as its positional arguments."""
-    parser.add_argument("parts", nargs="*", default=parts, help=f"any of {', '.join(parts)}; by default all")
+    others = f"; or {', '.join(on_request)}" if on_request else ""
+    parser.add_argument(
+        "parts", nargs="*", default=parts, help=f"any of {', '.join(parts)}, by default all{others}"
+    )
     arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(parts):
+    if unknown := set(arguments.parts) - {*parts, *on_request}:
         parser.error(f"there is no part {unknown.pop()}")
     return arguments
 

@@ -2,7 +2,8 @@
 
     python scripts/reproduce_paper.py                        # quick: 20 frames a point
     python scripts/reproduce_paper.py --full -o docs/paper   # the paper's 3000 frames a point
-    python scripts/reproduce_paper.py --full -o docs/paper --part rho   # the other parts' rows stay
+    python scripts/reproduce_paper.py --full -o docs/paper --part rho     # the other parts' rows stay
+    python scripts/reproduce_paper.py --full -o docs/paper --only joint   # the other receivers' rows stay
 
 Every measurement is an ordinary `idmalab` command, so an interrupted run goes on where it stopped.
 """
@@ -51,7 +52,12 @@ COLUMNS = {
     "receiver_to_db baseline_ebn0_db baseline_from_db baseline_to_db gain_db gain_low_db gain_high_db "
     "receiver_told_truth baseline_told_truth",
 }
-REFERENCES = {"full-csi", "one-shot", "sage-ecm", STRONGER_SAGE}  # gains are tabled against these
+REFERENCES = {
+    "full-csi",
+    "one-shot",
+    "sage-ecm",
+    STRONGER_SAGE,
+}  # gains are tabled against these; joint's are in its study
 QUICK_FRAMES = 20
 FIRST_FRAMES = 50  # tabled apart, for the tests to run again
 
@@ -76,7 +82,6 @@ SWEEPS = (
     Sweep("floor", "--ebn0 28 --rho 0", ("one-shot",), 1000),
     Sweep("floor", "--ebn0 12:4:28", (RESTARTED,), 1000),
     Sweep("stronger", "--ebn0 8:2:16", (STRONGER_SAGE,), 2000),
-    Sweep("stronger", "--ebn0 4:2:10", ("joint",), 2000),
     Sweep("stronger", "--ebn0 12", ("sage-ecm", "sage-ecm:pilot_blocks=5"), 2000),
     Sweep("order", f"{ONE_PATH} --ebn0 28", ("sage-ecm", "sage-ecm:strongest_first=true"), 1000),
 )
@@ -177,7 +182,9 @@ def draw_figures(output: Path) -> None:
 
 def part_rows(part: str, work: Path) -> dict[str, Iterable[Any]]:
     """The rows that one part adds to each table."""
-    paths = [work / name for name in PARTS[part] if name != "bench.h5"]
+    paths = [work / name for name in PARTS[part] if name != "bench.h5" and (work / name).exists()]
+    if not paths:
+        return {name: [] for name in COLUMNS}
     each, together = [compare_results(path) for path in paths], compare_results(paths)
     gains = [row for at in TARGETS for row in together.gains(*at)]
     return {
@@ -189,18 +196,29 @@ def part_rows(part: str, work: Path) -> dict[str, Iterable[Any]]:
             if row.receiver.replace("ecm", "min-sum") == row.baseline
             or (part in ("stronger", "order") and "sage-ecm" in (row.receiver, row.baseline))
         ],
-        "gains": [row for row in gains if {row.receiver, row.baseline} & REFERENCES],
+        "gains": [
+            row
+            for row in gains
+            if (names := {row.receiver, row.baseline}) & REFERENCES and "joint" not in names
+        ],
     }
 
 
-def write_tables(parts: Sequence[str], work: Path, output: Path) -> None:
+def write_tables(parts: Sequence[str], work: Path, output: Path, only: list[str] | None) -> None:
     fresh = [part_rows(part, work) for part in parts]
     replaced = {name for part in parts for name in PARTS[part]}
+
+    def is_replaced(record: Record) -> bool:
+        names = {record["receiver"], record.get("baseline", record["receiver"])}
+        return record["source"] in replaced and (
+            not only or {name.split(":")[0] for name in names} <= {*only}
+        )
+
     for name, columns in COLUMNS.items():
         path = output / f"{name}.csv"
-        kept = [record for record in read_table(path) if record["source"] not in replaced]
+        kept = [record for record in read_table(path) if not is_replaced(record)]
         new = [{key: getattr(row, key) for key in columns.split()} for rows in fresh for row in rows[name]]
-        path.write_text(to_csv([*kept, *new], digits=4), encoding="utf-8")
+        path.write_text(to_csv([*kept, *filter(is_replaced, new)], digits=4), encoding="utf-8")
 
 
 def first_frames(sweep: Path) -> Iterator[RateRow]:
@@ -216,9 +234,7 @@ def main() -> None:
     parser.add_argument("--full", action="store_true", help="3000 frames a point")
     parser.add_argument("-o", "--output", type=Path, help="for figures and tables; default: the work folder")
     parser.add_argument("--work", type=Path, help="for scores and the capture; default: build/paper-MODE")
-    parser.add_argument(
-        "--only", action="append", choices=ALL, help="run only this receiver, and draw nothing"
-    )
+    parser.add_argument("--only", action="append", choices=ALL, help="run only this receiver")
     parser.add_argument("--part", action="append", choices=PARTS, help="run only this part of the work")
     parser.add_argument("--jobs", help="processes; default: one a core")
     parser.add_argument("--scheduler", help="a Dask scheduler's address")
@@ -227,16 +243,17 @@ def main() -> None:
     output = options.output or work
     workers = [f"--{name}={value}" for name in ("jobs", "scheduler") if (value := getattr(options, name))]
 
-    lines = commands(sys.maxsize if options.full else QUICK_FRAMES, options.only)
+    most_frames = sys.maxsize if options.full else QUICK_FRAMES
     parts = options.part or list(PARTS)
     outputs = {name for part in parts for name in PARTS[part]}
+    lines = commands(most_frames, options.only)
     measure([line for line in lines if line[line.index("-o") + 1] in outputs], work, workers)
-    if options.only:
-        return
     output.mkdir(parents=True, exist_ok=True)
-    write_tables(parts, work, output)
+    write_tables(parts, work, output, options.only)
     draw_figures(output)
-    (output / "commands.txt").write_text("".join(f"idmalab {shlex.join(line)}\n" for line in lines))
+    (output / "commands.txt").write_text(
+        "".join(f"idmalab {shlex.join(line)}\n" for line in commands(most_frames))
+    )
     print(f"The figures and tables are in {output}.", file=sys.stderr)
 
 

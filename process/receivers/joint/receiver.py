@@ -32,7 +32,7 @@ def _doubt_stalls(trackers: list[Tracker]) -> None:
 class _Schedule(BuiltinReceiver):
     """Up to `rounds` rounds; in each, every user gets one turn with `decoder_iterations` iterations.
 
-    early_stop: end once all users have reached codewords, or nothing improves any more.
+    early_stop: end once all users have reached codewords, or those that have not are given up.
     """
 
     rounds: int = 60
@@ -96,7 +96,8 @@ class _Schedule(BuiltinReceiver):
         user.decode(self.decoder_iterations, early_stop=self.early_stop)
         user.update_symbols(Symbols.HARD if user.decoded else tracker.ingredients.soft_symbols)
         tracker.decoded_turns = tracker.decoded_turns + 1 if user.decoded else 0
-        tracker.prospect.note_turn()
+        if self._ingredients.giving_up:
+            tracker.prospect.note_turn()
         if supervisor and tracker.decoded_turns == 1:  # now all the data is known
             tracker.estimate()
         user.cancel()

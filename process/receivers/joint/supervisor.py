@@ -129,7 +129,7 @@ class Supervisor:
     def _look_everywhere(self, tracker: Tracker) -> bool:
         """Noise now and then makes a preamble rule out the true CFO, which clear pilots still show."""
         user = tracker.user
-        if self._confirmed[user.index]:
+        if self._confirmed[user.index] or not self._ingredients.last_search:
             return False
         candidate = acquire(user, wide=self._wide, everywhere=True)
         if found := candidate.pilots > _CLEAR_PILOTS and self._is_new(user, candidate):

@@ -170,7 +170,8 @@ class Tracker:
             user.response[:] = sums / (totals + 1 / self.tap_powers.sum())
             return
         passes *= self.ingredients.tap_learning
-        inertia = _INERTIA if user.lasting_bins > 2 and not user.decoded else 0.0
+        is_soft = user.lasting_bins > len(user.resources.pilot_tones) and not user.decoded
+        inertia = _INERTIA if is_soft and self.ingredients.level_damping else 0.0
         sparse_channel.estimate_response(
             sums, totals, self.tap_powers, self._ripples, passes, inertia, user.response
         )
