@@ -89,12 +89,12 @@ class RepeatAccumulateDecoder:
         self._replies = zeros(rows + 1, degree)
         self._info = zeros(rows)
         self._edges = zeros(3, groups)
+        self._beliefs: Floats = self._info.ravel()[: graph.info_bits]
         self.reset()
 
     def reset(self) -> None:
-        for messages in (self._from_info, self._edges, self._info, self.posterior):
-            messages.fill(0)
-        self.failed_checks = len(self.slots)
+        self._info.fill(0)
+        self._is_fresh, self.failed_checks = True, len(self.slots)
 
     def set_channel(self, half_llrs: Reals) -> None:
         """From code-bit order."""
@@ -119,7 +119,9 @@ class RepeatAccumulateDecoder:
             iterations,
             early_stop,
             self.min_sum,
+            self._is_fresh,
         )
+        self._is_fresh = False
         return ran
 
     @property
@@ -129,7 +131,7 @@ class RepeatAccumulateDecoder:
 
     def info_beliefs(self) -> Floats:
         """For sum-product E[1 - 2b]; for min-sum, half LLRs."""
-        return self._info.ravel()[: self.graph.info_bits]
+        return self._beliefs
 
     def extrinsic(self) -> Floats:
         """What the code alone says of each code bit, as half LLRs in code-bit order."""
@@ -138,7 +140,7 @@ class RepeatAccumulateDecoder:
         return extrinsic.ravel()[self.slots]
 
     def bits(self) -> Bits:
-        return (self.info_beliefs() < 0).view(np.uint8)
+        return (self._beliefs < 0).view(np.uint8)
 
 
 @inline
@@ -271,10 +273,16 @@ def _iterate(
     iterations: int,
     early_stop: bool,
     min_sum: bool,
+    afresh: bool,
 ) -> tuple[int, int]:
     steps, groups, _ = channel.shape
+    for group in range(groups if afresh else 0):
+        store(broadcast(0.0), edges, 0, group)
+        store(broadcast(0.0), edges, 1, group)
     for step in range(steps):
         for group in range(groups):
+            if afresh:
+                store(broadcast(0.0), from_info, step, group)
             value = load(channel, step, group)
             store(value if min_sum else tanh(clip(value, _MAX_CHANNEL)), evidence, step, group)
     ran, failed = 0, 1

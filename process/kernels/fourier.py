@@ -14,7 +14,18 @@ from ...waveform.air_format import BLOCK_LENGTH, FFT_SIZE
 from ...waveform.arrays import Ints, Reals, Samples
 from ...waveform.compiled.compiling import inline, kernel
 from ...waveform.compiled.lane_math import complex_total
-from ...waveform.compiled.lanes import LANES, ComplexLanes, conj, load, pair, store, times_minus_j
+from ...waveform.compiled.lanes import (
+    LANES,
+    ComplexLanes,
+    conj,
+    load,
+    load_piece,
+    pair,
+    piece_count,
+    store,
+    store_piece,
+    times_minus_j,
+)
 from .tiles import Floats, clear, scratch_block, scratch_tile
 
 _TWIDDLES = np.exp(-2j * np.pi * np.arange(FFT_SIZE) / FFT_SIZE).astype(np.complex64)
@@ -23,20 +34,19 @@ _UNITARY = 1 / math.sqrt(FFT_SIZE)
 
 
 @inline
-def _dft4(a: ComplexLanes, b: ComplexLanes, c: ComplexLanes, d: ComplexLanes) -> tuple[ComplexLanes, ...]:
+def _dft4(tile: Floats, first: int, piece: int) -> tuple[ComplexLanes, ...]:
+    """The DFT of tile[first::16]."""
+    a, b = load_piece(tile, first, piece), load_piece(tile, first + 16, piece)
+    c, d = load_piece(tile, first + 32, piece), load_piece(tile, first + 48, piece)
     even, odd = a - c, times_minus_j(b - d)
     return (a + c) + (b + d), even + odd, (a + c) - (b + d), even - odd
 
 
 @inline
-def _dft8(tile: Floats, first: int) -> tuple[ComplexLanes, ...]:
+def _dft8(tile: Floats, first: int, piece: int) -> tuple[ComplexLanes, ...]:
     """The DFT of tile[first::8]."""
-    e0, e1, e2, e3 = _dft4(
-        load(tile, first), load(tile, first + 16), load(tile, first + 32), load(tile, first + 48)
-    )
-    o0, o1, o2, o3 = _dft4(
-        load(tile, first + 8), load(tile, first + 24), load(tile, first + 40), load(tile, first + 56)
-    )
+    e0, e1, e2, e3 = _dft4(tile, first, piece)
+    o0, o1, o2, o3 = _dft4(tile, first + 8, piece)
     o1 = (o1 + times_minus_j(o1)) * _HALF_ROOT
     o2 = times_minus_j(o2)
     o3 = (times_minus_j(o3) - o3) * _HALF_ROOT
@@ -46,15 +56,16 @@ def _dft8(tile: Floats, first: int) -> tuple[ComplexLanes, ...]:
 @inline
 def fft(tile: Floats, scratch: Floats) -> None:
     """In place and unscaled, as 8 × 8. The inverse is the same with the output's index negated."""
-    for n in range(8):
-        column = _dft8(tile, n)
-        store(column[0], scratch, 8 * n)
-        for k in range(1, 8):
-            store(column[k] * _TWIDDLES[n * k], scratch, 8 * n + k)
-    for k in range(8):
-        row = _dft8(scratch, k)
-        for high in range(8):
-            store(row[high], tile, 8 * high + k)
+    for piece in range(piece_count()):
+        for n in range(8):
+            column = _dft8(tile, n, piece)
+            store_piece(column[0], scratch, 8 * n, piece)
+            for k in range(1, 8):
+                store_piece(column[k] * _TWIDDLES[n * k], scratch, 8 * n + k, piece)
+        for k in range(8):
+            row = _dft8(scratch, k, piece)
+            for high in range(8):
+                store_piece(row[high], tile, 8 * high + k, piece)
 
 
 @inline

@@ -28,6 +28,7 @@ from .tiles import Floats, clear, scratch_tile
 
 MOST_BLOCKS = FFT_SIZE * LANES  # that a line is summed over; beyond, phase noise and drift spoil the sum
 GRID = 2 * MOST_BLOCKS  # the finest frequencies along the frame are multiples of 1 / GRID cycles a block
+CYCLES_PER_BLOCK = BLOCK_LENGTH / FFT_SIZE  # of phase advance, per unit of CFO; so CFOs 0.8 apart look alike
 _TAP_IN_USE, _TAP_SNR = 0.2, 6.0  # the prior that matters: a few taps, near the limit of decoding
 _TAP_SLOPE = _TAP_SNR / (1 + _TAP_SNR)
 _SHARPEST_PREAMBLE = 200.0  # a cap on its SNR, so that the grid of hypotheses resolves its peak
@@ -54,7 +55,7 @@ def score_preamble(
     """
     antennas, periods, slopes = len(samples), _scratch_periods(), _scratch_slopes()
     in_use = _TAP_IN_USE / (1 + _TAP_SNR) ** antennas
-    for row in range(len(scores)):
+    for row in range(len(derotations)):
         for a in range(antennas):
             energy = 0.0
             for n in range(FFT_SIZE):
@@ -81,6 +82,33 @@ def score_preamble(
         store(score, scores, row)
 
 
+@kernel
+def choose_cells(hypotheses: Reals, scores: Floats, margin: float, cells: Reals) -> int:
+    """Group the hypotheses within `margin` of the best with their neighbours, two at most. Returns the count.
+
+    A cell is twice as wide as the hypotheses' spacing, so it holds all the CFOs that its members stand for.
+    """
+    best = scores[0]
+    for index in range(len(hypotheses)):
+        best = max(best, scores[index])
+    count, waiting = 0, False
+    for index in range(len(hypotheses)):
+        if scores[index] < best - margin:
+            waiting = False
+        elif waiting:
+            cells[count - 1], waiting = (hypotheses[index - 1] + hypotheses[index]) / 2, False
+        else:
+            cells[count], waiting = hypotheses[index], True
+            count += 1
+    return count
+
+
+@inline
+def _first_bin(cfo: float, step: int, width: int) -> int:
+    """Of `width` frequencies along the frame, `step` apart and centred on this CFO's."""
+    return round(cfo * CYCLES_PER_BLOCK * GRID / step) - width // 2
+
+
 @inline
 def _fill_turns(turns: Floats, row: int, frequency: int) -> None:
     """What undoes this frequency along a tile."""
@@ -98,21 +126,24 @@ def _power_of_total(value: ComplexLanes) -> Any:
 
 @kernel
 def line_snrs(
-    grid: Floats, tones: Ints, weights: Floats, order: int, step: int, firsts: Ints, snrs: Floats
+    grid: Floats, tones: Ints, weights: Floats, order: int, step: int, cells: Reals, snrs: Floats
 ) -> None:
     """Periodograms along the frame, each over its own mean, of the weighted tones to the power `order`.
 
-    snrs[i, j] is their sum over the antennas and tones[i], at frequency (firsts[i] + j)·step / GRID.
+    snrs[i, j] is their sum over the antennas and tones[i], at `order` times the frequency
+    (first + j)·step / GRID. Those are centred on a cell's CFO, and the cells share the rows evenly.
     The transform runs across the tiles as an FFT, and then across the lanes only where it is wanted.
     """
     tile, scratch, turns = scratch_tile(), scratch_tile(), _scratch_turns()
-    stride = 1 + step % 2  # odd frequencies lie between the FFT's bins, and take a pass of their own
-    _fill_turns(turns, 1, stride * step)
+    spacing = order * step
+    stride = 1 + spacing % 2  # odd frequencies lie between the FFT's bins, and take a pass of their own
+    _fill_turns(turns, 1, stride * spacing)
     for row in range(len(snrs)):
         for j in range(snrs.shape[1]):
             snrs[row, j] = 0
+        first_bin = _first_bin(cells[row * len(cells) // len(snrs)], step, snrs.shape[1])
         for offset in range(stride):
-            first = (firsts[row] + offset) * step
+            first = (first_bin + offset) * spacing
             _fill_turns(turns, 0, first)
             for antenna in range(len(grid)):
                 for k in tones[row]:
@@ -127,7 +158,7 @@ def line_snrs(
                     fft(tile, scratch)
                     turn, scale = load(turns, 0), np.float32(1) / total(energy)
                     for j in range(offset, snrs.shape[1], stride):
-                        frequency = (firsts[row] + j) * step
+                        frequency = (first_bin + j) * spacing
                         snrs[row, j] += (
                             _power_of_total(load(tile, (frequency >> 1) & (FFT_SIZE - 1)) * turn) * scale
                         )
@@ -147,7 +178,7 @@ def best_line(
     snrs: Floats,
     antennas: int,
     data_lines: Floats,
-    firsts: Ints,
+    cells: Reals,
     step: int,
     hypotheses: Reals,
     preamble: Floats,
@@ -157,11 +188,12 @@ def best_line(
     snrs: (2·cells, width), from `line_snrs` for the two pilots as seen from each cell's CFO.
     data_lines: (cells, width), or empty. preamble: a score for each hypothesis.
     """
-    per_bin, per_cfo = FFT_SIZE / BLOCK_LENGTH * step / GRID, 1 / (hypotheses[1] - hypotheses[0])
+    per_bin, per_cfo = step / (GRID * CYCLES_PER_BLOCK), 1 / (hypotheses[1] - hypotheses[0])
     best_row, best_index, best = 0, 1, (-math.inf, 0.0, 0.0)
     for row in range(0, len(snrs), 2):
+        first_bin = _first_bin(cells[row // 2], step, snrs.shape[1])
         for index in range(1, snrs.shape[1] - 1):
-            position = ((firsts[row] + index) * per_bin - hypotheses[0]) * per_cfo
+            position = ((first_bin + index) * per_bin - hypotheses[0]) * per_cfo
             left = min(max(int(position), 0), len(hypotheses) - 2)
             known = preamble[left] + (position - left) * (preamble[left + 1] - preamble[left])
             pilots = _line_score(snrs[row, index], antennas) + _line_score(snrs[row + 1, index], antennas)
@@ -175,4 +207,5 @@ def best_line(
         tilt += above - below
         bend += 2 * snrs[row, best_index] - above - below
     offset = min(max(tilt / (2 * bend), -1.0), 1.0) if bend > 0 else 0.0
-    return (firsts[best_row] + best_index + offset) * per_bin, best[0], best[1], best[2]
+    first_bin = _first_bin(cells[best_row // 2], step, snrs.shape[1])
+    return (first_bin + best_index + offset) * per_bin, best[0], best[1], best[2]

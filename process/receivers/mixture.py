@@ -31,7 +31,7 @@ _thread = threading.local()
 def reused(kind: Callable[..., _Buffers], *arguments: object) -> _Buffers:
     """This thread's `kind(*arguments)`. Fresh memory would cost a frame more than a round of decoding."""
     if not hasattr(_thread, "make"):
-        _thread.make = lru_cache(maxsize=6)(lambda kind, *arguments: kind(*arguments))
+        _thread.make = lru_cache(maxsize=9)(lambda kind, *arguments: kind(*arguments))
     buffers: _Buffers = _thread.make(kind, *arguments)
     return buffers
 

@@ -1,7 +1,6 @@
 """Running receivers on frames and scoring them. Files and sweeps both go through here."""
 
 import copy
-import math
 import time
 import traceback
 from collections.abc import Mapping, Sequence
@@ -15,7 +14,7 @@ from ...datasets.captures.layout import truth_columns
 from ...datasets.captures.records import Frame, FrameFlag
 from ...datasets.results.layout import UNSCORED, Status, blank_band, frame_columns, receiver_columns
 from ...datasets.storage.tables import Rows, blank_rows, column
-from ...waveform.air_format import FFT_SIZE, AirFormat
+from ...waveform.air_format import AirFormat
 from ...waveform.arrays import Ints
 from ...waveform.channel_state import ChannelState
 from ...waveform.search.frame_sync import FrameSync
@@ -50,12 +49,14 @@ def score_frames(
     available = frames[0].antennas if frames else 1
     used = {name: antennas_used(receiver, available) for name, receiver in receivers.items()}
     verdicts = {name: _blank_verdicts(air_format, len(used[name]), len(frames)) for name in used}
-    # All the searches first: code that stays in the processor's caches runs a quarter faster.
+    # Step by step over all frames: code that stays in the processor's caches runs much faster.
     observations = [
         _observe(frame, air_format, scale, front_end, shared, i) for i, frame in enumerate(frames)
     ]
     for index, (frame, observation) in enumerate(zip(frames, observations, strict=True)):
-        for name, receiver in receivers.items():
+        _describe_frame(frame, observation, shared, index)
+    for name, receiver in receivers.items():
+        for index, (frame, observation) in enumerate(zip(frames, observations, strict=True)):
             if observation is None:
                 verdicts[name]["status"][index] = Status.SKIPPED
             else:
@@ -87,31 +88,36 @@ def _blank_verdicts(air_format: AirFormat, antennas: int, count: int) -> Rows:
 def _observe(
     frame: Frame, air_format: AirFormat, scale: float, front_end: bool, rows: Rows, index: int
 ) -> Observation | None:
-    """Fill in what is the same for every receiver. None for a frame that none of them may see."""
-    flags, measured, observation = frame.flags, frame.measured_ebn0_db, None
-    if FrameFlag.DAMAGED not in flags:
-        with np.errstate(all="ignore"):
-            samples = frame.samples(scale).view()
-        # The energy is the quicker test, but can overflow.
-        if not (math.isfinite(np.vdot(samples, samples).real) or np.isfinite(samples).all()):
-            flags |= FrameFlag.NOT_FINITE
-    if not flags & _UNREADABLE:
-        samples.flags.writeable = False
-        observation = Observation(samples, air_format, front_end)
-        began = time.perf_counter()
-        sync = _search(observation)
-        rows["search_seconds"][index] = time.perf_counter() - began
-        if measured is None and sync is not None and np.count_nonzero(sync.noise_variance):
-            measured = sync.ebn0_db(air_format)
+    """The frame after its search, or None if no receiver may see it."""
+    if frame.flags & _UNREADABLE:
+        return None
+    with np.errstate(all="ignore"):
+        samples = frame.samples(scale).view()
+    samples.flags.writeable = False
+    observation, began = Observation(samples, air_format, front_end), time.perf_counter()
+    sync = _search(observation)
+    # The search hears nothing from an antenna with a sample that is not finite.
+    if (sync is None or observation.antennas > 1) and not np.isfinite(samples).all():
+        return None
+    rows["search_seconds"][index] = time.perf_counter() - began
+    return observation
+
+
+def _describe_frame(frame: Frame, observation: Observation | None, rows: Rows, index: int) -> None:
+    """Fill in what is the same for every receiver."""
+    flags, measured = frame.flags, frame.measured_ebn0_db
+    if observation is None:
+        flags |= FrameFlag(0) if FrameFlag.DAMAGED in flags else FrameFlag.NOT_FINITE
+    elif measured is None and (sync := observation.sync) and np.count_nonzero(sync.noise_variance):
+        measured = sync.ebn0_db(observation.air_format)
     rows["trigger"][index] = frame.trigger
     rows["ebn0_db"][index] = frame.ebn0_db
     rows["flags"][index] = flags
     rows["has_bits"][index] = frame.bits is not None
-    responses = None if frame.truth is None else frame.truth.response.reshape(-1, air_format.users, FFT_SIZE)
-    rows["transmitted"][index] = True if responses is None else np.logical_or.reduce(responses, axis=(0, 2))
+    heard = True if frame.truth is None else frame.truth.response.any(axis=-1)
+    rows["transmitted"][index] = np.atleast_2d(heard).any(axis=0)
     if measured is not None:
         rows["measured_ebn0_db"][index] = measured
-    return observation
 
 
 def _search(observation: Observation) -> FrameSync | None:

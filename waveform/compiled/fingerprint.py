@@ -78,9 +78,11 @@ def _source(name: str) -> tuple[bytes, frozenset[CodeType]]:
         if (file := file_of(module)) is None:
             return b"", frozenset()
         text, codes = b"", frozenset[CodeType]()
-        with suppress(OSError, SyntaxError, ValueError):
+        with suppress(OSError, SyntaxError, ValueError, ImportError, AttributeError):
             text = file.read_bytes().replace(b"\r\n", b"\n")
-            codes = frozenset(nested_code(compile(text, file, "exec", dont_inherit=True)))
+            # Our own files' bytecode is at hand. A user's may lag behind an edit.
+            code = spec.loader.get_code(name) if name.startswith("idmalab.") else None
+            codes = frozenset(nested_code(code or compile(text, file, "exec", dont_inherit=True)))
         _sources[name] = spec, _joined([text]), codes
     return _sources[name][1:]
 

@@ -227,6 +227,56 @@ def store(typing_context: Any, vector: Any, array: Any, *indices: Any) -> Any:
     return types.none(vector, array, types.StarArgTuple.from_types(indices)), lower
 
 
+def _register_lanes(context: Any) -> int:
+    return LANES if "+avx512f" in context.codegen().magic_tuple()[2] else LANES // 2
+
+
+@intrinsic
+def piece_count(typing_context: Any) -> Any:
+    """Code that holds more vectors than a narrow processor has registers can take them piece by piece."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.get_constant(types.intp, LANES // _register_lanes(context))
+
+    return types.intp(), lower
+
+
+def _pieces(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    """The addresses for the last three arguments: a tile, a row and a piece."""
+    (tile, row, piece), kinds, width = values[-3:], signature.args[-3:], _register_lanes(context)
+    rows = _addresses(context, builder, kinds[0], tile, kinds[1:2], cgutils.pack_array(builder, [row]))
+    kind = ir.VectorType(ir.FloatType(), width).as_pointer()
+    return [builder.gep(builder.bitcast(address, kind), [piece]) for address in rows]
+
+
+def _resized(builder: Any, vector: Any, lanes: int) -> Any:
+    mask = ir.VectorType(ir.IntType(32), lanes)(list(range(lanes)))
+    return builder.shuffle_vector(vector, vector.type(ir.Undefined), mask)
+
+
+@intrinsic
+def load_piece(typing_context: Any, tile: Any, row: Any, piece: Any) -> Any:
+    """One piece of tile[row]. The other lanes are undefined, and work on them is optimised away."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        addresses = _pieces(context, builder, signature, values)
+        return _whole(builder, [_resized(builder, builder.load(each, align=4), LANES) for each in addresses])
+
+    return _element(tile, (row,))(tile, row, types.intp), lower
+
+
+@intrinsic
+def store_piece(typing_context: Any, vector: Any, tile: Any, row: Any, piece: Any) -> Any:
+    """Put back what was computed from `load_piece`."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        addresses = _pieces(context, builder, signature, values)
+        for part, address in zip(_parts(context, builder, vector, values[0]), addresses, strict=True):
+            builder.store(_resized(builder, part, _register_lanes(context)), address, align=4)
+
+    return types.none(_element(tile, (row,)), tile, row, types.intp), lower
+
+
 @intrinsic
 def gather(typing_context: Any, table: Any, positions: Any, *indices: Any) -> Any:
     """table.ravel()[positions[*indices]], for uint32 positions."""

@@ -1,23 +1,22 @@
 """Finding a user's CFO and clock drift from its preamble and its two pilot tones along the whole frame."""
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ....waveform.air_format import BLOCK_LENGTH, FFT_SIZE, AirFormat
-from ....waveform.arrays import Ints, Samples
+from ....waveform.arrays import Reals, Samples
 from ....waveform.compiled.lanes import LANES
 from ....waveform.modulator import preamble_symbols
 from ...kernels import fourier, pilot_lines, tiles
 from ...kernels.chips import DATA_BINS
-from ...kernels.pilot_lines import GRID, MOST_BLOCKS
+from ...kernels.pilot_lines import CYCLES_PER_BLOCK, GRID, MOST_BLOCKS
 from ...kernels.sparse_channel import DELAYS
 from ...kernels.tiles import Floats
+from ..mixture import reused
 from ..user import User
 
-CYCLES_PER_BLOCK = BLOCK_LENGTH / FFT_SIZE  # of phase advance, per unit of CFO; so CFOs 0.8 apart look alike
 _CELL = 0.1  # one look at the pilots serves CFOs within half of this
 _SAMPLE_TIMES = np.add.outer([0, BLOCK_LENGTH], np.arange(FFT_SIZE))
 _PLAUSIBLE = 12.0  # log-likelihood below the preamble's best
@@ -41,6 +40,21 @@ class _Hypotheses:
 _NARROW, _WIDE = _Hypotheses(12), _Hypotheses(32)  # to ±0.6 and ±1.6
 
 
+class _Search:
+    """The sizes of a format's search, and its buffers. In a longer frame the lines are narrower."""
+
+    def __init__(self, air_format: AirFormat, antennas: int) -> None:
+        self.step = 2 if 4 * air_format.payload_blocks <= GRID else 1
+        self.width = 2 * math.ceil(_CELL / 2 * CYCLES_PER_BLOCK * GRID / self.step) + 5
+        self.tiles = min(tiles.tile_count(air_format.blocks), MOST_BLOCKS // LANES)
+        self.order = 2 if air_format.chips_per_symbol == 1 else 4
+        self.matched = _matched_preambles(air_format)
+        self.scores = tiles.zeros(len(_WIDE.derotations))
+        self.cells = np.empty(len(_WIDE.cfos) // 2 + 1)
+        self.pilots = tiles.zeros(antennas, self.tiles, 2 * len(self.cells), 2)
+        self.snrs = np.empty((2 * len(self.cells), self.width), np.float32)
+
+
 class Candidate(NamedTuple):
     """A CFO, and three scores: about the log-likelihood ratios of a signal there against noise alone."""
 
@@ -56,59 +70,44 @@ def acquire(user: User, *, wide: bool = False, use_data: bool = False, everywher
     wide looks to ±1.6, not ±0.6. use_data overwrites the spectrum. everywhere also tries the CFOs that the
     preamble makes implausible.
     """
-    hypotheses = _WIDE if wide else _NARROW
-    preamble = _preamble_scores(user, hypotheses)
-    scores = preamble.tolist()
-    least = -math.inf if everywhere else max(scores) - _PLAUSIBLE
-    cells = _cells(
-        [cfo for cfo, score in zip(hypotheses.cfos.tolist(), scores, strict=True) if not score < least]
+    hypotheses, antennas = _WIDE if wide else _NARROW, user.mixture.antennas
+    search = reused(_Search, user.mixture.air_format, antennas)
+    preamble = _preamble_scores(user, hypotheses, search)
+    count = pilot_lines.choose_cells(
+        hypotheses.cfos, preamble, math.inf if everywhere else _PLAUSIBLE, search.cells
     )
-    weights = _payload_weights(user)[: MOST_BLOCKS // LANES]
-    step = 2 if 4 * user.mixture.air_format.payload_blocks <= GRID else 1
-    bins_per_cfo = CYCLES_PER_BLOCK * GRID / step
-    reach = math.ceil(_CELL / 2 * bins_per_cfo) + 2
-    firsts = np.array([round(cell * bins_per_cfo) - reach for cell in cells for _ in range(2)], np.int64)
-    snrs = np.empty((len(firsts), 2 * reach + 1), np.float32)
-    pilot_lines.line_snrs(_pilot_grid(user, cells, len(weights)), _EACH_ALONE, weights, 1, step, firsts, snrs)
-    data_lines = _data_lines(user, cells, weights, step, firsts, snrs.shape[1]) if use_data else _NO_LINES
+    cells, snrs, weights = (
+        search.cells[:count],
+        search.snrs[: 2 * count],
+        _payload_weights(user)[: search.tiles],
+    )
+    fourier.pilot_tones(user.samples, user.resources.pilot_tones, cells, search.pilots)
+    pilot_lines.line_snrs(search.pilots, _EACH_ALONE, weights, 1, search.step, cells, snrs)
+    data_lines = _data_lines(user, cells, weights, search) if use_data else _NO_LINES
     return Candidate(
-        *pilot_lines.best_line(
-            snrs, user.mixture.antennas, data_lines, firsts, step, hypotheses.cfos, preamble
-        )
+        *pilot_lines.best_line(snrs, antennas, data_lines, cells, search.step, hypotheses.cfos, preamble)
     )
-
-
-def _cells(plausible: list[float]) -> list[float]:
-    """Centres of the fewest cells that hold these hypotheses, each with all the CFOs that it stands for."""
-    groups: list[list[float]] = []
-    for cfo in plausible:
-        if groups and cfo - groups[-1][0] < 0.75 * _CELL:
-            groups[-1].append(cfo)
-        else:
-            groups.append([cfo])
-    return [sum(group) / len(group) for group in groups]
 
 
 def lies_wide(user: User) -> bool:
     """Whether the preamble is clearly better explained beyond ±0.6."""
-    scores = _preamble_scores(user, _WIDE)
+    search = reused(_Search, user.mixture.air_format, user.mixture.antennas)
+    scores = _preamble_scores(user, _WIDE, search)[: len(_WIDE.cfos)]
     return bool(scores.max() > scores[np.abs(_WIDE.cfos) <= _NARROW.cfos[-1]].max() + _PLAUSIBLE / 2)
 
 
-def _data_lines(
-    user: User, cells: list[float], weights: Floats, step: int, firsts: Ints, width: int
-) -> Floats:
+def _data_lines(user: User, cells: Reals, weights: Floats, search: _Search) -> Floats:
     """The square of BPSK, or the fourth power of QAM, has a line at that multiple of the CFO.
 
     It is there even if both pilots fade.
     """
-    order = 2 if user.mixture.air_format.chips_per_symbol == 1 else 4
+    order, step = search.order, search.step
     weights = weights[: GRID // (step * order * LANES)]  # a longer sum's line could fall between the bins
-    spectrum, snrs = user.turn.spectrum, np.empty((len(cells), 1, width), np.float32)
-    for index, cell in enumerate(cells):
+    spectrum, snrs = user.turn.spectrum, np.empty((len(cells), 1, search.width), np.float32)
+    for index, cell in enumerate(cells.tolist()):
         fourier.demodulate(user.samples, user.index, cell, 0.0, spectrum)
         pilot_lines.line_snrs(
-            spectrum, _ALL_DATA, weights, order, order * step, firsts[2 * index :], snrs[index]
+            spectrum, _ALL_DATA, weights, order, step, cells[index : index + 1], snrs[index]
         )
     terms = len(spectrum) * len(DATA_BINS)
     lines: Floats = np.maximum(snrs[:, 0] - terms, 0) ** 2 / (2 * terms)
@@ -157,30 +156,23 @@ def _payload_weights(user: User) -> Floats:
     )
 
 
-def _pilot_grid(user: User, cfos: list[float], tile_count: int) -> Floats:
-    """A complex grid whose bins are the two pilots as seen at each CFO."""
-    grid = np.empty((user.mixture.antennas, tile_count, 2 * len(cfos), 2, LANES), np.float32)
-    fourier.pilot_tones(user.samples, user.resources.pilot_tones, np.array(cfos), grid)
-    return grid
-
-
 def _pilots(user: User) -> Samples:
     """The two pilots along the payload, each block by its weight: (2, antennas, blocks)."""
-    air_format, grid = user.mixture.air_format, _pilot_grid(user, [user.cfo], user.mixture.tiles)
+    air_format, grid = user.mixture.air_format, tiles.zeros(user.mixture.antennas, user.mixture.tiles, 2, 2)
+    fourier.pilot_tones(user.samples, user.resources.pilot_tones, np.array([user.cfo]), grid)
     weighted = grid.swapaxes(0, 1) * _payload_weights(user)[:, None, None, None]
     return tiles.complex_from_tiles(weighted, air_format.blocks)[air_format.preamble_blocks :].T
 
 
-def _preamble_scores(user: User, hypotheses: _Hypotheses) -> Floats:
-    mixture, scores = user.mixture, np.empty((len(hypotheses.derotations), LANES), np.float32)
-    filters = hypotheses.derotations, _matched_preambles(mixture.air_format)
+def _preamble_scores(user: User, hypotheses: _Hypotheses, search: _Search) -> Floats:
+    """One for each hypothesis, and then some that mean nothing."""
+    noise, is_hit = user.mixture.noise_variance, preamble_is_hit(user)
     pilot_lines.score_preamble(
-        user.samples, user.index, *filters, mixture.noise_variance, preamble_is_hit(user), scores
+        user.samples, user.index, hypotheses.derotations, search.matched, noise, is_hit, search.scores
     )
-    return scores.ravel()[: len(hypotheses.cfos)]
+    return search.scores.ravel()
 
 
-@lru_cache(maxsize=8)
 def _matched_preambles(air_format: AirFormat) -> Samples:
     """The conjugate of the preamble's second block at each delay, with half of unit energy: (taps, 64)."""
     delays = np.exp(-2j * np.pi * np.outer(DELAYS, np.arange(FFT_SIZE)) / FFT_SIZE)

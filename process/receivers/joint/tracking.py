@@ -7,10 +7,11 @@ import numpy as np
 from ....waveform.air_format import DATA_TONES, FFT_SIZE
 from ....waveform.arrays import Reals, Samples
 from ...kernels import noise, phase_smoother, sparse_channel, tiles, weighted_least_squares
+from ...kernels.pilot_lines import CYCLES_PER_BLOCK
 from ...kernels.tiles import Floats
 from ..mixture import reused
 from ..user import User
-from .acquisition import CYCLES_PER_BLOCK, acquire_drift
+from .acquisition import acquire_drift
 from .ingredients import Ingredients
 from .prospect import Prospect
 from .single_path import fit_single_path

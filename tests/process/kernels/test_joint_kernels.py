@@ -122,15 +122,16 @@ def test_single_precision_fits_a_channel_at_the_highest_snr(rng):
     assert np.mean(abs(response - truth)[0, IS_DATA] ** 2) < 1e-5
 
 
-@pytest.mark.parametrize(("order", "step", "blocks"), [(1, 2, 450), (1, 1, 1024), (2, 4, 300), (4, 8, 21)])
+@pytest.mark.parametrize(("order", "step", "blocks"), [(1, 2, 450), (1, 1, 1024), (2, 2, 300), (4, 2, 21)])
 def test_lines_equal_periodograms(rng, order, step, blocks):
     grid, weights = complex_noise(2 * blocks * 5, rng).reshape(2, blocks, 5), rng.random(blocks)
     tones, firsts, snrs = np.array([[0, 3], [4, 1]]), np.array([-41, 100]), np.ones((2, 133), np.float32)
-    pilot_lines.line_snrs(antenna_tiles(grid), tones, to_tiles(weights), order, step, firsts, snrs)
+    cells = (firsts + 66) * step / (pilot_lines.GRID * 1.25)
+    pilot_lines.line_snrs(antenna_tiles(grid), tones, to_tiles(weights), order, step, cells, snrs)
     powers = abs(np.fft.fft((grid * weights[:, None]) ** order, pilot_lines.GRID, axis=1)) ** 2
     powers = (powers / powers.mean(axis=1, keepdims=True)).sum(axis=0)
     for row in range(2):
-        expected = powers[(firsts[row] + np.arange(133)) * step][:, tones[row]].sum(axis=1)
+        expected = powers[(firsts[row] + np.arange(133)) * step * order][:, tones[row]].sum(axis=1)
         np.testing.assert_allclose(snrs[row], expected, rtol=1e-3)
 
 

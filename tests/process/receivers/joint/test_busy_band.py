@@ -5,7 +5,7 @@ import pytest
 from trials import failures, frames, without
 
 from idmalab.process import Joint, Observation
-from idmalab.process.receivers.joint import acquisition
+from idmalab.process.kernels.pilot_lines import choose_cells
 from idmalab.process.receivers.joint.receiver import JointTrueChannel
 from idmalab.waveform import DATA_TONES, AirFormat, ChannelModel
 
@@ -84,7 +84,11 @@ def test_wide_cfos_decode(cfo):
 @pytest.mark.parametrize("plausible", [[0.05], [-0.15, -0.1], [0.15, 0.2, 0.25], [-0.35, 0.45]])
 def test_every_cfo_near_a_plausible_hypothesis_lies_in_a_cell(plausible):
     near = np.add.outer(plausible, [-0.0249, 0.0249]).ravel()
-    assert abs(near[:, None] - acquisition._cells(plausible)).min(axis=1).max() < 0.05
+    hypotheses, cells = np.arange(-12, 13) / 20, np.empty(13)
+    scores = np.isclose(hypotheses[:, None], plausible).any(axis=1) * np.float32(20)
+    count = choose_cells(hypotheses, scores, 12.0, cells)
+    assert count <= 2
+    assert abs(near[:, None] - cells[:count]).min(axis=1).max() < 0.05
 
 
 def test_a_separate_implementations_busy_windows_decode(outside_data):
