@@ -65,3 +65,9 @@ def without(*ingredients):
         _ingredients = Ingredients(**dict.fromkeys(ingredients, False))
 
     return Ablated()
+
+
+def rebuilt(user):
+    signal = np.zeros_like(user.mixture.residual)
+    user.add_to(signal, 1.0)
+    return signal

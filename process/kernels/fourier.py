@@ -133,18 +133,26 @@ def demodulate(samples: Floats, user: int, cfo: float, drift: float, spectrum: F
 
 
 @kernel
-def rebuild(
-    symbols: Floats, response: Samples, phasors: Floats, user: int, cfo: float, drift: float, own: Floats
+def add_signal(
+    symbols: Floats,
+    response: Samples,
+    phasors: Floats,
+    user: int,
+    cfo: float,
+    drift: float,
+    sign: float,
+    samples: Floats,
 ) -> None:
-    """own = e^{jθ} Γ(cfo) F^H D(m) H."""
+    """samples += sign · e^{jθ} Γ(cfo) F^H D(m) H."""
     tile, scratch, ramp = scratch_tile(), scratch_tile(), scratch_block()
     _fill_ramp(ramp, cfo)
-    for antenna in range(len(own)):
+    for antenna in range(len(samples)):
         for index in range(len(symbols)):
             _soft_idft(symbols, response[antenna], index, user, drift, tile, scratch)
-            phasor = load(phasors, index)
+            phasor = load(phasors, index) * sign
             for n in range(FFT_SIZE):
-                store(load(tile, -n & (FFT_SIZE - 1)) * phasor * ramp[n], own, antenna, index, n)
+                rebuilt = load(tile, -n & (FFT_SIZE - 1)) * phasor * ramp[n]
+                store(load(samples, antenna, index, n) + rebuilt, samples, antenna, index, n)
 
 
 @kernel

@@ -93,20 +93,6 @@ def clear(tile: Floats) -> None:
 
 
 @kernel
-def exchange(total: Floats, removed: Floats, added: Floats) -> None:
-    """total += added - removed, for complex grids with an antenna axis. An empty one counts as zero."""
-    for antenna in range(len(total)):
-        for tile in range(total.shape[1]):
-            for n in range(FFT_SIZE):
-                value = load(total, antenna, tile, n)
-                if len(removed):
-                    value -= load(removed, antenna, tile, n)
-                if len(added):
-                    value += load(added, antenna, tile, n)
-                store(value, total, antenna, tile, n)
-
-
-@kernel
 def block_energies(grid: Floats, out: Floats) -> None:
     """Σ |x|² over each block of a complex grid, and over its antennas."""
     for tile in range(len(out)):

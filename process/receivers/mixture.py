@@ -62,7 +62,6 @@ class Mixture:
         self.tiles = tiles.tile_count(air_format.blocks)
         self._grid = tiles.zeros(antennas, self.tiles, FFT_SIZE, 2)
         self._spared: User | None = None  # the user whose signal the grid holds
-        self._nothing = self._grid[:0]
         self.noise_variance: Reals = np.ones(antennas)
         self.phasors = tiles.zeros(air_format.users, self.tiles, 2)
         self.responses: Samples = np.zeros((air_format.users, antennas, FFT_SIZE), np.complex64)
@@ -145,12 +144,14 @@ class Mixture:
     def sparing(self, user: User | None) -> Floats:
         """The samples with all other users cancelled, valid until another user is spared.
 
-        Work is put off until then, so a user that takes turn after turn is not rebuilt in between.
+        A user that takes turn after turn is not cancelled in between. Its signal is rebuilt to put it back:
+        keeping each user's would crowd the processor's cache, and cost more.
         """
         if user is not self._spared:
-            removed, added = (each.rebuilt() if each else self._nothing for each in (self._spared, user))
-            if len(removed) or len(added):
-                tiles.exchange(self._grid, removed, added)
+            if self._spared:
+                self._spared.add_to(self._grid, -1.0)
+            if user:
+                user.add_to(self._grid, 1.0)
             self._spared = user
         return self._grid
 

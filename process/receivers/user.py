@@ -109,7 +109,6 @@ class User:
         self._means = tiles.zeros(*self.resources.known_symbols.shape[:-1])
         self._means[:] = self.resources.known_symbols
         self._variances = tiles.zeros(mixture.tiles, FFT_SIZE)
-        self._own = tiles.zeros(mixture.antennas, mixture.tiles, FFT_SIZE, 2)
         self._ignores_pilots = False
         self.phasors: Floats = mixture.phasors[index]
         self.response: Samples = mixture.responses[index]
@@ -131,6 +130,7 @@ class User:
         """Back to knowing only the preamble and pilots."""
         resources = self.resources
         if self._ignores_pilots:
+            self.mixture.sparing(self)
             self._means[:], self._ignores_pilots = resources.known_symbols, False
         self.symbols, self.variances = resources.known_symbols, resources.known_variances
         self.lasting_bins = len(resources.pilot_tones)
@@ -141,6 +141,7 @@ class User:
 
     def ignore_pilots(self) -> None:
         """From the known symbols on until `forget_data`, they are neither believed nor cancelled."""
+        self.mixture.sparing(self)
         self._means[:] = self.symbols
         self.symbols, self._ignores_pilots = self._means, True
         self._rails[:, self.resources.pilot_tones] *= 1 - self.resources.is_payload[:, None, None]
@@ -196,16 +197,23 @@ class User:
 
     def withdraw(self) -> None:
         """The mixture holds fresh samples, from which nothing is cancelled."""
-        self._cancelled, self._outdated = self._own[:0], False
+        self._cancelled: tuple[Floats, Samples, Floats, int, float, float] | None = None
+        self._outdated = False
 
-    def rebuilt(self) -> Floats:
-        """The samples by which it is cancelled, empty if it is not."""
-        if self._outdated:
-            fourier.rebuild(
-                self.symbols, self.response, self.phasors, self.index, self.cfo, self.drift, self._own
+    def add_to(self, samples: Floats, sign: float) -> None:
+        """Add or subtract the signal by which it is cancelled, if it is."""
+        if self._outdated:  # the symbols need no copy: they change only while the user is spared
+            self._cancelled = (
+                self.symbols,
+                self.response.copy(),
+                self.phasors.copy(),
+                self.index,
+                self.cfo,
+                self.drift,
             )
-            self._cancelled, self._outdated = self._own, False
-        return self._cancelled
+            self._outdated = False
+        if self._cancelled:
+            fourier.add_signal(*self._cancelled, sign, samples)
 
     def preamble(self) -> Samples:
         """The two blocks of the user's slot with the others cancelled, shape (antennas, 2, 64)."""

@@ -18,12 +18,12 @@ def remove_image(mixture: Mixture) -> bool:
     noise = mixture.noise_variance
     if noise.min() > _MOST_NOISE:
         return False
-    signals = [signal for user in mixture.users if len(signal := user.rebuilt())]
-    if not signals:
-        return False
+    signals = np.zeros_like(mixture.residual)
+    for user in mixture.users:
+        user.add_to(signals, 1.0)
     rebuilt, residual = (
         (grid[..., 0, :] + 1j * grid[..., 1, :]).reshape(mixture.antennas, -1)
-        for grid in (sum(signals[1:], signals[0]), mixture.residual)
+        for grid in (signals, mixture.residual)
     )
     energy = np.array([np.vdot(each, each).real for each in rebuilt]) + 1e-20
     images = np.array(list(map(np.dot, residual, rebuilt))) / energy

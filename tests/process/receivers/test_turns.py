@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from plain_numpy import PlainDecoder
-from trials import frames, run, symbol_means
+from trials import frames, rebuilt, run, symbol_means
 
 from idmalab.process import FullCsi, Joint, OneShot
 from idmalab.process.kernels.chips import Symbols
@@ -64,7 +64,7 @@ def test_each_user_sees_the_others_as_they_were_last_cancelled():
     ((frame, observation),) = frames(1, 20, AirFormat(3, 160))
     mixture = Mixture.from_truth(observation, frame.truth, SumProduct)
     first, second, third = mixture.users
-    rest, (one, two, three) = mixture.residual.copy(), (user.rebuilt().copy() for user in mixture.users)
+    rest, (one, two, three) = mixture.residual.copy(), (rebuilt(user) for user in mixture.users)
     first.response *= 2
     first.cancel()
     second.response *= 3  # and not cancelled again

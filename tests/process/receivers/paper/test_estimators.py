@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from plain_numpy import DFT, drift_turns, gamma, user_signal
 from scipy.optimize import minimize, minimize_scalar
-from trials import by_antenna, frames, symbol_means
+from trials import by_antenna, frames, rebuilt, symbol_means
 
 from idmalab.process.kernels.chips import Symbols
 from idmalab.process.kernels.tiles import complex_from_tiles, real_from_tiles
@@ -116,7 +116,7 @@ def test_soft_idft_and_its_inverse_equal_the_matrix_forms(cycle, drift):
     user.drift = drift
     user.cancel()
     expected = user_signal(user.cfo, cycle.phases, user.response[:, None] * turns, cycle.grid)
-    np.testing.assert_allclose(by_antenna(user.rebuilt(), BLOCKS), expected, atol=1e-5)
+    np.testing.assert_allclose(by_antenna(rebuilt(user), BLOCKS), expected, atol=1e-5)
     np.testing.assert_allclose(
         by_antenna(cycle.mixture.residual, BLOCKS), cycle.received - expected, atol=1e-5
     )
