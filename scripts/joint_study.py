@@ -1,6 +1,6 @@
 """Measure the joint receiver against its targets, and ablate it. Prints the tables of docs/joint.md.
 
-python scripts/joint_study.py            # about an hour of CPU; an interrupted run goes on
+python scripts/joint_study.py            # about 40 minutes of CPU; an interrupted run goes on
 python scripts/joint_study.py --scale 0.01 ablation
 """
 
@@ -100,29 +100,21 @@ class Study:
         run_sweep(folder, levels, frames=frames, receivers=receivers, seed=SEED, jobs=self.jobs, **options)
         return compare_results(folder)
 
-    def paper(self, users: int) -> Comparison:
-        return self.sweep(f"paper-{users}", LEVELS, 1000, [JOINT, IDEAL], users=[users])
-
-    def true_channel(self) -> Table:
-        """Loss against the same receiver given the true channel and timing"""
-        yield "U", "FER", "`joint` needs, dB", "loss, dB (95%)"
-        for users in (2, 3, 4):
-            for target in TARGETS:
-                (gain,) = self.paper(users).gains("fer", target, JOINT)[:1]
-                yield users, target, decibels(gain.baseline_ebn0_db), interval(gain)
+    def paper(self) -> Comparison:
+        return self.sweep("paper", LEVELS, 2000, [JOINT, IDEAL])
 
     def others(self) -> Table:
-        """Gain over the other receivers at FER 0.02, U = 3"""
-        levels = {"full-csi": (6, 8, 10), "sage-ecm": (10, 12, 14), STRONGER_SAGE: (8, 10, 12)}
-        self.sweep("others", (6, 8, 10), 1000, [JOINT])
-        yield "over", "it needs, dB", "`joint` needs, dB", "gain, dB (95%)"
-        for name, its_levels in levels.items():
-            gains = self.sweep("others", its_levels, 1000, [name]).gains("fer", 0.02, name)
-            (gain,) = (row for row in gains if row.receiver == JOINT)
+        """The Eb/N0 that each receiver needs beyond `joint`'s, on the same channels and noise"""
+        self.paper()
+        self.sweep("paper", (10, 12, 14), 2000, ["sage-ecm"])
+        comparison = self.sweep("paper", (8, 10, 12), 2000, [STRONGER_SAGE])
+        yield "FER", "receiver", "needs, dB", "`joint` needs, dB", "difference, dB (95%)"
+        for target, name in ((0.1, IDEAL), (0.01, IDEAL), (0.02, "sage-ecm"), (0.02, STRONGER_SAGE)):
+            (gain,) = (row for row in comparison.gains("fer", target, name) if row.receiver == JOINT)
             yield (
+                target,
                 f"`{name}`",
-                decibels(gain.baseline_ebn0_db),
-                decibels(gain.receiver_ebn0_db),
+                *map(decibels, (gain.baseline_ebn0_db, gain.receiver_ebn0_db)),
                 interval(gain),
             )
 
@@ -131,22 +123,17 @@ class Study:
         sizes = (0, 0.2, 0.4, 0.5)
         yield "U", *(f"ρ = {rho}" for rho in sizes), "all at +0.3", "user-frames in each"
         for users in (2, 3, 4, 6):
-            frames, equal = math.ceil(2400 / users), ChannelModel(cfo=(0.3,) * users)
+            frames, equal = math.ceil(1200 / users), ChannelModel(cfo=(0.3,) * users)
             rows = self.sweep(f"floor-{users}", [20], frames, [JOINT], users=[users], rho=sizes).rows
             rows += self.sweep(f"equal-{users}", [20], frames, [JOINT], users=[users], model=equal).rows
             yield users, *(row.frame_errors for row in rows), rows[0].user_frames
 
     def oscillators(self) -> Table:
         """Real oscillators, against the same frames without them"""
-        yield "U", "FER", "without, dB", "with, dB", "loss, dB"
-        for users in (2, 3, 4):
-            real = self.sweep(f"oscillators-{users}", LEVELS, 1000, [JOINT], users=[users], model=OSCILLATORS)
-            for target in TARGETS:
-                yield (
-                    users,
-                    target,
-                    *losses(needs(self.paper(users), JOINT, target), needs(real, JOINT, target)),
-                )
+        real = self.sweep("oscillators", LEVELS, 2000, [JOINT], model=OSCILLATORS)
+        yield "FER", "without, dB", "with, dB", "loss, dB"
+        for target in TARGETS:
+            yield target, *losses(needs(self.paper(), JOINT, target), needs(real, JOINT, target))
 
     def experiment(self) -> Table:
         """The experiment's format on a flat channel of unit gain"""
@@ -186,14 +173,6 @@ class Study:
             for ours, ideal in zip(rows_of(comparison, JOINT), rows_of(comparison, IDEAL), strict=True):
                 found = f"{(ours.reported_absent or 0) - (ours.wrongly_absent or 0)} of {ours.silent}"
                 yield ours.ebn0_db, user, found, ours.wrongly_absent, f"{ours.fer:.4f}", f"{ideal.fer:.4f}"
-
-    def flags(self) -> Table:
-        """The flags on the paper's channel, U = 2, 3 and 4 together"""
-        rows = [row for users in (2, 3, 4) for row in rows_of(self.paper(users), JOINT)]
-        yield "Eb/N0, dB", "user-frames", "reached a codeword", "a wrong one", "called absent"
-        columns = ("user_frames", "codewords", "wrong_codewords", "wrongly_absent")
-        for level in LEVELS:
-            yield level, *(sum(getattr(row, key) for row in rows if row.ebn0_db == level) for key in columns)
 
     def scene(self, scene: Scene, receiver: str, model: ChannelModel, level: float) -> float:
         """The FER of 600 user-frames, or 360 where several antennas make the curve steep."""
@@ -314,14 +293,12 @@ def losses(before: float, after: float) -> Iterable[str]:
 
 
 PARTS = (
-    "true_channel",
     "others",
     "floor",
     "oscillators",
     "experiment",
     "near_far",
     "absent",
-    "flags",
     "qam_and_antennas",
     "plain_receiver",
     "iq_image",

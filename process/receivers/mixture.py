@@ -24,6 +24,7 @@ from .user import Turn, User
 
 _DATA_MEAN = IS_DATA / len(DATA_BINS)
 _USUAL, _LOUD = 0.3, 1.8  # a quantile of the blocks' energies, and a multiple of it
+_DROWNED_SNR = 1.5  # of all users together, over all antennas
 _Buffers = TypeVar("_Buffers")
 _thread = threading.local()
 
@@ -192,6 +193,11 @@ class Mixture:
         noises = self.noise_variance.tolist()
         snrs = [sum(map(operator.truediv, energies, noises)) for energies in self.energies]
         return sorted(self.users, key=lambda user: -snrs[user.index])
+
+    @property
+    def is_drowned(self) -> bool:
+        """Whether it is the noise that limits the users, more than they limit each other."""
+        return sum(1 / noise - 1 for noise in self.noise_variance.tolist()) < _DROWNED_SNR
 
     @property
     def all_decoded(self) -> bool:

@@ -12,10 +12,9 @@ class Ingredients:
     pilot_acquisition: bool = True  # the CFO starts from the preamble's estimate
     reacquisition: bool = True  # a user that is stuck keeps its first CFO
     data_acquisition: bool = True  # looking again uses only the preamble and pilots
-    last_search: bool = True  # CFOs that the preamble rules out are never tried
     tap_model: bool = True  # each tone's gain is estimated on its own
     tap_learning: bool = True  # all taps are taken to be equally likely
-    level_damping: bool = True  # the channel's level follows each turn's estimate at once
+    level_damping: bool = True  # in strong noise too, the channel's level follows each estimate at once
     phase_smoothing: bool = True  # each block's phase is estimated on its own
     phase_noise_learning: bool = True  # the random walk's variance is fixed at 1e-4 rad² a block
     extrinsic_symbols: bool = True  # posterior means cancel and estimate

@@ -35,10 +35,15 @@ class Prospect:
             return
         certainty = total_certainty(self._user.despread) / self._code_bits
         in_reach = certainty + _HORIZON * abs(certainty - self._certainty)
-        too_weak = in_reach < self._needed and failed > _CLOSE * self._code_bits
+        too_weak = in_reach < self._needed and failed > _CLOSE * self._code_bits and self._is_unhindered()
         still = abs(failed - self._failed) <= _STANDSTILL * failed and in_reach - certainty < _STANDSTILL
         self._futile_turns = self._futile_turns + 1 if too_weak or still else 0
         self._certainty, self._failed = certainty, failed
+
+    def _is_unhindered(self) -> bool:
+        """Users that mask each other can creep along for many rounds, and then all decode."""
+        mixture = self._user.mixture
+        return mixture.is_drowned or sum(user.present and not user.decoded for user in mixture.users) == 1
 
     @property
     def stalled(self) -> bool:

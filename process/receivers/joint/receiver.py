@@ -23,11 +23,6 @@ _MOST_NULLS = 2  # continuous interferers
 _PATIENCE, _PROGRESS = 12, 0.99  # rounds in which the failed checks do not fall to this share
 
 
-def _doubt_stalls(trackers: list[Tracker]) -> None:
-    for tracker in trackers:
-        tracker.prospect.doubt()
-
-
 @dataclass(frozen=True, kw_only=True)
 class _Schedule(BuiltinReceiver):
     """Up to `rounds` rounds; in each, every user gets one turn with `decoder_iterations` iterations.
@@ -61,7 +56,8 @@ class _Schedule(BuiltinReceiver):
                     self._take_turn(tracker, supervisor)
                     stop.note_turn(tracker.user, settled=tracker.settled)
                     if tracker.decoded_turns == 1:
-                        _doubt_stalls(trackers)
+                        for other in trackers:
+                            other.prospect.doubt()
             mixture.end_round()
 
             if (failed := sum(mixture.convergence[-1])) < _PROGRESS * fewest_failed:
@@ -72,7 +68,8 @@ class _Schedule(BuiltinReceiver):
             due = (reviewing or finished) and round_number < self.rounds
             if due and stuck and self._review(mixture, supervisor, last_chance=finished):
                 stop, fewest_failed = StopRule(mixture), np.inf
-                _doubt_stalls(trackers)
+                for tracker in trackers:
+                    tracker.prospect.restart()
             elif finished and self.early_stop:
                 break
 

@@ -31,7 +31,6 @@ class Supervisor:
     def __init__(self, mixture: Mixture, sync: FrameSync, ingredients: Ingredients) -> None:
         self._mixture, self._ingredients = mixture, ingredients
         self._tried: list[list[float]] = [[] for _ in mixture.users]
-        self._confirmed = [False] * len(mixture.users)  # by the latest review
         self._retimings = 0
         self._first_weights = mixture.block_weights
         self._preamble_cfos: list[float] = sync.cfo.tolist()
@@ -68,7 +67,7 @@ class Supervisor:
         changes = [self._retime(), *(self._reacquire(tracker, last_chance) for tracker in stuck)]
         if any(changes) or not last_chance:
             return any(changes)
-        for last_resort in (self._look_everywhere, self._doubt_pilots, self._assume_single_path):
+        for last_resort in (self._doubt_pilots, self._assume_single_path):
             changes = [last_resort(tracker) for tracker in stuck if tracker.user.present]
             if any(changes):
                 return True
@@ -111,11 +110,11 @@ class Supervisor:
     def _reacquire(self, tracker: Tracker, last_chance: bool) -> bool:
         user = tracker.user
         candidate = acquire(user, wide=self._wide)
-        self._confirmed[user.index] = self._confirms(user, candidate)
-        if self._confirmed[user.index]:
+        if self._confirms(user, candidate):
             return False
         if (last_chance or candidate.pilots < _CLEAR_PILOTS) and self._ingredients.data_acquisition:
-            candidate = acquire(user, wide=self._wide, use_data=True)
+            # Noise now and then makes a preamble rule out the true CFO.
+            candidate = acquire(user, wide=self._wide, use_data=True, everywhere=last_chance)
         was_present, user.present = user.present, self._is_present(user, candidate)
         if not user.present:
             if was_present:
@@ -125,16 +124,6 @@ class Supervisor:
             self._starting[user.index] = candidate.cfo
             return True
         return False
-
-    def _look_everywhere(self, tracker: Tracker) -> bool:
-        """Noise now and then makes a preamble rule out the true CFO, which clear pilots still show."""
-        user = tracker.user
-        if self._confirmed[user.index] or not self._ingredients.last_search:
-            return False
-        candidate = acquire(user, wide=self._wide, everywhere=True)
-        if found := candidate.pilots > _CLEAR_PILOTS and self._is_new(user, candidate):
-            self._starting[user.index] = candidate.cfo
-        return found
 
     def _doubt_pilots(self, tracker: Tracker) -> bool:
         """With a strong preamble, a user can do without pilots that are not its own."""

@@ -20,7 +20,8 @@ _RADIANS_PER_BLOCK = 2 * math.pi * CYCLES_PER_BLOCK
 _DRIFT_PRIOR = 20e-6  # standard deviation: crystals are within about this of each other
 _OUTER_TONE, _SETTLED_RADIANS = int(DATA_TONES[-1]), 0.1
 _FIRST_PASSES = 3  # of tap learning; later turns add one each
-# Too high a level makes the soft symbols too sure, and they in turn make the level too low.
+# Too high a level makes the soft symbols too sure, and they in turn make the level too low. Among
+# strong users that swing helps them to part, so it is damped only in strong noise.
 _INERTIA = 0.4
 _GUESS_SNR = 2.0  # on each tone
 _FEWEST_CALM = 8  # blocks from which the tones' noise is learnt
@@ -172,7 +173,7 @@ class Tracker:
             return
         passes *= self.ingredients.tap_learning
         is_soft = user.lasting_bins > len(user.resources.pilot_tones) and not user.decoded
-        inertia = _INERTIA if is_soft and self.ingredients.level_damping else 0.0
+        inertia = _INERTIA if is_soft and self.ingredients.level_damping and self.mixture.is_drowned else 0.0
         sparse_channel.estimate_response(
             sums, totals, self.tap_powers, self._ripples, passes, inertia, user.response
         )
