@@ -1,7 +1,6 @@
 """An ordered parallel map, over this computer's cores or a Dask cluster."""
 
 import logging
-import os
 import sys
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -12,6 +11,7 @@ from typing import Any, Self, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from ...waveform.compiled.compiling import usable_cores
 from ...waveform.errors import SettingsError
 from ..registry.lookup import ReceiverSpec
 from ..registry.versions import own_changes
@@ -42,10 +42,10 @@ class Workers:
             raise SettingsError("Give --jobs or --scheduler, not both: a cluster uses all its workers.")
         if jobs is not None and not 1 <= jobs <= MAX_JOBS:
             raise SettingsError(f"--jobs must be from 1 to {MAX_JOBS}, not {jobs}. The default is all cores.")
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         self._yielding = yielding and scheduler is None
         size = min(
-            jobs or max(1, cores - yielding), _MAX_WINDOWS_JOBS if sys.platform == "win32" else MAX_JOBS
+            jobs or max(1, usable_cores() - yielding),
+            _MAX_WINDOWS_JOBS if sys.platform == "win32" else MAX_JOBS,
         )
         self._backend = Pool(size) if scheduler is None else Cluster(scheduler)
 

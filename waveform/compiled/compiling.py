@@ -114,6 +114,10 @@ def _cache_parents(here: Path) -> Iterator[Path]:
             yield private
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 class _CompileNotice(numba.core.event.Listener):  # type: ignore[misc]
     def __init__(self, colleague: Callable[[], None] | None) -> None:
         self.given, self._colleague = False, colleague
@@ -124,8 +128,7 @@ class _CompileNotice(numba.core.event.Listener):  # type: ignore[misc]
             self.given = True
             lasting = "later runs reuse them" if _cache_folder() else "set NUMBA_CACHE_DIR to keep them"
             _log.info("Compiling the kernels, which takes under a minute; %s.", lasting)
-            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-            if self._colleague and _cache_folder() and cores > 1:
+            if self._colleague and _cache_folder() and usable_cores() > 1:
                 self._call_elsewhere(self._colleague)
 
     def on_end(self, event: object) -> None:

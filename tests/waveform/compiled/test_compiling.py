@@ -3,7 +3,9 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 
+import numba
 import numpy as np
 import pytest
 
@@ -62,3 +64,28 @@ def test_a_constant_from_another_module_is_part_of_a_cached_kernels_key(tmp_path
         del sys.modules["frozen_kernel"]
     del sys.modules["frozen_tones"]
     assert outcomes == [(7, False), (9, False), (7, True)]
+
+
+def test_a_second_process_helps_only_while_something_is_compiled(tmp_path, monkeypatch):
+    (tmp_path / "helping.py").write_text(
+        "import pathlib, time\n"
+        "def ahead():\n"
+        "    pathlib.Path(__file__).with_name('began').touch()\n"
+        "    time.sleep(600)\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(compiling, "usable_cores", lambda: 2)
+    ahead, started = importlib.import_module("helping").ahead, []
+    monkeypatch.setattr(
+        subprocess,
+        "Popen",
+        lambda *a, real=subprocess.Popen, **k: started.append(real(*a, **k)) or started[-1],
+    )
+    with compiling.loading_kernels(ahead):
+        assert not started
+        assert numba.njit(lambda: 1)() == 1
+        (process,) = started
+        while not (tmp_path / "began").exists():
+            assert process.poll() is None
+            time.sleep(0.02)
+    assert process.poll() is not None

@@ -1,5 +1,8 @@
+import os
 import platform
 import re
+import subprocess
+import sys
 
 import numba
 import numpy as np
@@ -48,3 +51,16 @@ def test_blocks_beyond_the_window_are_zero(start):
     load_blocks(window, start, 38, 0j, 1.0, grid)
     np.testing.assert_array_equal(complex_from_tiles(grid, 38), cut_blocks(window, start, 38))
     assert not grid[-1, ..., 6:].any()
+
+
+def test_the_fft_is_the_same_piece_by_piece_on_a_narrow_processor():
+    code = """
+import numpy as np
+from idmalab.process.kernels import fourier, tiles
+blocks = np.random.default_rng(0).normal(size=(32, 128)).view(complex)
+spectrum = tiles.zeros(1, 2, 64, 2)
+fourier.demodulate(tiles.to_tiles(blocks)[None], 0, 0.0, 0.0, spectrum)
+print(abs(tiles.complex_from_tiles(spectrum[0], 32) - np.fft.fft(blocks, norm="ortho"))[1:].max())
+"""
+    oldest = os.environ | {"NUMBA_CPU_NAME": "generic"}
+    assert float(subprocess.check_output([sys.executable, "-c", code], env=oldest)) < 1e-5

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from trials import PAPER_FORMAT, REAL_OSCILLATORS, failures, frames, mean_squared_errors
+from trials import PAPER_FORMAT, REAL_OSCILLATORS, failures, frames, mean_squared_errors, without
 
 from idmalab.process import Joint, Observation, SageEcm
 from idmalab.process.receivers.joint.receiver import JointTrueChannel
@@ -114,3 +114,25 @@ def test_the_codeword_flag_tells_right_from_wrong():
     flagged = np.array([decoded.codeword for decoded, _ in pairs])
     assert 0.5 < right.mean() < 0.95
     assert (flagged != right).sum() <= 2
+
+
+def test_giving_up_saves_half_the_work_in_strong_noise_and_no_frame():
+    ours, patient = (
+        [receiver.decode(observation) for _, observation in frames(8, 0)]
+        for receiver in (Joint(), without("giving_up"))
+    )
+    np.testing.assert_array_equal(*([each.codeword for each in run] for run in (ours, patient)))
+    assert 0 < np.mean([each.codeword for each in ours]) < 0.5
+    assert np.sum([each.iterations for each in ours]) < 0.6 * np.sum([each.iterations for each in patient])
+
+
+def test_in_strong_noise_the_channels_level_settles_without_swinging():
+    def swing(kind):
+        _, observation = next(frames(1, -1, model=ChannelModel(fading=False)))
+        levels = [
+            np.linalg.norm(replace(kind, rounds=n, early_stop=False).decode(observation).estimate.response)
+            for n in (5, 6)
+        ]
+        return abs(math.log(levels[0] / levels[1]))
+
+    assert swing(Joint()) < 0.01 < swing(without("level_damping"))
