@@ -1,5 +1,6 @@
 """The command's entry point. Command modules import their work on use, so that `--help` stays quick."""
 
+import gc
 import logging
 import os
 import sys
@@ -38,8 +39,12 @@ def main() -> None:
         os.environ.setdefault(variable, "1")
     logging.basicConfig(format="%(message)s")
     logging.getLogger("idmalab").setLevel(logging.INFO)
+    # The libraries' objects live to the end, and going through them as they load and at exit is slow.
+    gc.set_threshold(100_000)
     try:
         app(prog_name="idmalab")
     except (IdmalabError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(1)
+    finally:
+        gc.freeze()
