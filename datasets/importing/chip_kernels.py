@@ -28,58 +28,66 @@ _parities, _sums = stack_array(np.uint64, GROUP // 8), stack_array(np.float32, 2
 
 @kernel
 def weigh_tones(
-    payload: Samples, dc_offsets: Samples, ramps: Samples, channels: Samples, plan: Ints, out: Reals
+    frame: Samples, dc_offsets: Samples, ramps: Samples, channels: Samples, plan: Ints, out: Reals
 ) -> None:
     """out[user, tile, tone] = Σ over the antennas of channel · FFT(ramp · block), each block of norm 1."""
     block, tones = _tile(), _tile()
     users, tiles, count = out.shape[:3]
     for tile in range(tiles):
-        for antenna in range(len(payload)):
-            own, first = payload[antenna], tile * LANES * BLOCK_LENGTH + CYCLIC_PREFIX_LENGTH
-            for n in range(channels.shape[2]):
+        for antenna in range(len(frame)):
+            own, first = frame[antenna], (2 * users + tile * LANES) * BLOCK_LENGTH + CYCLIC_PREFIX_LENGTH
+            for n in range(8 * ramps.shape[2]):
                 store(load_strided(own, first + n, BLOCK_LENGTH) - dc_offsets[antenna], block, n)
             for user in range(users):
                 transform(block, ramps[antenna, user], plan, tones)
                 energy = broadcast(1e-30)
                 for k in range(count):
-                    value = load(tones, _BINS[k]) * channels[antenna, user, _BINS[k]]
+                    value = load(tones, _BINS[k]) * channels[antenna, user, k]
                     if antenna:
                         value += load(out, user, tile, k)
                     store(value, out, user, tile, k)
                     energy += power(value)
                 scale = 1.0 / sqrt(energy)
-                for k in range(count * (antenna == len(payload) - 1)):
+                for k in range(count * (antenna == len(frame) - 1)):
                     store(load(out, user, tile, k) * scale, out, user, tile, k)
 
 
 @kernel
 def correlate(tones: Reals, bits: Bits, info_bit: Ints, code_bit: Ints, code: Reals, out: Reals) -> None:
-    """out[tile] = |Σ conj(c)·tones|² for the signs c that these bits give. `code` is room for their code."""
-    parity = 0
-    for step in range(len(code)):
-        parity ^= bits[info_bit[step]]
-        code[step] = 1 - 2 * parity
-    tiles, count, signs = code_bit.shape[:3]
-    for tile in range(tiles):
-        sum_ = pair(0.0, 0.0)
-        for k in range(count):
-            value = load(tones, tile, k)
-            for sign in range(signs):
-                sum_ += value * gather(code, code_bit, tile, k, sign)
-                value = times_minus_j(value)
-        store(power(sum_) * (1 / signs), out, tile)
+    """out[user, tile] = |Σ conj(c)·tones|² for the signs c that its bits give. `code` is room for a code."""
+    users, tiles, count, signs = code_bit.shape[:4]
+    for user in range(users):
+        parity = 0
+        for step in range(len(code)):
+            parity ^= bits[user, info_bit[user, step]]
+            code[step] = 1 - 2 * parity
+        for tile in range(tiles):
+            sum_ = pair(0.0, 0.0)
+            for k in range(count):
+                value = load(tones, user, tile, k)
+                for sign in range(signs):
+                    sum_ += value * gather(code, code_bit, user, tile, k, sign)
+                    value = times_minus_j(value)
+            store(power(sum_) * (1 / signs), out, user, tile)
 
 
 @kernel
 def correlate_many(
-    tones: Reals, by_byte: Bits, info_bit: Ints, code_bit: Ints, blocks: int, code: Bits, out: Reals
+    tones: Reals,
+    words: Ints,
+    info_bit: Ints,
+    code_bit: Ints,
+    blocks: int,
+    code: Bits,
+    code_words: Ints,
+    out: Reals,
 ) -> None:
-    """out += the sum of `correlate` over the first blocks, for packed payloads (groups, bytes, GROUP).
+    """out += the sum of `correlate` over the first blocks, for one user's candidates: (groups, GROUP).
 
-    `code` is room for a group's code bits, one in the lowest bit of each byte. out: (groups, GROUP).
+    words: their packed payloads, (groups, bytes, GROUP), viewed as uint64. code: room for a group's code
+    bits, one in the lowest bit of each byte. code_words: the same as uint64.
     """
     parity, sums = _parities(), _sums()
-    words, code_words = by_byte.view(np.uint64), code.view(np.uint64)
     count, signs = code_bit.shape[1:3]
     for group in range(len(out)):
         for word in range(GROUP // 8):

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from statistics import fmean
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from ...waveform.air_format import (
     CYCLIC_PREFIX_LENGTH,
     DATA_TONES,
     FFT_SIZE,
-    MAX_USERS,
+    SLOT_LENGTH,
     AirFormat,
 )
 from ...waveform.arrays import Bits, Ints, Reals, Samples
@@ -33,6 +34,9 @@ from .chip_kernels import GROUP, correlate, correlate_many, weigh_tones
 
 FALSE_MATCH = 1e-16  # for one test of one wrong candidate
 _TONES = len(DATA_TONES)
+_DELAYS = np.arange(-2, CYCLIC_PREFIX_LENGTH + 3)
+_TAPS_TO_TONES = np.exp(2j * np.pi * np.outer(_DELAYS, DATA_TONES) / FFT_SIZE)  # for their conjugates
+_RADIANS_PER_CFO = -2j * np.pi * np.arange(SLOT_LENGTH) / FFT_SIZE
 _MOST_BLOCKS = 1024
 _BATCH = 1024
 _SHORTLIST = 3
@@ -80,44 +84,45 @@ class SoftChips:
         # Spreading repeats code bits, and a repeat is no new evidence against chance.
         self._independent = max(min(self._blocks, air_format.code_bits // (_TONES * self._signs)), 1)
         self._tones = _weighted_tones(np.atleast_2d(samples), air_format, sync, self._blocks)
-        self._tried: dict[tuple[Payloads, int], Reals] = {}
-        self.expected = expected_match(sync) * (0.8 if air_format.chips_per_symbol > 2 else 1)
-        self._clear = _snrs(sync).max(axis=0) > 0.5  # six times the estimate's error
+        snrs, share = _snrs(sync), 0.8 if air_format.chips_per_symbol > 2 else 1
+        self.expected = [share * each for each in _expected(snrs)]
+        self._clear = [max(each) > 0.5 for each in snrs]  # six times the estimate's error
+        self._verdicts: dict[tuple[Payloads, int], Verdict] = {}
 
     def _scores(self, user: int, candidates: Bits, blocks: int) -> Reals:
         """Each candidate's mean q over the first blocks."""
-        padded = np.pad(candidates, [(0, -len(candidates) % GROUP), (0, 0)])
-        by_byte = padded.reshape(-1, GROUP, padded.shape[1]).swapaxes(1, 2).copy()
-        code = np.empty((self._format.code_bits, GROUP), np.uint8)
-        sums = np.zeros((len(by_byte), GROUP), np.float32)
-        correlate_many(self._tones[user], by_byte, *_sources_of_signs(self._format, user), blocks, code, sums)
+        padded = np.zeros((-(-len(candidates) // GROUP), GROUP, candidates.shape[1]), np.uint8)
+        padded.reshape(-1, candidates.shape[1])[: len(candidates)] = candidates
+        words = padded.swapaxes(1, 2).copy().view(np.uint64)
+        info_bit, code_bit = (each[user] for each in _sources_of_signs(self._format))
+        code, sums = np.empty((len(info_bit), GROUP), np.uint8), np.zeros((len(words), GROUP), np.float32)
+        correlate_many(self._tones[user], words, info_bit, code_bit, blocks, code, code.view(np.uint64), sums)
         return sums.ravel()[: len(candidates)] / blocks
 
     def _by_block(self, payloads: Payloads, number: int) -> Reals:
         """One candidate's q, shape (users, blocks)."""
-        if (payloads, number) not in self._tried:
-            users, tiles = self._tones.shape[:2]
-            code, q = (
-                np.empty(self._format.code_bits, np.float32),
-                np.empty((users, tiles, LANES), np.float32),
-            )
-            for user, tones in enumerate(self._tones):
-                bits = np.unpackbits(payloads(user, [number]))
-                correlate(tones, bits, *_sources_of_signs(self._format, user), code, q[user])
-            self._tried = {(payloads, number): q.reshape(users, -1)[:, : self._blocks]}
-        return self._tried[payloads, number]
+        users, tiles = self._tones.shape[:2]
+        bits = np.unpackbits(np.concatenate([payloads(user, [number]) for user in range(users)]), axis=1)
+        code, q = np.empty(self._format.code_bits, np.float32), np.empty((users, tiles, LANES), np.float32)
+        correlate(self._tones, bits, *_sources_of_signs(self._format), code, q)
+        return q.reshape(users, -1)[:, : self._blocks]
 
     def verdict(self, payloads: Payloads, number: int) -> Verdict:
-        users, scores = self._format.users, self._by_block(payloads, number).mean(axis=1)
-        alone, together = threshold(self._independent), threshold(self._independent * users)
-        matches = bool(scores.max() > alone or scores.mean() > together)
-        silent = (scores - 1 < self.expected / 8) & (not self._is_hit)
-        denies = silent & self._clear & (self.expected > alone)
-        strong = self.expected.mean() > min(
-            2 * together, _DECODABLE * self._format.chips_per_symbol / self._format.spread
-        )
-        refuted = not matches and (denies.any() or (strong and silent.all()))
-        return Verdict(matches, bool(refuted), (scores > alone).astype(int) - denies)
+        if (payloads, number) not in self._verdicts:
+            sums = self._by_block(payloads, number).sum(axis=1).tolist()
+            self._verdicts[payloads, number] = self._judge([each / self._blocks for each in sums])
+        return self._verdicts[payloads, number]
+
+    def _judge(self, scores: list[float]) -> Verdict:
+        users, expected = range(len(scores)), self.expected
+        alone, together = threshold(self._independent), threshold(self._independent * len(users))
+        matches = max(scores) > alone or fmean(scores) > together
+        silent = [scores[user] - 1 < expected[user] / 8 and not self._is_hit for user in users]
+        denies = [silent[user] and self._clear[user] and expected[user] > alone for user in users]
+        decodable = _DECODABLE * self._format.chips_per_symbol / self._format.spread
+        strong = fmean(expected) > min(2 * together, decodable)
+        refuted = not matches and (any(denies) or (strong and all(silent)))
+        return Verdict(matches, refuted, np.array([(scores[user] > alone) - denies[user] for user in users]))
 
     def breaks_at(self, payloads: Payloads, number: int, block: int) -> bool:
         """Whether the blocks on one side of this one carry the candidate, and the others clearly do not."""
@@ -126,18 +131,18 @@ class SoftChips:
         users, excess = self._format.users, self._by_block(payloads, number).mean(axis=0) - 1
         sides = excess[:block], excess[block + 1 :]
         (weaker, blocks), (stronger, _) = sorted((float(side.mean()), len(side)) for side in sides)
-        level = max(min(stronger, self.expected.mean()), 0)
+        level = max(min(stronger, fmean(self.expected)), 0)
         return bool(weaker < level / 4 and level - weaker > 6 * math.sqrt((1 + 2 * level) / (blocks * users)))
 
     def search(self, payloads: Payloads, numbers: Sequence[int]) -> int | None:
         """The candidate that the frame carries. In noise, the user that seems strongest may not be."""
-        users = np.argsort(-self.expected).tolist()
+        users = sorted(range(self._format.users), key=lambda user: -self.expected[user])
         found = (self._search(user, payloads, numbers) for user in users[: 1 if self._clear[users[0]] else 3])
         return next((number for number in found if number is not None), None)
 
     def _search(self, user: int, payloads: Payloads, numbers: Sequence[int]) -> int | None:
         """A few blocks of one user make a shortlist, which the whole frame then judges."""
-        blocks = min(self._blocks, int(np.clip(200 / max(self.expected[user], 0.1), 16, 192)))
+        blocks = min(self._blocks, max(int(min(200 / max(self.expected[user], 0.1), 192)), 16))
         batch = max(8, min(_BATCH, (1 << 24) // self._format.code_bits))
         for first in range(0, len(numbers), batch):
             some = numbers[first : first + batch]
@@ -150,60 +155,65 @@ class SoftChips:
 
 def _weighted_tones(samples: Samples, air_format: AirFormat, sync: FrameSync, blocks: int) -> Reals:
     """z, with a norm of 1 in each block. Shape (users, tiles, 48, 2, LANES), a lane a block."""
-    live, users, tiles = sync.live, air_format.users, -(-blocks // LANES)
-    samples = samples if live.all() else samples[live]
-    dc_offsets = np.reshape(sync.dc_offset, -1)[live].astype(np.complex64)
-    turns = -2j * np.pi * sync.cfo[:, None] / FFT_SIZE
-    ramps = np.reshape(sync.noise_variance, (-1, 1, 1))[live] ** -0.5 * np.exp(turns * np.arange(FFT_SIZE))
-
-    slots = cut_blocks(samples, sync.block_start, 2 * users).reshape(-1, users, 2, FFT_SIZE)
-    training = np.fft.fft((slots - dc_offsets[:, None, None, None]) * ramps[:, :, None]) * _training(
-        air_format
+    live, users, tiles = sync.live if sync.dead else slice(None), air_format.users, -(-blocks // LANES)
+    length = users * SLOT_LENGTH + tiles * LANES * BLOCK_LENGTH
+    frame = np.require(
+        padded_slice(samples[live], sync.block_start, sync.block_start + length), np.complex64, ["C", "W"]
     )
-    taps = np.fft.ifft(training[:, :, 0] + training[:, :, 1] * np.exp(turns * BLOCK_LENGTH))
-    strength = np.abs(taps) ** 2
-    taps *= strength / (strength + 4)  # noise alone has a strength under 2
-    taps[..., CYCLIC_PREFIX_LENGTH + 3 : -2] = 0
-    channels = np.fft.fft(taps).conj()
+    dc_offsets = np.array(sync.dc_offset, np.complex64, ndmin=1)[live]
+    scales = np.array(sync.noise_variance, ndmin=1)[live, None, None] ** -0.5
+    ramps = scales * np.exp(sync.cfo[:, None] * _RADIANS_PER_CFO)  # over a slot
+
+    slots = (frame[:, : users * SLOT_LENGTH] - dc_offsets[:, None]).reshape(ramps.shape) * ramps
+    taps = slots @ _slot_to_taps(air_format)
+    strength = taps.real**2 + taps.imag**2
+    channels = (taps * (strength / (strength + 4))).conj() @ _TAPS_TO_TONES  # noise's strength is under 2
     channels /= np.abs(channels).max(axis=(0, 2), keepdims=True) + 1e-30  # so that no square overflows
 
-    first = sync.block_start + air_format.preamble_blocks * BLOCK_LENGTH
-    payload = np.array(
-        padded_slice(samples, first, first + tiles * LANES * BLOCK_LENGTH), np.complex64, order="C"
-    )
     tones = np.empty((users, tiles, _TONES, 2, LANES), np.float32)
-    weigh_tones(
-        payload, dc_offsets, as_weights(ramps), channels.astype(np.complex64, order="C"), PLAN_64, tones
-    )
+    weights = as_weights(ramps[..., CYCLIC_PREFIX_LENGTH:BLOCK_LENGTH])
+    weigh_tones(frame, dc_offsets, weights, channels.astype(np.complex64), PLAN_64, tones)
     return tones
 
 
 @lru_cache(maxsize=4)
-def _training(air_format: AirFormat) -> Samples:
-    return preamble_symbols(air_format).conj()
-
-
-@lru_cache(maxsize=MAX_USERS)
-def _sources_of_signs(air_format: AirFormat, user: int) -> tuple[Ints, Ints]:
-    """The info bit of each step of the accumulator, and each sign's code bit: (tiles, 48, signs, LANES)."""
-    chips = chip_interleaver(air_format, user).reshape(-1, _TONES, air_format.chips_per_symbol)
-    signs = chips[:_MOST_BLOCKS, :, :2]
-    tiles = np.pad(signs, [(0, -len(signs) % LANES), (0, 0), (0, 0)]).reshape(-1, LANES, *signs.shape[1:])
-    code_bit = np.ascontiguousarray(np.moveaxis(tiles, 1, -1) // air_format.spread, np.uint32)
-    return (code_interleaver(air_format, user) // CODE_REPETITIONS).astype(np.uint32), code_bit
-
-
-def _snrs(sync: FrameSync) -> Reals:
-    """Shape (live antennas, users)."""
-    snrs: Reals = (
-        np.atleast_2d(sync.channel_energy)[sync.live] / np.reshape(sync.noise_variance, (-1, 1))[sync.live]
+def _slot_to_taps(air_format: AirFormat) -> Samples:
+    """From a preamble's samples to the channel's taps at _DELAYS."""
+    spectra = (
+        np.fft.fft(cut_blocks(np.eye(SLOT_LENGTH, dtype=complex), 0, 2)) * preamble_symbols(air_format).conj()
     )
-    return snrs
+    return np.fft.ifft(spectra.sum(axis=1))[:, _DELAYS]
 
 
-def expected_match(sync: FrameSync) -> Reals:
+@lru_cache(maxsize=2)
+def _sources_of_signs(air_format: AirFormat) -> tuple[Ints, Ints]:
+    """By user: the info bit of each step of the accumulator, and each sign's code bit.
+
+    These have the shape (users, tiles, 48, signs, LANES).
+    """
+    info_bits, code_bits = [], []
+    for user in range(air_format.users):
+        chips = chip_interleaver(air_format, user).reshape(-1, _TONES, air_format.chips_per_symbol)
+        signs = chips[:_MOST_BLOCKS, :, :2]
+        tiles = np.pad(signs, [(0, -len(signs) % LANES), (0, 0), (0, 0)]).reshape(-1, LANES, *signs.shape[1:])
+        code_bits.append(np.moveaxis(tiles, 1, -1) // air_format.spread)
+        info_bits.append(code_interleaver(air_format, user) // CODE_REPETITIONS)
+    return np.array(info_bits, np.uint32), np.array(code_bits, np.uint32, order="C")
+
+
+def _snrs(sync: FrameSync) -> list[list[float]]:
+    """By user, at each live antenna."""
+    snrs = np.array(sync.channel_energy, ndmin=2).T / sync.noise_variance
+    by_user: list[list[float]] = (snrs[:, sync.live] if sync.dead else snrs).tolist()
+    return by_user
+
+
+def _expected(snrs: list[list[float]]) -> list[float]:
+    # snr / (snr + 1/8) is the share of the channel that the preamble reveals.
+    everything = 1 + sum(map(sum, snrs))
+    return [_TONES * sum(snr * snr / (snr + 1 / 8) for snr in each) / everything for each in snrs]
+
+
+def expected_match(sync: FrameSync) -> list[float]:
     """About how far above 1 each user's mean q lies for the right payload. Antennas can raise it."""
-    snrs = _snrs(sync)
-    known = snrs / (snrs + 1 / 8)  # the share of the channel that the preamble reveals
-    expected: Reals = _TONES * (known * snrs).sum(axis=0) / (1 + snrs.sum())
-    return expected
+    return _expected(_snrs(sync))

@@ -82,7 +82,7 @@ class Labeller:
         recogniser = Recogniser(
             lambda index: self._chips(windows[index]), sent.payloads, sent.searched, sent.limit
         )
-        strengths = [float(expected_match(each.sync).max()) if each.sync else 0.0 for each in windows]
+        strengths = [max(expected_match(each.sync)) if each.sync else 0.0 for each in windows]
         numbers, self.other_users = recogniser.run(strengths, progress)
         for index, number in numbers.items():
             windows[index].number, windows[index].certainty = number, Certainty.RECOGNISED

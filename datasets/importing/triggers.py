@@ -3,22 +3,36 @@
 from bisect import bisect, insort
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache
 
 import numpy as np
 
 from ...waveform.air_format import AirFormat
+from ...waveform.arrays import Bits
 from ...waveform.sequences import packed_payloads
 from .chip_match import Payloads, SoftChips
 
 WIDE_SEARCH = 1 << 17
 _NEAR = 128
+_KEPT_BYTES = 1 << 22
 _WIDE_FAILURES = 2
 _SAFETY_BITS = 40  # short payloads repeat by chance, so fewer candidates are tried for them
 
 
 def standard_payloads(air_format: AirFormat) -> Payloads:
-    return partial(packed_payloads, air_format)
+    """The searches near one frame and the next overlap, so their payloads are kept."""
+
+    @lru_cache(maxsize=max(_KEPT_BYTES // (_NEAR * -(-air_format.info_bits // 8)), 1))
+    def kept(user: int, group: int) -> Bits:
+        return packed_payloads(air_format, user, range(group * _NEAR, (group + 1) * _NEAR))
+
+    def payloads(user: int, triggers: Sequence[int]) -> Bits:
+        if not (isinstance(triggers, range) and _NEAR <= len(triggers) <= 2 * _NEAR):
+            return packed_payloads(air_format, user, triggers)
+        groups = range(triggers[0] // _NEAR, triggers[-1] // _NEAR + 1)
+        return np.concatenate([kept(user, each) for each in groups])[triggers[0] % _NEAR :][: len(triggers)]
+
+    return payloads
 
 
 def searched_triggers(air_format: AirFormat, first_trigger: int) -> range:
@@ -74,7 +88,7 @@ class Recogniser:
             near = range(max(centre - reach, 0), min(centre + reach, self.limit))
             if (number := chips.search(self.payloads, near)) is not None:
                 return number
-        if self._wide_failures == _WIDE_FAILURES or chips.expected.max() < 0.5:
+        if self._wide_failures == _WIDE_FAILURES or max(chips.expected) < 0.5:
             return None
         number = chips.search(self.payloads, self.numbers)
         self._wide_failures += number is None
