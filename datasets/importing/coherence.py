@@ -12,8 +12,7 @@ import scipy.fft
 
 from ...waveform.air_format import BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, DATA_TONES, SLOT_LENGTH, AirFormat
 from ...waveform.arrays import Samples
-from ...waveform.search.scan import idle_margin, read_centred
-from ...waveform.search.tones import remove_tones
+from ...waveform.search.scan import idle_margin, read_centred, without_tones
 from ...waveform.search.window import locate_frame
 from .readers.sources import Source
 from .survey import Survey
@@ -27,7 +26,7 @@ def _tones(source: Source, start: int, air_format: AirFormat) -> Samples:
     """Shape ([antennas,] blocks, 48). A steady tone, or a few loud blocks, would make anything cohere."""
     first, count = start + air_format.users * SLOT_LENGTH, min(air_format.payload_blocks, _MOST_BLOCKS)
     centred = read_centred(source, first, first + count * BLOCK_LENGTH)
-    samples = remove_tones(np.atleast_2d(centred))[0].reshape(centred.shape).astype(complex)
+    samples = without_tones(np.atleast_2d(centred)).reshape(centred.shape).astype(complex)
     blocks = samples.reshape(*samples.shape[:-1], count, BLOCK_LENGTH)[..., CYCLIC_PREFIX_LENGTH:]
     tones = scipy.fft.fft(blocks)[..., DATA_TONES]
     even: Samples = tones / (np.linalg.norm(tones, axis=-1, keepdims=True) + 1e-100)

@@ -8,6 +8,8 @@ from fractions import Fraction
 from pathlib import Path
 
 from ...waveform.air_format import FFT_SIZE, AirFormat
+from ...waveform.compiled.compiling import loading_kernels
+from ...waveform.search.rehearsal import rehearse_search
 from ..captures.records import UNKNOWN, CaptureHeader, Frame, FrameFlag
 from ..captures.writer import write_capture
 from ..storage.kinds import CAPTURE
@@ -65,7 +67,7 @@ def import_recording(
     """
     path, options = Path(path), options or ImportOptions()
     check_output(output, force=force, inputs=[path], kind=CAPTURE)
-    with Workspace(Path(output).resolve().parent) as workspace:
+    with Workspace(Path(output).resolve().parent) as workspace, loading_kernels(rehearse_search):
         recording = open_recording(path, options, (air_format or AirFormat()).frame_length, workspace)
         job = _Import(path, output, options, force, workspace, progress or (lambda stage, done, total: None))
         if recording.exported is None:

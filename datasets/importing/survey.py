@@ -106,8 +106,10 @@ class Survey:
             ]
         windows = []
         for span, start in places:
-            sync = None if start is None else self._finds.get(start)
-            windows.append(measured_window(self.source, span, self.air_format, start, sync))
+            if start is not None and (sync := self._finds.get(start)):
+                windows.append(Window(span, sync, span.start + sync.start))
+            else:
+                windows.append(measured_window(self.source, span, self.air_format, start))
             self.progress("Measuring", len(windows), len(places))
         return windows
 

@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ from ...waveform.air_format import AirFormat
 from ...waveform.arrays import Samples
 from ...waveform.search.frame_sync import FrameSync
 from ...waveform.search.front_end import clean_window
-from ...waveform.search.scan import is_sound
 from .readers.sources import Source
 
 Progress = Callable[[str, int, int], None]
@@ -68,20 +67,9 @@ class Window:
         return self.samples(source) if self.is_mended else source.raw(self.span.start, self.span.stop)
 
 
-def measured_window(
-    source: Source,
-    span: range,
-    air_format: AirFormat,
-    start: int | None = None,
-    sync: FrameSync | None = None,
-) -> Window:
-    """`start` is where a search of the stream, or the neighbours, put the frame. `sync` is a `Find`'s."""
+def measured_window(source: Source, span: range, air_format: AirFormat, start: int | None = None) -> Window:
+    """`start` is where a search of the stream, or the neighbours, put the frame."""
     samples = source[span.start : span.stop]
-    if sync and is_sound(samples):
-        mean = samples.mean(axis=-1).astype(complex)
-        return Window(
-            span, replace(sync, dc_offset=mean if mean.ndim else mean.item()), span.start + sync.start
-        )
     is_whole = bool((finite := np.atleast_2d(np.isfinite(samples))).all())
     cleaned = clean_window(samples if is_whole else _mended(samples), air_format)
     start = span.start + cleaned.sync.start if cleaned.sync else start

@@ -1,15 +1,14 @@
 """A coarse pass over many samples that says where a frame is worth looking for."""
 
 import math
-from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
 
 from ..air_format import SLOT_LENGTH, AirFormat
 from ..arrays import Reals, Samples
-from ..channel_state import padded_slice
 from . import bursts
+from .glance import may_hold_tone
 from .preambles import (
     ABSENCE,
     BEST_CFO_SHARE,
@@ -21,7 +20,7 @@ from .preambles import (
     total,
 )
 from .scan_kernels import CELL as CELL
-from .scan_kernels import REACH, Pieces
+from .scan_kernels import REACH, Pieces, keep_apart, subtract_mean
 from .tones import remove_tones
 
 _PIECE = 8192 - 192  # positions that share a DC offset and tones
@@ -59,11 +58,31 @@ def idle_margin(air_format: AirFormat) -> int:
 def read_centred(stream: SampleStream, first: int, last: int) -> Samples:
     """stream[first:last] without its DC. Zeros stand in beyond the ends and for NaN or wild values."""
     inside = read(stream, slice(max(first, 0), max(last, 0)))
-    if not is_sound(inside):
-        inside = np.where(np.abs(inside) < _WILD, inside, 0)
-    inside = inside.astype(np.complex64, copy=False)
-    mean = np.add.reduce(inside, axis=-1, keepdims=True) / np.float32(max(inside.shape[-1], 1))
-    return padded_slice(np.subtract(inside, mean, order="C"), min(first, 0), last - max(first, 0))
+    samples = np.zeros((*inside.shape[:-1], last - first), np.complex64)
+    _centre_into(inside, samples[..., max(-first, 0) :])
+    return samples
+
+
+def _centre_into(inside: Samples, out: Samples) -> list[float]:
+    """Fill the beginning of `out`, and give each antenna's energy."""
+    if inside.ndim == 1:
+        inside, out = inside[None], out[None]
+    energies = []
+    for antenna in range(len(inside)):
+        row, target = inside[antenna], out[antenna, : inside.shape[1]]
+        if row.dtype != np.complex64 or not row.flags.carray:
+            with np.errstate(over="ignore", invalid="ignore"):
+                row = row.astype(np.complex64)
+        mean, energy = subtract_mean(row, target)
+        if not (energy < _WILD**2 and abs(mean) < _WILD):
+            _, energy = subtract_mean(np.where(np.abs(row) < _WILD, row, np.complex64(0)), target)
+        energies.append(energy)
+    return energies
+
+
+def without_tones(centred: Samples) -> Samples:
+    """Of (antennas, n) from `read_centred`."""
+    return remove_tones(centred)[0] if any(map(may_hold_tone, centred)) else centred
 
 
 def is_sound(samples: Samples) -> bool:
@@ -93,24 +112,22 @@ def _weigh_pieces(
     stream: SampleStream, users: int, first: int, count: int, length: int, cfo_span: int, front_end: bool
 ) -> tuple[Reals, Reals]:
     """`count` pieces of `length` positions, each with its own DC and tones taken out."""
+    size, energies = length + REACH + 1, []
     for index in range(count):
         begin = first + index * length
-        antennas = np.atleast_2d(read_centred(stream, begin, begin + length + REACH + 1))
+        inside = np.atleast_2d(read(stream, slice(max(begin, 0), max(begin + size, 0))))
         if not index:
-            pieces = Pieces(len(antennas), count, antennas.shape[1])
-        pieces.samples[:, index] = antennas
-    for rows in pieces.samples if front_end else ():
-        if (steady := remove_tones(rows)[0]) is not rows:
-            rows[:] = steady
-    models = np.zeros((3, len(antennas) + (len(antennas) > 1), count))
+            pieces = Pieces(antennas := len(inside), count, size)
+        piece = pieces.samples[:, index]
+        energies.append(_centre_into(inside, piece[:, max(-begin, 0) :]))
+        if front_end and (steady := without_tones(piece)) is not piece:
+            piece[:], energies[-1] = steady, [size * mean_power(row) for row in steady]
+    means, models = np.transpose(energies) / size, np.zeros((3, antennas + (antennas > 1), count))
     models[0], models[1] = _odds_model(TYPICAL_SLOT_SNR, 1, 1)
-    means = np.array([[mean_power(piece) for piece in rows] for rows in pieces.samples])
-    models[2, : len(antennas)] = 1e-7 * means + TINY
-    for index in range(count if len(antennas) > 1 else 0):
-        sound, trust = (
-            max(int(np.count_nonzero(means[:, index])), 1),
-            1 / redundancy(list(pieces.samples[:, index])),
-        )
+    models[2, :antennas] = 1e-7 * means + TINY
+    for index in range(count if antennas > 1 else 0):
+        sound = max(int(np.count_nonzero(means[:, index])), 1)
+        trust = 1 / redundancy(list(pieces.samples[:, index]))
         models[:2, -1, index] = _odds_model(TYPICAL_SLOT_SNR / math.sqrt(max(1, trust * sound)), trust, sound)
     return pieces.evidence(users, cfo_span, models)
 
@@ -141,8 +158,8 @@ def _quietness(quiet: Reals, samples: int, payload: Reals, payload_samples: int)
     """The log-likelihood ratio that a stretch's mean power is below the payload's rather than equal to it."""
     ratio = np.clip(quiet / (payload + TINY), 1 / 3, 1)
     ratio[payload <= 0] = 1
-    pooled = (samples * ratio + payload_samples) / (samples + payload_samples)
-    evidence: Reals = (samples + payload_samples) * np.log(pooled) - samples * np.log(ratio)
+    both = samples + payload_samples
+    evidence: Reals = both * np.log1p((ratio - 1) * (samples / both)) - samples * np.log(ratio)
     return evidence
 
 
@@ -184,8 +201,8 @@ def _shape_scores(energy: Reals, recorded: slice, air_format: AirFormat, count: 
     running = np.concatenate([[0], np.cumsum(energy, dtype=np.float64)])
 
     def level(begin: int, end: int) -> Reals:
-        mean: Reals = (running[end : end + count] - running[begin : begin + count]) / ((end - begin) * CELL)
-        return mean
+        sums: Reals = (running[end : end + count] - running[begin : begin + count]).astype(np.float32)
+        return sums / ((end - begin) * CELL)
 
     begins, ends = idle + slots + 1, idle + frame + 1
     payload = level(begins, ends)
@@ -198,12 +215,10 @@ def _shape_scores(energy: Reals, recorded: slice, air_format: AirFormat, count: 
     return scores - quietness(begins, min(begins + slots + idle, ends))
 
 
-def peaks(scores: Reals, threshold: float, spacing: int) -> Iterator[int]:
+def peaks(scores: Reals, threshold: float, spacing: int) -> list[int]:
     """Offsets in samples of the highest scores, best first and more than `spacing` samples apart."""
-    reach = spacing // CELL
-    taken = np.zeros(len(scores), bool)
     above = np.flatnonzero(scores > threshold)
-    for cell in above[np.argsort(-scores[above], kind="stable")].tolist():
-        if not taken[cell]:
-            taken[max(0, cell - reach) : cell + reach + 1] = True
-            yield cell * CELL
+    ranked = above[np.argsort(-scores[above], kind="stable")]
+    count = keep_apart(ranked, spacing // CELL, np.zeros(len(scores), bool))
+    offsets: list[int] = (ranked[:count] * CELL).tolist()
+    return offsets

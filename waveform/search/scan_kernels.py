@@ -1,14 +1,14 @@
-"""The scan's matched filter, by overlap-save: each lane of a vector takes one block of 512 samples."""
+"""The scan's inner loops. Its matched filter is by overlap-save, with a block of 512 samples in each lane."""
 
 from functools import lru_cache
 
 import numpy as np
 
 from ..air_format import FFT_SIZE, SLOT_LENGTH
-from ..arrays import Ints, Reals, Samples
+from ..arrays import Bools, Ints, Reals, Samples
 from ..compiled.compiling import kernel
-from ..compiled.lane_math import exp, log, power
-from ..compiled.lanes import LANES, broadcast, load, load_strided, maximum, stack_array, store
+from ..compiled.lane_math import complex_total, exp, log, power, scalar_power
+from ..compiled.lanes import LANES, broadcast, load, load_strided, maximum, pair, stack_array, store, total
 from .preambles import ECHO_TAPS, cfo_grid, preamble_waveform
 from .radix8 import PLAN_512, ROOM_512, as_weights, place, transform
 
@@ -17,6 +17,7 @@ REACH = SLOT_LENGTH + ECHO_TAPS - 1  # the samples behind one position
 _SIZE = 512
 _CELLS = (_SIZE - REACH + 1) // CELL  # that one block gives
 _POSITIONS = _CELLS * CELL
+_SUMMED = 16 * LANES  # samples added in single precision
 
 _complex_block = stack_array(np.float32, ROOM_512, 2, LANES)
 _real_block = stack_array(np.float32, _SIZE, LANES)
@@ -28,6 +29,42 @@ def _filters(users: int, cfo_span: int) -> Samples:
     ramps = np.exp(2j * np.pi * cfo_grid(cfo_span)[:, None] * np.arange(SLOT_LENGTH) / FFT_SIZE)
     matched = np.fft.fft(preamble_waveform(users) * ramps, _SIZE).conj() / _SIZE
     return as_weights(np.vstack([np.ones(_SIZE), matched]))
+
+
+@kernel
+def subtract_mean(samples: Samples, centred: Samples) -> tuple[complex, float]:
+    """The mean, and the energy of the rest. NaN and overflow carry through."""
+    whole, mean, energy = len(samples) // LANES * LANES, 0j, 0.0
+    for first in range(0, whole, _SUMMED):
+        sums = pair(0.0, 0.0)
+        for n in range(first, min(first + _SUMMED, whole), LANES):
+            sums += load_strided(samples, n, 1)
+        mean += complex_total(sums)
+    for n in range(whole, len(samples)):
+        mean += samples[n]
+    offset = np.complex64(mean * (1 / max(len(samples), 1)))
+    for n in range(len(samples)):
+        centred[n] = samples[n] - offset
+    energies = broadcast(0.0)
+    for n in range(0, whole, LANES):
+        energies += power(load_strided(centred, n, 1))
+    for n in range(whole, len(samples)):
+        energy += scalar_power(centred[n])
+    return complex(offset), energy + total(energies)
+
+
+@kernel
+def keep_apart(cells: Ints, reach: int, taken: Bools) -> int:
+    """Move to the front each cell that is out of reach of those moved before it, and count them."""
+    count = 0
+    for index in range(len(cells)):
+        cell = cells[index]
+        if not taken[cell]:
+            for near in range(max(cell - reach, 0), min(cell + reach + 1, len(taken))):
+                taken[near] = True
+            cells[count] = cell
+            count += 1
+    return count
 
 
 class Pieces:

@@ -17,8 +17,18 @@ from .nulling import null_strongest
 from .pilots import pilot_evidence
 from .placement import CLEAR_PREAMBLES, Placement
 from .preambles import WIDE_CFO_SPAN
-from .scan import CELL, SampleStream, idle_margin, peaks, read, read_centred, scan, stream_length
-from .tones import remove_tones
+from .scan import (
+    CELL,
+    SampleStream,
+    idle_margin,
+    is_sound,
+    peaks,
+    read,
+    read_centred,
+    scan,
+    stream_length,
+    without_tones,
+)
 
 _START_ERROR = 20  # of a rough start, in samples
 _SEGMENT = 1 << 20
@@ -27,9 +37,9 @@ _GLANCE = 8192
 _NULL_MARGIN = 256  # a null is shallow near the ends of its samples
 _PILOT_STRETCH = 512 * BLOCK_LENGTH
 _PILOT_EVIDENCE = 30.0
-_NO_PILOTS = 8.0
+_NO_PILOTS, _NO_TRACE = 8.0, 3.0
+_UNSEEN_SHARE = 0.2  # a stretch with no trace of pilots speaks for frames that it lacks this much of
 _BY_CHANCE = 10.0  # noise seldom scores more in the scan
-_UNSEEN_SHARE = 0.2
 _PILOT_SNR = 0.1  # in one block, of a frame that is just too weak to place
 
 
@@ -37,7 +47,7 @@ _PILOT_SNR = 0.1  # in one block, of a frame that is just too weak to place
 class Find:
     """A frame's start to within a few samples, the antennas that heard it, and what it took to find it.
 
-    sync: of a clear frame with nothing in its way, within its `window_around`, but without the DC offset.
+    sync: of a clear frame with nothing in its way, within its `window_around`.
     """
 
     start: int
@@ -96,7 +106,7 @@ def holds_pilots(stream: SampleStream, users: int, first: int, last: int) -> boo
     """Whether a stretch holds any payload of such a format, be it too weak or too short for a frame."""
     for begin in range(first, last - 8 * BLOCK_LENGTH, _PILOT_STRETCH):
         samples = np.atleast_2d(read_centred(stream, begin, min(begin + _PILOT_STRETCH, last)))
-        if _pilots(remove_tones(samples)[0], users) > _PILOT_EVIDENCE:
+        if _pilots(without_tones(samples), users) > _PILOT_EVIDENCE:
             return True
     return False
 
@@ -136,33 +146,6 @@ class _Nulled:
         samples = np.atleast_2d(read_centred(self.stream, first - before, end))
         null = null_strongest(samples)
         return (null[0] if null else samples)[:, before:][:, : max(0, last - first)]
-
-
-@dataclass
-class _IdleStretches:
-    """Noise gives the scan several faint peaks in a frame's length. One look rules out those near by."""
-
-    stream: SampleStream
-    air_format: AirFormat
-    _looks: list[tuple[int, bool]] = field(default_factory=list)
-
-    def covers(self, start: int) -> bool:
-        """Whether most of the payload of a frame from here is plain noise."""
-        reach = self.air_format.payload_blocks * BLOCK_LENGTH * _UNSEEN_SHARE
-        near = [is_idle for other, is_idle in self._looks if abs(other - start) <= reach]
-        if not near:
-            self._looks.append((start, self._is_idle(start)))
-        return any(near or self._looks[-1][1:])
-
-    def _is_idle(self, start: int) -> bool:
-        users, last = self.air_format.users, start + self.air_format.frame_length
-        if last > stream_length(self.stream):
-            return False
-        samples = np.atleast_2d(read_centred(self.stream, start + users * SLOT_LENGTH, last))
-        cleaning = clean(samples, self.air_format)
-        if null_strongest(cleaning.searched):
-            return False
-        return _pilots(cleaning.searched, users, WIDE_CFO_SPAN) < _NO_PILOTS
 
 
 def _search(
@@ -227,6 +210,29 @@ def _take_frames(
     return finds
 
 
+@dataclass
+class _IdleStretches:
+    """Noise gives the scan several faint peaks in a frame's length. So faint a frame shows by its pilots."""
+
+    stream: SampleStream
+    air_format: AirFormat
+    _blank: list[int] = field(default_factory=list)
+
+    def covers(self, start: int) -> bool:
+        """Whether the payload of a frame from here would be plain noise."""
+        users, length = self.air_format.users, self.air_format.frame_length
+        if start + length > stream_length(self.stream):
+            return False
+        if any(abs(start - other) <= _UNSEEN_SHARE * length for other in self._blank):
+            return True
+        payload = np.atleast_2d(read_centred(self.stream, start + users * SLOT_LENGTH, start + length))
+        samples = clean(payload, self.air_format).searched
+        evidence = np.inf if null_strongest(samples) else _pilots(samples, users, WIDE_CFO_SPAN)
+        if evidence < _NO_TRACE:
+            self._blank.append(start)
+        return evidence < _NO_PILOTS
+
+
 def _confirm(
     stream: SampleStream, air_format: AirFormat, lowest: int, highest: int, front_end: bool
 ) -> tuple[Find | None, int]:
@@ -235,7 +241,8 @@ def _confirm(
     if last - max(lowest, 0) < air_format.users * SLOT_LENGTH + BLOCK_LENGTH:
         return None, 1
     first = max(lowest - FFT_SIZE, 0)  # a preamble just before the range has a sidelobe within it
-    samples = np.atleast_2d(read_centred(stream, first, last))
+    raw = np.atleast_2d(read(stream, slice(first, last)))
+    samples = read_centred(raw, 0, last - first)
 
     def place(rows: Samples, foreign: Bools | None, air_format: AirFormat) -> Placement | None:
         placement = weigh_starts(rows, foreign, air_format, lowest - first, max(highest, 0) - first)
@@ -251,12 +258,15 @@ def _confirm(
     window = window_around(start, stream, air_format)
     is_plain = cleaning and cleaning.searched is samples and placement.best.preambles > CLEAR_PREAMBLES
     if is_plain and first <= window.start == start - idle_margin(air_format) and window.stop <= last:
-        sync = _measured(samples, placement, range(window.start - first, window.stop - first))
+        sync = _measured(raw, samples, placement, range(window.start - first, window.stop - first))
     return Find(start, placement.numbers, placement.cfo_span, nulled, sync), effort
 
 
-def _measured(samples: Samples, placement: Placement, window: range) -> FrameSync:
+def _measured(raw: Samples, centred: Samples, placement: Placement, window: range) -> FrameSync | None:
     """As in the window alone: the samples beyond it are blanked, and then count as padding."""
-    samples[:, : window.start] = samples[:, window.stop :] = 0
-    sync = measure_frame(samples, placement, np.zeros(len(samples), complex))
+    if not is_sound(raw):
+        return None
+    dc_offsets = raw[:, 0].astype(complex) - centred[:, 0]
+    centred[:, : window.start] = centred[:, window.stop :] = 0
+    sync = measure_frame(centred, placement, dc_offsets)
     return replace(sync, start=sync.start - window.start, block_start=sync.block_start - window.start)

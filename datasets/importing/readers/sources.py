@@ -50,8 +50,10 @@ class Source:
             pairs = pairs - 1 / self.scale
         if self.sample_type == "int16":
             return np.ascontiguousarray(pairs, np.int16)
-        with np.errstate(over="ignore", invalid="ignore"):
-            return np.ascontiguousarray(pairs, np.float32).view(np.complex64)[..., 0]
+        if pairs.dtype != np.float32:
+            with np.errstate(over="ignore", invalid="ignore"):
+                pairs = pairs.astype(np.float32, order="C")
+        return np.ascontiguousarray(pairs).view(np.complex64)[..., 0]
 
     def __len__(self) -> int:
         return self.length
@@ -109,7 +111,7 @@ def read_across(ends: Sequence[int], read: Callable[[int, int, int], NDArray[Any
             begin, end = ends[piece - 1] if piece else 0, min(ends[piece], last)
             parts.append(read(piece, first - begin, end - begin))
             first = end
-        return np.concatenate(parts) if parts else read(0, 0, 0)
+        return np.concatenate(parts) if len(parts) > 1 else parts[0] if parts else read(0, 0, 0)
 
     return across
 
@@ -203,10 +205,10 @@ def file_size(file: IO[bytes]) -> int:
 def read_values(file: IO[bytes], offset: int, dtype: np.dtype[Any], first: int, last: int) -> NDArray[Any]:
     """Values `first` to `last` - 1 of an array that begins at byte `offset`."""
     file.seek(offset + first * dtype.itemsize)
-    data = file.read((last - first) * dtype.itemsize)
-    if len(data) < (last - first) * dtype.itemsize:
+    data = np.empty((last - first) * dtype.itemsize, _BYTE)  # writable, as kernels want it
+    if file.readinto(data.data) < len(data):  # type: ignore[attr-defined]
         raise DataError("The recording ends before its own header says it does. Copy it again.")
-    return np.frombuffer(data, dtype)
+    return data.view(dtype)
 
 
 def interleaved(

@@ -5,8 +5,10 @@ from stream_builder import build_stream
 
 from idmalab.waveform.air_format import AirFormat
 from idmalab.waveform.channel.model import ChannelModel, complex_noise
+from idmalab.waveform.search import stream
 from idmalab.waveform.search.detection import weigh_starts
 from idmalab.waveform.search.preambles import cfo_grid, preamble_waveform
+from idmalab.waveform.search.scan import scan
 from idmalab.waveform.search.scan_kernels import CELL, REACH, Pieces
 from idmalab.waveform.search.stream import find_frames, holds_pilots, is_whole, search_stream, window_around
 from idmalab.waveform.search.window import locate_frame
@@ -65,9 +67,9 @@ def test_only_short_slices_are_read():
             self.longest = max(self.longest, count)
             return complex_noise(count, np.random.default_rng(span.start))
 
-    stream = Endless()
-    assert not list(find_frames(stream, AirFormat(3)))
-    assert stream.longest < 40_000
+    endless = Endless()
+    assert not list(find_frames(endless, AirFormat(3)))
+    assert endless.longest < 40_000
 
 
 @pytest.mark.parametrize("cut", [100, 170, 330, 3000, 6500])
@@ -138,3 +140,12 @@ def test_a_clear_frame_comes_measured_as_in_its_window_and_a_disturbed_one_does_
         own = locate_frame(samples[window.start : window.stop], SMALL)
         assert (find.sync.start, find.sync.block_start) == (own.start, own.block_start)
         assert find.sync.ebn0_db(SMALL) == pytest.approx(own.ebn0_db(SMALL), abs=0.02)
+
+
+def test_a_frame_that_the_scan_barely_sees_is_found_and_noise_is_not_searched(monkeypatch):
+    air_format, searched = AirFormat(3), []
+    samples, (start,) = build_stream(air_format, [0], 2, gap=90_000)
+    monkeypatch.setattr(stream, "scan", lambda *given: np.minimum(scan(*given), 5 + scan(*given) / 1e3))
+    monkeypatch.setattr(stream, "weigh_starts", lambda *given: searched.append(1) or weigh_starts(*given))
+    assert list(find_frames(samples, air_format)) == [pytest.approx(start, abs=20)]
+    assert len(searched) <= 12  # of about 40 peaks
