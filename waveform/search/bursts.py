@@ -96,12 +96,13 @@ def steady_level(powers: Reals, steady_cells: int) -> Reals:
     """At each cell, the highest level of any stretch through it, leaving out the stretch's louder cells."""
     step = max(1, steady_cells // 8)
     width = min(steady_cells - step, len(powers))
+    firsts = [*range(0, len(powers) - width, step), len(powers) - width]
+    ranked = np.sort(np.lib.stride_tricks.sliding_window_view(powers, width)[firsts])
+    is_calm = ranked <= 1.9 * ranked[:, int(QUIET_SHARE * width), None]
     level = np.full(len(powers), TINY)
-    for first in [*range(0, len(powers) - width, step), len(powers) - width]:
-        ranked = np.sort(powers[first : first + width])
-        calm = ranked[: ranked.searchsorted(1.9 * ranked[int(QUIET_SHARE * width)], "right")]
+    for first, calm in zip(firsts, (ranked * is_calm).sum(axis=1) / is_calm.sum(axis=1), strict=True):
         reached = level[max(0, first - step - _PREAMBLE_CELLS) : first + width + step]
-        np.maximum(reached, calm.sum() / len(calm), out=reached)
+        np.maximum(reached, calm, out=reached)
     return level
 
 

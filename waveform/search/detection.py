@@ -4,6 +4,7 @@ import math
 
 from ..air_format import SLOT_LENGTH, AirFormat
 from ..arrays import Bools, Samples
+from ..channel.settings import MAX_ANTENNAS
 from .antenna import SPECTRUM_BLOCKS, AntennaEvidence
 from .placement import CLEAR_PREAMBLES, Placement
 from .preambles import WIDE_CFO_SPAN
@@ -26,12 +27,14 @@ def weigh_starts(
     """
 
     def evidence(span: int) -> dict[int, AntennaEvidence]:
-        masks = [None] * len(samples) if foreign is None else foreign
-        every = (
-            AntennaEvidence(*each, air_format, first, last - first + 1, span)
-            for each in zip(samples, masks, strict=True)
-        )
-        return {index: each for index, each in enumerate(every) if not each.is_blank()}
+        assert len(samples) <= MAX_ANTENNAS, "the kernels have room for no more"
+        heard = {}
+        for index in range(len(samples)):
+            marked = None if foreign is None else foreign[index]
+            each = AntennaEvidence(samples[index], marked, air_format, first, last - first + 1, span)
+            if not each.is_blank():
+                heard[index] = each
+        return heard
 
     if not (antennas := evidence(cfo_span)):
         return None

@@ -13,7 +13,7 @@ from .frame_sync import FrameSync
 from .measures import measure_frame
 from .preambles import FAR_CFO_SPAN, MAX_CFO
 from .starts import centre, place_in_window
-from .strays import Strays, find_strays
+from .strays import Strays, find_strays, may_hold_far_preamble
 from .tones import Tone
 
 _HIT_SAMPLES = CYCLIC_PREFIX_LENGTH  # the frame's ends are known no better
@@ -90,7 +90,8 @@ class CleanedWindow:
     @cached_property
     def _strays(self) -> Strays:
         if self.sync is None:
-            return Strays(np.full(self.air_format.users, np.nan), may_be_far=True)
+            may_be_far = may_hold_far_preamble(self.searched, self.air_format)
+            return Strays(np.full(self.air_format.users, np.nan), may_be_far)
         return find_strays(self.searched, self.sync)
 
     @cached_property

@@ -12,11 +12,13 @@ from ..compiled.lanes import LANES, broadcast, load, load_strided, maximum, mini
 from .bursts import CELL, EVIDENCE, FEWEST_CELLS, LOUD_COST, LOUD_GAIN, OVER_QUIET, QUIET_SHARE
 from .preambles import TINY
 from .radix8 import PLAN_64, PLAN_512, ROOM_512, as_weights, place, transform
+from .spectrogram import taper
 from .tones import near_pilots
 
 _SIZE = 512
 _TAPER = as_weights((np.hanning(_SIZE) / _SIZE).astype(complex))
 _NO_TAPER = as_weights(np.full(64, 1 / 8 + 0j))
+_SINE_TAPER = as_weights(taper(64).astype(complex))
 _NEAR_PILOTS = near_pilots(_SIZE)
 _BESIDE = (3, 11)  # the bins on each side of a line that give its floor
 _OVER_FLOOR, _OVER_MEAN = 2.6, 12.0
@@ -47,8 +49,17 @@ def tone_powers(samples: Samples, blocks: int) -> Reals:
     return spectrum / blocks
 
 
+def tapered_tone_powers(samples: Samples) -> Reals:
+    """In proportion to the same over the segments of `spectrogram`, of which there must be LANES."""
+    spectrum = np.zeros(64)
+    _sum_spectra(samples, len(samples) // 32 - 1, 32, _SINE_TAPER, PLAN_64, spectrum)
+    return spectrum
+
+
 @kernel
-def _sum_spectra(samples: Samples, count: int, stride: int, taper: Samples, plan: Ints, sums: Reals) -> None:
+def _sum_spectra(
+    samples: Samples, count: int, stride: int, weights: Samples, plan: Ints, sums: Reals
+) -> None:
     """Of `count` segments that begin `stride` apart. The last vector reaches back for segments to spare."""
     segments, spectra = _block(), _block()
     for first in range(0, count, LANES):
@@ -56,7 +67,7 @@ def _sum_spectra(samples: Samples, count: int, stride: int, taper: Samples, plan
         is_new = minimum(maximum(lane_numbers() - (spare - 1), 0.0), 1.0)
         for n in range(len(sums)):
             store(load_strided(samples, (first - spare) * stride + n, stride), segments, place(n))
-        transform(segments, taper, plan, spectra)
+        transform(segments, weights, plan, spectra)
         for n in range(len(sums)):
             sums[n] += total(power(load(spectra, place(n))) * is_new)
 

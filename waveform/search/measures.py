@@ -5,7 +5,6 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
 
 from ..air_format import BIN_TONES, CYCLIC_PREFIX_LENGTH, DATA_TONES, FFT_SIZE, SLOT_LENGTH, AirFormat
 from ..arrays import Bools, Reals, Samples
@@ -17,8 +16,9 @@ from ..modulator import training_symbol
 from .antenna import NOTHING_FOREIGN
 from .echoes import in_lanes
 from .frame_sync import FrameSync
+from .levels import levels
 from .placement import Placement
-from .preambles import ECHO_TAPS, PAYLOAD_SHARE, TINY, cfo_grid, mean_power, preamble_waveform
+from .preambles import ECHO_TAPS, TINY, cfo_grid, preamble_waveform, reached_by_chance
 
 _TRAINING_PREFIX = 32
 _LOOK_BACK = 10  # the delay profile covers this much before the rough start, and the rest of 32 after it
@@ -27,12 +27,9 @@ _PERIODS = 2 * FFT_SIZE
 _DELAYS = CYCLIC_PREFIX_LENGTH + 1  # within the prefix
 _CFO_STEP = 0.05
 _CFO_CHANGES = _CFO_STEP * np.arange(-4, 5)
-_CHANCE_TAP = np.exp(-9)  # noise passes for an echo on one tap in 8000
+_CHANCE_TAP = math.exp(-9)  # noise passes for an echo on one tap in 8000
 _FIRST_EMPTY, _LAST_EMPTY = _TRAINING_PREFIX + 4, FFT_SIZE - 4  # taps that hold only noise
 _SIDELOBE = 0.08  # of a user's strongest tap; the band's edges put sidelobes up to here
-_IDLE_GUARD = 24  # an interpolator's ringing and late echoes lie this close to the frame
-_IDLE_REACH = 4096
-_LEAST_NOISE = 1e-9  # of the frame's power, so that a noise-free frame has a finite SNR
 
 # The cost of a tap at each delay for each place of the prefix: steep outside it, gentle near its ends.
 _OFFSETS = np.arange(-4, _TRAINING_PREFIX - CYCLIC_PREFIX_LENGTH + 5)
@@ -129,24 +126,23 @@ def measure_frame(
             taps = _filtered(own, weights, grid, filters.to_taps)[0][:, :_TRAINING_PREFIX]
             cfo[user] = grid[np.sort(taps)[:, -ECHO_TAPS:].sum(axis=1).argmax()]
         taps, _ = _filtered(slots, weights, cfo, filters.to_taps)
-    first_path, offset = _timing(taps, _visible_snr(placement.diversity), np.zeros(_TRAINING_PREFIX + 1))
+    visible_snr = reached_by_chance(placement.diversity, _CHANCE_TAP) / placement.diversity
+    first_path, offset = _timing(taps, visible_snr, np.zeros(_TRAINING_PREFIX + 1))
     start, block_start = origin + first_path, origin + offset
 
     slots, cfo = _slots(samples, block_start, users), cfo.copy()
     _refine_cfos(*_filtered(slots, weights, cfo, filters.to_echoes), cfo)
     channel_energies, noises = np.zeros((len(samples), users)), np.zeros(len(samples))
-    end = block_start + air_format.frame_length
     for antenna in range(len(samples)):
-        row = np.ascontiguousarray(samples[antenna], np.complex64)
         tones, sums = _filtered(slots[antenna : antenna + 1], _ALONE, cfo, filters.to_tones)
+        residual = sum(sums[:, 1].tolist()) / (2 * (_CLEAN - FFT_SIZE) * users)
         marked = NOTHING_FOREIGN if foreign is None else foreign[antenna]
-        payload = row[max(0, block_start + CYCLIC_PREFIX_LENGTH + users * SLOT_LENGTH) : end]
-        level = mean_power(payload)
-        noise, count = _noise(row, marked, block_start, end, sums)
-        noises[antenna] = noise = max(noise, _LEAST_NOISE * level, TINY)
+        on_tones = np.add.reduce(tones, axis=1).tolist()
+        energies, noises[antenna] = levels(
+            samples[antenna], marked, air_format, block_start, on_tones, residual
+        )
         if antenna in heard:
-            on_tones = np.add.reduce(tones, axis=1).tolist()
-            channel_energies[antenna] = _channel_energy(on_tones, noise, count, level, max(len(payload), 1))
+            channel_energies[antenna] = energies
     if len(samples) == 1:
         return FrameSync(start, block_start, cfo, channel_energies[0], noises.item(), dc_offsets.item())
     dead = tuple(antenna for antenna in range(len(samples)) if antenna not in heard)
@@ -162,11 +158,6 @@ def _noise_weights(slots: Samples, heard: list[int], cfo: Reals, to_taps: Reals)
         noise = sum(profile[_FIRST_EMPTY:_LAST_EMPTY]) / (_LAST_EMPTY - _FIRST_EMPTY)
         weights[antenna] = len(cfo) / (noise + 1e-6 * sum(profile) / len(profile) + TINY)
     return weights
-
-
-@lru_cache(maxsize=1)
-def _visible_snr(diversity: float) -> float:
-    return float(scipy.special.gammainccinv(diversity, _CHANCE_TAP)) / diversity
 
 
 @kernel
@@ -232,58 +223,3 @@ def _refine_cfos(echoes: Reals, sums: Reals, cfos: Reals) -> None:
             cfos[user] += math.atan2(imag, real) / (2 * math.pi)
         else:
             cfos[user] += _CFO_STEP * (best - middle + min(max(step, -1.0), 1.0))
-
-
-@kernel
-def _idle_energy(samples: Samples, foreign: Bools, first: int, last: int) -> tuple[float, int]:
-    """That of the samples that are not foreign, and their number; 0 if they hardly vary.
-
-    A constant stretch at either end is padding, not a quiet receiver.
-    """
-    previous, changes, energy, count, live_energy, live_count = -1, 0, 0.0, 0, 0.0, 0
-    for n in range(first, min(last, len(samples))):
-        if len(foreign) and foreign[n]:
-            continue
-        if previous >= 0 and samples[n] != samples[previous]:
-            changes, live_energy, live_count = changes + 1, energy, count
-        if changes:
-            energy, count = energy + scalar_power(samples[n]), count + 1
-        previous = n
-    return live_energy, live_count * (changes >= 32)
-
-
-def _noise(samples: Samples, foreign: Bools, block_start: int, end: int, sums: Reals) -> tuple[float, int]:
-    """Pool the idle samples on both sides with what differs between the training periods. Count them too.
-
-    That difference also holds phase noise, and idle samples may hold other transmissions. Both faults only
-    add power, so whatever is clearly above the quietest estimate is left out.
-    """
-    levels = [(sum(sums[:, 1].tolist()) / (2 * (_CLEAN - FFT_SIZE) * len(sums)), FFT_SIZE * len(sums))]
-    before, after = max(0, block_start - _IDLE_GUARD), end + CYCLIC_PREFIX_LENGTH + _IDLE_GUARD
-    for first, last in ((max(0, before - _IDLE_REACH), before), (after, after + _IDLE_REACH)):
-        energy, count = _idle_energy(samples, foreign, first, last)
-        if count:
-            levels.append((energy / count, count))
-    least, least_count = min(levels)
-    pooled, pooled_count = 0.0, 0
-    for level, count in levels:
-        if level <= least * (1 + 4 * (1 / count + 1 / least_count) ** 0.5):
-            pooled, pooled_count = pooled + level * count, pooled_count + count
-    return pooled / pooled_count, pooled_count
-
-
-def _channel_energy(
-    on_tones: list[float], noise: float, noise_samples: int, payload: float, payload_samples: int
-) -> list[float]:
-    """Take the noise off, and pull the users' sum toward what the payload's power says it is."""
-    energy = [each / len(DATA_TONES) - noise / 2 for each in on_tones]
-    seen = sum(energy)
-    seen_variance = noise * (max(seen, 0) + len(energy) * noise / 4) / len(DATA_TONES)
-    implied = (payload - noise) / PAYLOAD_SHARE
-    implied_variance = (noise**2 / noise_samples + payload**2 / payload_samples) / PAYLOAD_SHARE**2
-    # Real transmitters' preamble and payload powers differ a little, which matters only at high SNR.
-    implied_variance += (0.03 * implied) ** 2
-    correction = (implied - seen) * seen_variance / (seen_variance + implied_variance)
-    # Raising a negative estimate to zero must not raise the sum.
-    positive = [max(each + correction / len(energy), 0) for each in energy]
-    return [each * (max(seen + correction, 0) / (sum(positive) or 1)) for each in positive]

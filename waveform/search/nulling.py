@@ -4,6 +4,7 @@ import numpy as np
 
 from ..air_format import DATA_TONES, FFT_SIZE
 from ..arrays import Reals, Samples
+from .glance import tapered_tone_powers
 from .preambles import TINY, mean_power, power, redundancy
 from .spectrogram import from_spectrogram, spectrogram
 
@@ -18,7 +19,12 @@ def null_strongest(samples: Samples) -> tuple[Samples, Reals] | None:
 
     None if there is no such thing. It may as well be a strong user, which only a search can tell.
     """
-    glance = spectrogram(samples[:, max(0, samples.shape[1] - _GLANCE) // 2 :][:, :_GLANCE], FFT_SIZE)
+    middle = samples[:, max(0, samples.shape[1] - _GLANCE) // 2 :][:, :_GLANCE]
+    if middle.shape == (1, _GLANCE):  # every weak frame comes here, and this is far quicker
+        powers = tapered_tone_powers(np.ascontiguousarray(middle[0], np.complex64))
+        if powers.max() <= 0.8 * _LOUD_BAND * np.sort(powers[DATA_TONES])[len(DATA_TONES) // 4]:
+            return None
+    glance = spectrogram(middle, FFT_SIZE)
     sound = int(np.count_nonzero(glance.any(axis=(1, 2))))
     if sound > 1 and redundancy(list(glance.swapaxes(1, 2)), oversampling=1.2) > (1 + sound) / 2:
         return _null_direction(samples, sound)

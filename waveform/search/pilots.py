@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-import scipy.fft
 
 from ..air_format import BLOCK_LENGTH, FFT_SIZE, AirFormat
 from ..arrays import Bools, Ints, Reals, Samples
@@ -18,6 +17,7 @@ from ..compiled.compiling import kernel
 from ..compiled.lane_math import power
 from ..compiled.lanes import LANES, broadcast, load, maximum, pair, stack_array, store
 from .preambles import TINY, cfo_grid, redundancy
+from .spectrogram import quick_size
 
 _COHERENT_BLOCKS = 256  # phase noise of 0.05 rad a block costs 0.4 dB over this many
 MOST_PILOT_BLOCKS = 4 * _COHERENT_BLOCKS
@@ -160,7 +160,7 @@ def pilot_evidence(
     blocks = min(len(payloads[0]) // BLOCK_LENGTH, MOST_PILOT_BLOCKS)
     segments = -(-blocks // _COHERENT_BLOCKS)
     blocks //= segments
-    bins = scipy.fft.next_fast_len(2 * blocks)
+    bins = quick_size(2 * blocks)
     (waves, jumps, is_lone), (rows, in_use, per_cfo) = _tables(users, cfo_span), _cells(bins, cfo_span)
     count, shape = len(payloads), (*rows.shape[:2], 2 * users)
 
@@ -169,9 +169,9 @@ def pilot_evidence(
     sums = np.zeros((count, 2 * users, LANES), np.float32)
     for antenna, payload in enumerate(payloads):
         folded = payload[: segments * blocks * BLOCK_LENGTH].reshape(segments, blocks, -1)
-        spectra = np.ascontiguousarray(scipy.fft.fft(folded, bins, axis=1), np.complex64)
+        spectra = np.ascontiguousarray(np.fft.fft(folded, bins, axis=1, norm="forward"), np.complex64)
         outputs = lines[antenna], amplitudes[antenna], sums[antenna]
-        _sum_lines(spectra, rows, in_use / bins, waves, jumps, *outputs)
+        _sum_lines(spectra, rows, in_use, waves, jumps, *outputs)
     scales = 1 / (sums.sum(axis=2) / (len(rows) * per_cfo * _EDGE_COUNT * segments) + TINY)
 
     expected = np.array(expected_snrs)

@@ -7,52 +7,43 @@ antennas, which fade apart but share the start, and each user's delay and CFO.
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
-import scipy.special
 
 from ..air_format import BLOCK_LENGTH, MAX_USERS, SLOT_LENGTH, AirFormat
 from ..arrays import Bools, Ints, Reals, Samples
-from ..channel.settings import MAX_ANTENNAS
 from ..channel_state import padded_slice
-from ..compiled.compiling import kernel
-from ..compiled.lane_math import exp, log
-from ..compiled.lanes import LANES, broadcast, load, maximum, minimum, stack_array, store
-from .antenna import FAINTEST_SLOT, HIGHEST_SNR, AntennaEvidence
+from ..compiled.lanes import LANES
+from .antenna import HIGHEST_SNR, AntennaEvidence
 from .pilots import PilotEvidence, pilot_evidence
 from .preambles import (
     ABSENCE,
     ARRIVAL_SPREAD,
     BEST_CFO_SHARE,
     ECHO_TAPS,
-    LARGEST_EXPONENT,
     PAYLOAD_SHARE,
     TYPICAL_SLOT_SNR,
     cfo_grid,
     mean_power,
+    reached_by_chance,
     redundancy,
     tap_terms,
     total,
 )
+from .slot_odds import SAME_PLACE, add_slot_scores, best_place
 
 _OVERHANG_COST = 8.0
-_SAME_PLACE = 20  # starts this close are one hypothesis
 _CLEAR_LEAD = 16.0  # over any other place, to do without the pilots
 CLEAR_PREAMBLES = 28.0
 _PROBE_BLOCKS = 8
 _ARRIVALS = SLOT_LENGTH * np.arange(MAX_USERS)[:, None] + np.arange(ARRIVAL_SPREAD)
 _CHANCE_HEARING = 1e-4  # of an antenna that holds only noise
 _BEST_CFO = np.zeros(0)
-_FAR_BELOW = 1e4
-
-_antennas, _vector = stack_array(np.float32, MAX_ANTENNAS, LANES), stack_array(np.float32, 1, LANES)
-_arrivals = stack_array(np.float64, ARRIVAL_SPREAD)
 
 
-@dataclass(frozen=True)
-class Place:
+class Place(NamedTuple):
     """start: about 6 samples before the middle of the users' echoes. cfo: (users,), on the grid.
 
     lead: log odds against the best other place. preambles: log odds against noise of the slots' own power.
@@ -71,7 +62,7 @@ class Place:
 
 def _is_above_noise(energy: Reals, terms: Ints) -> Bools:
     """On noise alone, `energy` is the sum of so many exponential values of mean 1."""
-    return np.asarray(energy > scipy.special.gammainccinv(np.maximum(terms, 1), _CHANCE_HEARING))
+    return energy > np.array([reached_by_chance(max(each, 1), _CHANCE_HEARING) for each in terms.tolist()])
 
 
 def _stacked(by_antenna: list[Reals]) -> Reals:
@@ -89,7 +80,6 @@ class Placement:
         last: int,
         cfo_span: int,
     ):
-        assert len(antennas) <= MAX_ANTENNAS
         self.cfo_span = cfo_span
         self.numbers, self.antennas = list(antennas), list(antennas.values())
         self.air_format, self.first, self.count = air_format, first, last - first + 1
@@ -107,9 +97,8 @@ class Placement:
             self._slot_powers.reshape(len(antennas), -1, LANES),
         )
         self._scores = self._quick_scores()
-        self.quick_place = self._choose(
-            self._scores, _even_odds(air_format.users, cfo_span)
-        )  # without pilots
+        even_odds = _even_odds(air_format.users, cfo_span)
+        self.quick_place = self._choose(self._scores, even_odds)  # without the pilots
 
     @cached_property
     def best(self) -> Place:
@@ -202,12 +191,9 @@ class Placement:
         scores = _overhang_scores(self.first, self.count, self.room).copy()
         for each in self.antennas:
             each.add_white_edge_scores(self.trust, scores)
-        terms, share = (
-            self._terms([each.user_energy for each in self.antennas]),
-            BEST_CFO_SHARE / self.cfo_span,
-        )
-        last = self.air_format.users - 1
-        _add_slot_scores(*self._in_lanes, terms, _BEST_CFO, share, ABSENCE, 0, last, scores)
+        terms = self._terms([each.user_energy for each in self.antennas])
+        share, last = BEST_CFO_SHARE / self.cfo_span, self.air_format.users - 1
+        add_slot_scores(*self._in_lanes, terms, _BEST_CFO, share, ABSENCE, 0, last, scores)
         return scores
 
     def _scores_with_pilots(self) -> tuple[Reals, Reals]:
@@ -228,7 +214,7 @@ class Placement:
                 0.6 * snr * each.payload_power + 0.4 * each.user_energy
                 for snr, each in zip(snrs, self.antennas, strict=True)
             )
-            _add_slot_scores(*self._in_lanes, terms, cfo_odds[user], 1.0, absence[user], user, user, scores)
+            add_slot_scores(*self._in_lanes, terms, cfo_odds[user], 1.0, absence[user], user, user, scores)
         return scores, cfo_odds
 
     def _choose(self, scores: Reals, cfo_odds: Reals) -> Place:
@@ -237,112 +223,23 @@ class Placement:
             for each, expectation in zip(self.antennas, self._expectations, strict=True)
         ]
         slots = np.zeros((3, self.air_format.users))
-        offset, lead = _best_place(scores, self._echoes, self._slot_powers, np.array(terms), cfo_odds, slots)
+        offset, lead = best_place(scores, self._echoes, self._slot_powers, np.array(terms), cfo_odds, slots)
         _, slot_odds, echo_snr = slots.tolist()
-        return Place(
-            start=self.first + offset,
-            cfo=cfo_grid(self.cfo_span)[slots[0].astype(int)],
-            lead=lead,
-            preambles=sum(math.log(ABSENCE + odds) for odds in slot_odds),
-            senders=sum(odds > 10 for odds in slot_odds),
-            echo_snr=echo_snr,
-            is_clear=[odds > 1e4 for odds in slot_odds],
-        )
+        preambles, senders, is_clear = 0.0, 0, []
+        for odds in slot_odds:
+            preambles, senders = preambles + math.log(ABSENCE + odds), senders + (odds > 10)
+            is_clear.append(odds > 1e4)
+        cfo = cfo_grid(self.cfo_span).take(slots[0].astype(int))
+        return Place(self.first + offset, cfo, lead, preambles, senders, echo_snr, is_clear)
 
 
 @lru_cache(maxsize=8)
 def _overhang_scores(first: int, count: int, room: int) -> Reals:
     """The cost of a frame that the window cuts."""
     starts = first + np.arange(count)
-    return np.asarray(-_OVERHANG_COST * ((starts < -_SAME_PLACE) * 1.0 + (starts >= room + _SAME_PLACE)))
+    return np.asarray(-_OVERHANG_COST * ((starts < -SAME_PLACE) * 1.0 + (starts >= room + SAME_PLACE)))
 
 
 @lru_cache(maxsize=8)
 def _even_odds(users: int, cfo_span: int) -> Reals:
     return np.ones((users, len(cfo_grid(cfo_span))))
-
-
-@kernel
-def _add_slot_scores(
-    echoes: Reals,
-    slot_powers: Reals,
-    terms: Reals,
-    cfo_odds: Reals,
-    share: float,
-    absence: float,
-    first_user: int,
-    last_user: int,
-    scores: Reals,
-) -> None:
-    """Add to each start's score the log odds of these users' slots, over any arrival.
-
-    terms: for each antenna, the gain and cost of `tap_terms`, and its payload's power. No preamble is louder
-    than the payload, so a slot that is gets scaled down. With no `cfo_odds`, the best CFO stands for all.
-    """
-    gains, by_lane, recent = _antennas(), _vector(), _arrivals()
-    first, last = first_user * SLOT_LENGTH, last_user * SLOT_LENGTH + len(scores) + ARRIVAL_SPREAD - 1
-    for vector in range(first // LANES, (last + LANES - 1) // LANES):
-        cost, best, rest = 0.0, broadcast(-_FAR_BELOW), broadcast(0.0)
-        for antenna in range(len(terms)):
-            loudness = maximum(load(slot_powers, antenna, vector) / terms[antenna, 2], 1.0)
-            store(terms[antenna, 0] / loudness, gains, antenna)
-            cost += terms[antenna, 1]
-        for cfo in range(echoes.shape[1]):
-            log_odds = broadcast(-cost)
-            for antenna in range(len(terms)):
-                log_odds += load(gains, antenna) * load(echoes, antenna, cfo, vector)
-            higher = maximum(best, minimum(log_odds, LARGEST_EXPONENT))
-            if len(cfo_odds):  # summed relative to the best so far, as single precision could not hold them
-                rest = rest * exp(best - higher) + exp(minimum(log_odds - higher, 0.0)) * cfo_odds[cfo]
-            best = higher
-        store(best + log(rest) if len(cfo_odds) else best, by_lane, 0)
-
-        for n in range(vector * LANES, min((vector + 1) * LANES, last)):
-            recent[n % ARRIVAL_SPREAD] = math.exp(np.float64(by_lane[0, n % LANES]))
-            odds = 0.0
-            for arrival in range(ARRIVAL_SPREAD):
-                odds += recent[arrival]
-            score = math.log(absence + odds * (share / ARRIVAL_SPREAD))
-            for user in range(first_user, last_user + 1):
-                start = n + 1 - ARRIVAL_SPREAD - user * SLOT_LENGTH
-                if 0 <= start < len(scores):
-                    scores[start] += score
-
-
-@kernel
-def _best_place(
-    scores: Reals, echoes: Reals, slot_powers: Reals, terms: Reals, cfo_odds: Reals, slots: Reals
-) -> tuple[int, float]:
-    """The mean start near the highest score, and its lead. `terms` are as for `_add_slot_scores`.
-
-    The rows of `slots` get each user's likeliest CFO, the odds for its preamble, and its best echo SNR.
-    """
-    peak, rival, weights, moment = 0, -math.inf, 0.0, 0.0
-    for n in range(len(scores)):
-        if scores[n] > scores[peak]:
-            peak = n
-    for n in range(len(scores)):
-        if abs(n - peak) > _SAME_PLACE:
-            rival = max(rival, scores[n])
-        else:
-            weight = math.exp(scores[n] - scores[peak])
-            weights, moment = weights + weight, moment + weight * n
-    offset = int(moment / weights + 0.5)
-
-    for user in range(len(cfo_odds)):
-        likeliest = -1.0
-        for cfo in range(echoes.shape[1]):
-            odds = 0.0
-            for arrival in range(ARRIVAL_SPREAD):
-                n, snr, log_odds = offset + user * SLOT_LENGTH + arrival, 0.0, 0.0
-                for antenna in range(len(terms)):
-                    own = echoes[antenna, cfo, n] / max(
-                        slot_powers[antenna, n], FAINTEST_SLOT * terms[antenna, 2]
-                    )
-                    snr, log_odds = snr + own, log_odds + own * terms[antenna, 0] - terms[antenna, 1]
-                odds += math.exp(min(log_odds, LARGEST_EXPONENT)) / ARRIVAL_SPREAD
-                slots[2, user] = max(slots[2, user], snr)
-            slots[1, user] += odds / echoes.shape[1]
-            if odds * cfo_odds[user, cfo] > likeliest:
-                likeliest, slots[0, user] = odds * cfo_odds[user, cfo], cfo
-    return offset, scores[peak] - rival

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from functools import lru_cache, reduce
 
 import numpy as np
+import scipy  # its parts load on first use, which most runs are spared
 
 from ..air_format import DATA_TONES, FFT_SIZE, SLOT_LENGTH, AirFormat
 from ..arrays import Reals, Samples
@@ -21,7 +22,6 @@ ABSENCE = 0.05  # the prior odds that a user does not send
 TYPICAL_SLOT_SNR = 16.0  # a preamble's energy over the noise variance, where finding frames gets hard
 PAYLOAD_SHARE = (len(DATA_TONES) + 2) / FFT_SIZE  # a user's power per unit of channel energy
 TINY = float(np.finfo(np.float32).tiny)
-LARGEST_EXPONENT = 690.0
 _CORRELATED_SAMPLES = 4096
 
 
@@ -64,6 +64,17 @@ def tap_terms(expected_snr: float, trust: float = 1.0) -> tuple[float, float]:
     """
     tap_snr = expected_snr / ECHO_TAPS
     return trust * tap_snr / (1 + tap_snr), trust * ECHO_TAPS * math.log1p(tap_snr)
+
+
+@lru_cache(maxsize=64)
+def reached_by_chance(terms: float, chance: float) -> float:
+    """What a sum of so many exponential values of mean 1 exceeds with this probability."""
+    if terms > ECHO_TAPS or terms != int(terms):
+        return float(scipy.special.gammainccinv(terms, chance))
+    level = 0.0
+    for _ in range(30):  # one antenna's cases have a short closed form
+        level = math.log(sum(level**k / math.factorial(k) for k in range(int(terms))) / chance)
+    return level
 
 
 def total(by_antenna: Iterable[Reals]) -> Reals:

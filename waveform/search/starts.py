@@ -31,10 +31,11 @@ def centre(samples: Samples) -> tuple[Samples, Samples]:
             f"A window is a 1-D array of complex samples, or has a row for each of 1 to {MAX_ANTENNAS} "
             f"antennas. This one has shape {samples.shape}."
         )
-    if samples.dtype != np.complex64 or not samples.flags.carray:
+    if samples.dtype != np.complex64 or not (samples.flags.c_contiguous and samples.flags.aligned):
         with np.errstate(invalid="ignore", over="ignore"):
             samples = samples.astype(np.complex64, order="C")
-    antennas = samples[None] if samples.ndim == 1 else samples
+    antennas = samples[None if samples.ndim == 1 else ...]
+    antennas.setflags(write=False)  # this view, so that one compiled kernel serves any array
     centred, dc_offsets = np.empty(antennas.shape, np.complex64), np.empty(len(antennas), np.complex128)
     for antenna in range(len(antennas)):
         dc_offset, level = _subtract_mean(antennas[antenna], centred[antenna])

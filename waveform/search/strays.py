@@ -1,23 +1,23 @@
 """Preambles that lie where the search does not look: outside the prefix, or at a far CFO."""
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
 
-from ..air_format import CYCLIC_PREFIX_LENGTH, FFT_SIZE, MAX_USERS, SLOT_LENGTH
+from ..air_format import BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, FFT_SIZE, MAX_USERS, SLOT_LENGTH, AirFormat
 from ..arrays import Reals, Samples
 from ..channel_state import padded_slice
 from .echoes import ECHO_SAMPLES, find_echoes, shifted_preambles
 from .frame_sync import FrameSync
-from .preambles import ECHO_TAPS, FAR_CFO_SPAN, MAX_CFO, TINY, cfo_grid, power, total
+from .preambles import ECHO_TAPS, FAR_CFO_SPAN, MAX_CFO, TINY, cfo_grid, power, reached_by_chance, total
 
 _DELAYS = np.arange(SLOT_LENGTH) - (SLOT_LENGTH - CYCLIC_PREFIX_LENGTH) // 2
 _LOCAL = np.full(33, 1 / 33, np.float32)
 _CHANCE_CLEAR, _CHANCE_FAR = 1e-8, 1e-6  # at one position and CFO
 # A preamble repeats after 64 samples, and noise can lift that repeat above it. Users are seldom so far off.
 _STRAY_COSTS = 6.0 * (np.abs(_DELAYS + (ECHO_TAPS - 1 - CYCLIC_PREFIX_LENGTH) / 2) > CYCLIC_PREFIX_LENGTH)
+_IS_FAR = np.abs(cfo_grid(FAR_CFO_SPAN)) > MAX_CFO - 0.1
+_MOST_POSITIONS = 4096
 _MIDDLE = MAX_USERS * SLOT_LENGTH
 _DISTANCES = np.abs(np.arange(-_MIDDLE, _MIDDLE))
 # The most that a preamble shows at a distance from its peak, as a share of that.
@@ -46,7 +46,9 @@ def find_strays(samples: Samples, sync: FrameSync) -> Strays:
         snrs = antennas[0].best * scales[0]
     else:
         snrs = total(each.energy * scale for each, scale in zip(antennas, scales, strict=True)).max(axis=0)
-    clear, telling = _thresholds(len(antennas))
+    clear, telling = (
+        reached_by_chance(ECHO_TAPS * len(antennas), chance) for chance in (_CHANCE_CLEAR, _CHANCE_FAR)
+    )
 
     snrs, delays, may_be_far = snrs.reshape(users, SLOT_LENGTH), np.full(users, np.nan), False
     for user in np.argsort(-snrs.max(axis=1)).tolist():
@@ -57,7 +59,7 @@ def find_strays(samples: Samples, sync: FrameSync) -> Strays:
         cfo = total(
             each.energy[:, position] * scale[position] for each, scale in zip(antennas, scales, strict=True)
         ).argmax()
-        may_be_far |= abs(cfo_grid(FAR_CFO_SPAN)[cfo]) > MAX_CFO - 0.1
+        may_be_far |= _IS_FAR[cfo]
         if snr > clear:
             preamble = shifted_preambles(users, FAR_CFO_SPAN)[cfo]
             taps = total(
@@ -70,6 +72,18 @@ def find_strays(samples: Samples, sync: FrameSync) -> Strays:
     return Strays(delays, bool(may_be_far))
 
 
+def may_hold_far_preamble(samples: Samples, air_format: AirFormat) -> bool:
+    """The same for a window in which no frame was found, wherever its preambles may lie."""
+    positions = samples.shape[1] - air_format.payload_blocks * BLOCK_LENGTH + SLOT_LENGTH
+    if not 0 < positions < _MOST_POSITIONS:
+        return True
+    heads = padded_slice(samples, -SLOT_LENGTH, positions + ECHO_SAMPLES - 1)
+    antennas = [find_echoes(head, air_format.users, FAR_CFO_SPAN) for head in heads]
+    snrs = [each.energy[_IS_FAR] / (each.slot_power + TINY) for each in antennas]
+    groups = [[each] for each in snrs] + [snrs] * (len(snrs) > 1)  # some may be dead
+    return any(total(each).max() > reached_by_chance(ECHO_TAPS * len(each), _CHANCE_FAR) for each in groups)
+
+
 def _evened(samples: Samples, noise: float) -> Samples:
     """Weigh each sample by the inverse of the power around it, as a matched filter in uneven noise must.
 
@@ -78,9 +92,3 @@ def _evened(samples: Samples, noise: float) -> Samples:
     local = np.maximum(np.correlate(power(samples), _LOCAL, "same"), noise) + TINY
     evened: Samples = samples * (np.sqrt(local.max()) / local).astype(np.float32)
     return evened
-
-
-@lru_cache(maxsize=8)
-def _thresholds(antennas: int) -> list[float]:
-    chances = (_CHANCE_CLEAR, _CHANCE_FAR)
-    return [float(scipy.special.gammainccinv(ECHO_TAPS * antennas, chance)) for chance in chances]

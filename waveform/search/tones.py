@@ -1,21 +1,16 @@
-"""Find spectral lines that are not pilots, and subtract them: foreign tones, carrier leak and drifting DC.
-
-A line is a(n)·exp(j2πfn). Its amplitude may wander with an oscillator's phase noise, decay, or jump where a
-transmitter turns on, so it is estimated between its jumps, with as much detail as stands out from the rest.
-"""
+"""Find spectral lines that are not pilots, and subtract them: foreign tones, carrier leak and drifting DC."""
 
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import pairwise
 from typing import Literal
 
 import numpy as np
-import scipy.fft
 
 from ..air_format import FFT_SIZE, MAX_USERS, AirFormat
-from ..arrays import Bools, Reals, Samples
+from ..arrays import Bools, Samples
 from ..channel.signals import tone
-from .preambles import MAX_CFO, TINY, mean_power, power, summed_power
+from .line_fit import exact_frequency, fit_line
+from .preambles import MAX_CFO, TINY, mean_power, summed_power
 
 _SEGMENT, _MOST_SEGMENTS = 2048, 4
 _GROUP = 32  # bins that share a floor
@@ -24,9 +19,6 @@ _ABOVE_PILOTS = 4.0  # near a pilot, a line must have this many times the power 
 _MOST_LINES = 10
 _NEIGHBOURS = 2
 _COMB = 16  # so many lines at once come from a payload that is not random
-_CELL = 16  # the amplitude is sampled this often
-_JUMP_CELLS = 10
-_WIDEST = 0.35  # spacings on each side of a line that its amplitude may take
 _DRIFT_REACH = 0.02
 
 
@@ -68,17 +60,19 @@ def remove_tones(samples: Samples, ignored: Bools | None = None) -> tuple[Sample
 def _fit_lines(samples: Samples, usable: Bools | None, rough: float | None) -> dict[float, Samples]:
     """Each line by its frequency in cycles a sample. A strong one hides others, so they come one by one."""
     lines: dict[float, Samples] = {}
-    rest = samples
+    shifts: dict[float, Samples] = {}
+    rest = samples.copy()
     while len(lines) < _MOST_LINES and rough is not None:
-        frequency = _exact_frequency(rest, usable, rough)
+        frequency = exact_frequency(rest, usable, rough, max(1 / _SEGMENT, 4 / len(samples)))
         if any(abs(frequency - known) * len(samples) < 1 for known in lines):
             break
-        lines[frequency] = np.zeros_like(samples)
         # Its neighbours were fitted with this one still in the way.
-        near = sorted(lines, key=lambda known: abs(known - frequency))[1 : 1 + _NEIGHBOURS]
+        near = sorted(lines, key=lambda known: abs(known - frequency))[:_NEIGHBOURS]
+        shifts[frequency] = tone(-frequency, len(samples))
         for each in [frequency, *near, frequency] if near else [frequency]:
-            rest = rest + lines[each]
-            lines[each] = _line(rest, usable, each)
+            if each in lines:
+                rest += lines[each]
+            lines[each] = fit_line(rest, usable, shifts[each])
             rest -= lines[each]
         rough = _strongest_lines(rest[None], None if usable is None else usable[None]).get(0)
     return lines
@@ -94,7 +88,7 @@ def near_pilots(length: int) -> Bools:
 
 @lru_cache(maxsize=4)
 def _taper(length: int) -> Samples:
-    return (np.hanning(length) / length).astype(np.complex64)
+    return np.hanning(length).astype(np.complex64)
 
 
 def _strongest_lines(rows: Samples, usable: Bools | None) -> dict[int, float]:
@@ -113,7 +107,9 @@ def _strongest_lines(rows: Samples, usable: Bools | None) -> dict[int, float]:
         np.multiply(rows[:, first : first + length], _taper(length), out=segments[index])
         if usable is not None:
             segments[index] *= usable[:, first : first + length]
-    spectra = summed_power(scipy.fft.fft(segments, overwrite_x=True).reshape(count, -1)).reshape(-1, length)
+    spectra = summed_power(
+        np.asarray(np.fft.fft(segments, norm="forward"), np.complex64).reshape(count, -1)
+    ).reshape(-1, length)
 
     groups = np.sort(spectra.reshape(len(rows), -1, _GROUP))
     medians = groups[..., _GROUP // 2]
@@ -137,66 +133,3 @@ def _strongest_lines(rows: Samples, usable: Bools | None) -> dict[int, float]:
         if len(peaks) and (len(peaks) < _COMB or spectrum[peaks[0]] >= 30 * spectrum[peaks[_COMB - 1]]):
             lines[row] = float(np.fft.fftfreq(length)[peaks[0]])
     return lines
-
-
-def _baseband(samples: Samples, usable: Bools | None, carrier: Samples) -> Samples:
-    shifted: Samples = samples * carrier.conj()
-    return shifted if usable is None else shifted * usable
-
-
-def _exact_frequency(samples: Samples, usable: Bools | None, rough: float) -> float:
-    baseband = _baseband(samples, usable, tone(rough, len(samples)))
-    cells = np.add.reduceat(baseband, np.arange(0, len(samples), _CELL))
-    size = scipy.fft.next_fast_len(8 * len(cells))
-    offsets = np.fft.fftfreq(size, _CELL)
-    near = np.abs(offsets) < max(1 / _SEGMENT, 4 / len(samples))
-    return rough + float(offsets[(np.abs(scipy.fft.fft(cells, size)) * near).argmax()])
-
-
-def _line(samples: Samples, usable: Bools | None, frequency: float) -> Samples:
-    carrier = tone(frequency, len(samples))
-    baseband = _baseband(samples, usable, carrier)
-    _, cells = _cell_means(baseband, usable)
-    beside = scipy.fft.dct(cells, norm="ortho")[int(len(cells) * _WIDEST / 2) : len(cells) // 2]
-    noise = float(np.median(power(beside))) / np.log(2) + TINY  # of a cell, from everything else
-    for first, last in pairwise([0, *_jumps(baseband, cells, noise), len(samples)]):
-        centres, piece = _cell_means(baseband[first:last], None if usable is None else usable[first:last])
-        carrier[first:last] *= np.interp(np.arange(last - first), centres, _smoothed(piece, noise))
-    return carrier
-
-
-def _cell_means(baseband: Samples, usable: Bools | None) -> tuple[Reals, Samples]:
-    """The cells' centres and values. A cell that is not usable is bridged from those around it."""
-    edges = np.linspace(0, len(baseband), max(1, len(baseband) // _CELL) + 1).astype(int)
-    centres = (edges[1:] + edges[:-1] - 1) / 2
-    cells = np.add.reduceat(baseband, edges[:-1]).astype(complex) / np.diff(edges)
-    if usable is not None and (whole := np.logical_and.reduceat(usable, edges[:-1])).any():
-        running, place = np.r_[0, cells[whole].cumsum()], np.arange(whole.sum())
-        low, high = np.maximum(place - 8, 0), np.minimum(place + 9, len(place))
-        local = (running[high] - running[low]) / (high - low)
-        cells[~whole] = np.interp(centres[~whole], centres[whole], local)
-    return centres, cells
-
-
-def _jumps(baseband: Samples, cells: Samples, noise: float) -> list[int]:
-    """The samples at which the amplitude changes by far more than it usually does."""
-    running, place = np.r_[0, cells.cumsum()], np.arange(2, len(cells) - 1)
-    low, high = np.maximum(place - _JUMP_CELLS, 0), np.minimum(place + _JUMP_CELLS, len(cells))
-    before = (running[place] - running[low]) / (place - low)
-    after = (running[high] - running[place]) / (high - place)
-    sizes = power(after - before) / (1 / (place - low) + 1 / (high - place))
-    least, jumps = 20 * max(noise, float(np.median(sizes))), set()
-    while sizes[best := int(sizes.argmax())] > least:
-        first = max(1, (place[best] - 4) * len(baseband) // len(cells))
-        near = baseband[first : min(first + 8 * _CELL, len(baseband) - 1)]
-        jumps.add(int(first + (power(near - before[best]) - power(near - after[best])).cumsum().argmin() + 1))
-        sizes[max(0, best - _JUMP_CELLS) : best + _JUMP_CELLS + 1] = 0
-    return sorted(jumps)
-
-
-def _smoothed(cells: Samples, noise: float) -> Samples:
-    """Keep the slowest cosines while they stand out. Each counts too little to reach a pilot beyond."""
-    cosines = scipy.fft.dct(cells, norm="ortho")
-    gains = np.minimum(power(cosines[: int(len(cells) * _WIDEST / 2) + 1]) / noise, 8) - 2
-    cosines[int(np.r_[0, gains.cumsum()].argmax()) :] = 0
-    return np.asarray(scipy.fft.idct(cosines, norm="ortho"))
