@@ -90,14 +90,14 @@ class CleanedWindow:
     @cached_property
     def _strays(self) -> Strays:
         if self.sync is None:
-            may_be_far = may_hold_far_preamble(self.searched, self.air_format)
-            return Strays(np.full(self.air_format.users, np.nan), may_be_far)
+            return Strays(np.full(self.air_format.users, np.nan), may_be_far=True)
         return find_strays(self.searched, self.sync)
 
     @cached_property
     def far_cfo(self) -> Reals:
         """Shape (users,): the CFO of a preamble beyond the ±1.5 spacings of `sync`, up to ±8.5. Else NaN."""
-        if not self._strays.may_be_far:  # the search for them takes as long as many frames
+        # The search for them takes as long as twenty frames, so two quicker tests come first.
+        if not (self._strays.may_be_far and may_hold_far_preamble(self.searched, self.air_format)):
             return np.full(self.air_format.users, np.nan)
         return np.where(np.abs(self.rough_cfo) > MAX_CFO + 0.05, self.rough_cfo, np.nan)
 

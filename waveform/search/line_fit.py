@@ -67,7 +67,7 @@ def _cells(length: int) -> tuple[Ints, Reals, Reals]:
 def _cell_means(baseband: Samples, usable: Bools | None) -> Samples:
     """A cell that is not usable is bridged from those around it."""
     firsts, widths, centres = _cells(len(baseband))
-    cells: Samples = np.add.reduceat(baseband, firsts) * (1 / widths)
+    cells = np.asarray(np.add.reduceat(baseband, firsts) * (1 / widths), complex)
     if usable is not None and (whole := np.logical_and.reduceat(usable, firsts)).any():
         running, place = np.r_[0, cells[whole].cumsum()], np.arange(whole.sum())
         low, high = np.maximum(place - 8, 0), np.minimum(place + 9, len(place))

@@ -15,7 +15,8 @@ from ..air_format import BLOCK_LENGTH, FFT_SIZE, AirFormat
 from ..arrays import Bools, Ints, Reals, Samples
 from ..compiled.compiling import kernel
 from ..compiled.lane_math import power
-from ..compiled.lanes import LANES, broadcast, load, maximum, pair, stack_array, store
+from ..compiled.lanes import LANES, broadcast, load, load_strided, maximum, pair, stack_array, store
+from .block_spectra import across_blocks
 from .preambles import TINY, cfo_grid, redundancy
 from .spectrogram import quick_size
 
@@ -133,16 +134,12 @@ def _tables(users: int, cfo_span: int) -> tuple[Samples, Samples, Reals]:
 
 @lru_cache(maxsize=8)
 def _cells(bins: int, cfo_span: int) -> tuple[Ints, Reals, int]:
-    """The bins of each CFO's lines, (CFOs, vectors, LANES); 1 for the lanes that are in use; their number."""
+    """The first bin of each vector of each CFO's lines; 1 for the lanes that are in use; their number."""
     bins_per_cfo = bins * BLOCK_LENGTH / FFT_SIZE
     reach = math.ceil(_CELL_REACH * bins_per_cfo)
     offsets = np.arange(math.ceil((2 * reach + 1) / LANES) * LANES).reshape(-1, LANES) - reach
-    centres = np.rint(cfo_grid(cfo_span) * bins_per_cfo).astype(int)[:, None, None]
-    return (
-        ((centres + offsets) % bins).astype(np.uint32),
-        (offsets <= reach).astype(np.float32),
-        2 * reach + 1,
-    )
+    centres = np.rint(cfo_grid(cfo_span) * bins_per_cfo).astype(np.int64)[:, None]
+    return (centres + offsets[:, 0]) % bins, (offsets <= reach).astype(np.float32), 2 * reach + 1
 
 
 def _line_gains(expected_snrs: Reals, blocks: int) -> Reals:
@@ -168,10 +165,9 @@ def pilot_evidence(
     amplitudes = np.empty((count, segments, *shape, 2, LANES), np.float32)
     sums = np.zeros((count, 2 * users, LANES), np.float32)
     for antenna, payload in enumerate(payloads):
-        folded = payload[: segments * blocks * BLOCK_LENGTH].reshape(segments, blocks, -1)
-        spectra = np.ascontiguousarray(np.fft.fft(folded, bins, axis=1, norm="forward"), np.complex64)
+        spectra = across_blocks(payload, segments, blocks, bins)
         outputs = lines[antenna], amplitudes[antenna], sums[antenna]
-        _sum_lines(spectra, rows, in_use, waves, jumps, *outputs)
+        _sum_lines(spectra.reshape(-1), spectra.shape[2], rows, in_use, waves, jumps, *outputs)
     scales = 1 / (sums.sum(axis=2) / (len(rows) * per_cfo * _EDGE_COUNT * segments) + TINY)
 
     expected = np.array(expected_snrs)
@@ -190,6 +186,7 @@ def pilot_evidence(
 @kernel
 def _sum_lines(
     spectra: Samples,
+    stride: int,
     rows: Ints,
     factors: Reals,
     waves: Samples,
@@ -198,19 +195,17 @@ def _sum_lines(
     amplitudes: Reals,
     sums: Reals,
 ) -> None:
-    """From spectra across the blocks, (segments, bins, 80), to the lines' powers for each block edge.
+    """From `across_blocks`' spectra, flat and `stride` apart, to the lines' powers for each block edge.
 
     An edge changes only the phase of the samples before it, so one running sum serves all edges.
     """
     block, before = _scratch_block(), _scratch_block()
-    for segment in range(len(spectra)):
+    for segment in range(len(amplitudes)):
         for cfo in range(len(rows)):
             for vector in range(len(factors)):
-                for lane in range(LANES):
-                    row = rows[cfo, vector, lane]
-                    for n in range(BLOCK_LENGTH):
-                        value = spectra[segment, row, n]
-                        block[n, 0, lane], block[n, 1, lane] = value.real, value.imag
+                for n in range(BLOCK_LENGTH):
+                    first = (segment * BLOCK_LENGTH + n) * stride + rows[cfo, vector]
+                    store(load_strided(spectra, first, 1), block, n)
                 factor = load(factors, vector)
                 for tone in range(len(jumps)):
                     whole = pair(0.0, 0.0)

@@ -9,7 +9,7 @@ from ..arrays import Reals
 from ..channel.settings import MAX_ANTENNAS
 from ..compiled.compiling import kernel
 from ..compiled.lane_math import exp, log
-from ..compiled.lanes import LANES, broadcast, load, maximum, minimum, stack_array, store
+from ..compiled.lanes import LANES, broadcast, load, load_strided, maximum, minimum, real, stack_array, store
 from .antenna import FAINTEST_SLOT
 from .preambles import ARRIVAL_SPREAD
 
@@ -18,7 +18,7 @@ _LARGEST_EXPONENT = 690.0
 _FAR_BELOW = 1e4
 
 _antennas, _vector = stack_array(np.float32, MAX_ANTENNAS, LANES), stack_array(np.float32, 1, LANES)
-_arrivals = stack_array(np.float64, ARRIVAL_SPREAD)
+_arrivals = stack_array(np.complex64, 2 * LANES)  # complex, as only those load from any place
 
 
 @kernel
@@ -39,6 +39,8 @@ def add_slot_scores(
     than the payload, so a slot that is gets scaled down. With no `cfo_odds`, the best CFO stands for all.
     """
     gains, by_lane, recent = _antennas(), _vector(), _arrivals()
+    for lane in range(LANES):
+        recent[LANES + lane] = 0
     first, last = first_user * SLOT_LENGTH, last_user * SLOT_LENGTH + len(scores) + ARRIVAL_SPREAD - 1
     for vector in range(first // LANES, (last + LANES - 1) // LANES):
         cost, best, rest = 0.0, broadcast(-_FAR_BELOW), broadcast(0.0)
@@ -55,17 +57,20 @@ def add_slot_scores(
                 rest = rest * exp(best - higher) + exp(minimum(log_odds - higher, 0.0)) * cfo_odds[cfo]
             best = higher
         store(best + log(rest) if len(cfo_odds) else best, by_lane, 0)
+        for lane in range(LANES):
+            recent[lane], recent[LANES + lane] = recent[LANES + lane], by_lane[0, lane]
 
-        for n in range(vector * LANES, min((vector + 1) * LANES, last)):
-            recent[n % ARRIVAL_SPREAD] = math.exp(np.float64(by_lane[0, n % LANES]))
-            odds = 0.0
-            for arrival in range(ARRIVAL_SPREAD):
-                odds += recent[arrival]
-            score = math.log(absence + odds * (share / ARRIVAL_SPREAD))
-            for user in range(first_user, last_user + 1):
-                start = n + 1 - ARRIVAL_SPREAD - user * SLOT_LENGTH
+        best, rest = broadcast(math.log(absence)), broadcast(1.0)
+        for arrival in range(ARRIVAL_SPREAD):
+            log_odds = real(load_strided(recent, LANES - arrival, 1)) + math.log(share / ARRIVAL_SPREAD)
+            higher = maximum(best, log_odds)
+            best, rest = higher, rest * exp(best - higher) + exp(log_odds - higher)
+        store(best + log(rest), by_lane, 0)
+        for user in range(first_user, last_user + 1):
+            for lane in range(LANES):
+                start = vector * LANES + lane + 1 - ARRIVAL_SPREAD - user * SLOT_LENGTH
                 if 0 <= start < len(scores):
-                    scores[start] += score
+                    scores[start] += by_lane[0, lane]
 
 
 @kernel

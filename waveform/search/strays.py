@@ -13,7 +13,7 @@ from .preambles import ECHO_TAPS, FAR_CFO_SPAN, MAX_CFO, TINY, cfo_grid, power, 
 
 _DELAYS = np.arange(SLOT_LENGTH) - (SLOT_LENGTH - CYCLIC_PREFIX_LENGTH) // 2
 _LOCAL = np.full(33, 1 / 33, np.float32)
-_CHANCE_CLEAR, _CHANCE_FAR = 1e-8, 1e-6  # at one position and CFO
+_CHANCE_CLEAR, _CHANCE_SLOT, _CHANCE_FAR = 1e-8, 2e-7, 1e-6  # at one position and CFO
 # A preamble repeats after 64 samples, and noise can lift that repeat above it. Users are seldom so far off.
 _STRAY_COSTS = 6.0 * (np.abs(_DELAYS + (ECHO_TAPS - 1 - CYCLIC_PREFIX_LENGTH) / 2) > CYCLIC_PREFIX_LENGTH)
 _IS_FAR = np.abs(cfo_grid(FAR_CFO_SPAN)) > MAX_CFO - 0.1
@@ -73,15 +73,15 @@ def find_strays(samples: Samples, sync: FrameSync) -> Strays:
 
 
 def may_hold_far_preamble(samples: Samples, air_format: AirFormat) -> bool:
-    """The same for a window in which no frame was found, wherever its preambles may lie."""
+    """Whether any place where a preamble may lie holds what the search would call a clear one, far off."""
     positions = samples.shape[1] - air_format.payload_blocks * BLOCK_LENGTH + SLOT_LENGTH
     if not 0 < positions < _MOST_POSITIONS:
         return True
-    heads = padded_slice(samples, -SLOT_LENGTH, positions + ECHO_SAMPLES - 1)
+    heads = padded_slice(samples, -SLOT_LENGTH - CYCLIC_PREFIX_LENGTH, positions + ECHO_SAMPLES - 1)
     antennas = [find_echoes(head, air_format.users, FAR_CFO_SPAN) for head in heads]
     snrs = [each.energy[_IS_FAR] / (each.slot_power + TINY) for each in antennas]
     groups = [[each] for each in snrs] + [snrs] * (len(snrs) > 1)  # some may be dead
-    return any(total(each).max() > reached_by_chance(ECHO_TAPS * len(each), _CHANCE_FAR) for each in groups)
+    return any(total(each).max() > reached_by_chance(ECHO_TAPS * len(each), _CHANCE_SLOT) for each in groups)
 
 
 def _evened(samples: Samples, noise: float) -> Samples:

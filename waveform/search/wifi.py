@@ -43,10 +43,12 @@ def is_foreign(placement: Placement) -> bool:
     if strong[user] and _is_steady(payload, tones):
         return False
 
+    share = prefix_share(payload)
+    if not (strong[user] or share > _PLAINLY_OFDM or antenna.meets_burst(first, first + SLOT_LENGTH)):
+        return False
     blocks, clear = float(_blocks(placement)), np.count_nonzero(payload) / len(payload)
     if clear < 1 and not _pauses(padded_slice(antenna.samples, begins, begins + len(payload))):
         blocks *= clear**2  # noise stands in for the blocks in bursts, so they weaken the lines twice over
-    share = prefix_share(payload)
     energy = share / (air_format.users * PAYLOAD_SHARE)
     promised = 2 * air_format.users * blocks * energy / (energy + 1 - share)
     needed = _KEPT_PROMISE * promised if share > _PLAINLY_OFDM else 0.0
