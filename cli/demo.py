@@ -1,7 +1,10 @@
 """`demo`, which joins the capture stage and the process stage."""
 
+import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,12 +15,13 @@ from ..waveform.errors import DataError
 from .options import Force, number_list
 
 if TYPE_CHECKING:
+    from ..capture.bench.settings import Bench
     from ..datasets.storage.outputs import PathLike
     from ..process.analysis.comparison import Comparison
 
 app = typer.Typer()
 
-_LEVELS = (1, 1.3, 4, 6, 8, 12, 16)  # the bench does not fade, so the best receivers' curves are steep
+_LEVELS = (1, 1.5, 4, 6, 8, 12, 16)  # the bench does not fade, so the best receivers' curves are steep
 _FILES = {
     "capture.h5": CAPTURE,
     "results.h5": RESULTS,
@@ -35,13 +39,7 @@ def run_demo(
     ebn0_db: Sequence[float] = _LEVELS,
 ) -> "Comparison":
     """Capture `frames` a level on the virtual bench, run every receiver, and save plots and a report."""
-    from ..capture.recording.loop import record_capture
     from ..datasets.storage.outputs import check_output
-    from ..process.analysis.comparison import compare_results
-    from ..process.reporting.curves import plot_curves
-    from ..process.reporting.frame_plot import plot_frame
-    from ..process.reporting.report import write_report
-    from ..process.running.runner import process_capture
     from .progress import frame_progress
 
     if Path(folder).exists() and not Path(folder).is_dir():
@@ -50,24 +48,74 @@ def run_demo(
         check_output(Path(folder, name), force=force, kind=kind) for name, kind in _FILES.items()
     )
     with frame_progress() as show:
-        record_capture(
-            "virtual",
-            capture,
-            frames=frames,
-            ebn0_db=ebn0_db,
-            force=force,
-            on_saved=lambda progress: show(
-                "Capturing on the virtual bench", progress.saved, progress.planned
-            ),
-        )
+        with _meanwhile(_compile_kernels):
+            from ..capture.recording.loop import record_capture
+            from ..process.analysis.comparison import compare_results
+            from ..process.reporting.curves import plot_curves
+            from ..process.reporting.frame_plot import plot_frame
+            from ..process.reporting.report import write_report
+            from ..process.running.runner import process_capture
+            from ..process.running.workers import Workers
+
+            record_capture(
+                _bench(),
+                capture,
+                frames=frames,
+                ebn0_db=ebn0_db,
+                force=force,
+                on_saved=lambda progress: show(
+                    "Capturing on the virtual bench", progress.saved, progress.planned
+                ),
+            )
         process_capture(
             capture, results, force=force, progress=lambda done, total: show("Decoding", done, total)
         )
     comparison = compare_results(results)
-    plot_curves(comparison.rows, curves, force=force)
-    plot_frame(capture, frames * (len(ebn0_db) - 1), frame, force=force)
-    write_report(comparison, report, force=force)
+    drawings: list[Callable[[], object]] = [
+        partial(write_report, comparison, report, force=force),
+        partial(plot_frame, capture, frames * (len(ebn0_db) - 1), frame, force=force),
+        partial(plot_curves, comparison.rows, curves, force=force),
+    ]
+    with Workers() as workers:
+        list(workers.map(_draw, [drawings[:1], drawings[1:]]))
     return comparison
+
+
+def _bench() -> "Bench":
+    """The preset `virtual`, made quick: frames of half the paper's length, and no beacon to search for."""
+    from ..capture.bench.files import load_bench
+
+    bench = load_bench("virtual", trigger="pps")
+    table = bench.model_dump(exclude_unset=True)
+    table["format"]["info_bits"] = 1200
+    for user in table["user"]:
+        user["tx_gain"] = 10  # enough for the highest level, so the carrier leak stays below the lowest
+    return bench.model_validate(table)
+
+
+def _draw(drawings: Sequence[Callable[[], object]]) -> None:
+    for draw in drawings:
+        draw()
+
+
+@contextmanager
+def _meanwhile(function: Callable[[], None]) -> Iterator[None]:
+    """Run a function of this module in a process of its own. It only saves time, so it may fail."""
+    command = [sys.executable, "-P", "-c", f"import {__name__} as demo; demo.{function.__name__}()"]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+        try:
+            yield
+        except BaseException:
+            process.kill()
+            raise
+
+
+def _compile_kernels() -> None:
+    """Fill the kernels' cache while the capture takes one core."""
+    from ..process.registry.lookup import choose_receivers
+    from ..process.running.tasks import ready_receivers
+
+    ready_receivers(choose_receivers(None, has_truth=True))
 
 
 @app.command()

@@ -79,6 +79,7 @@ class Air:
             for board in boards
             for channel in range(len(board.model.subdevs))
         }
+        self._paths = ChannelModel(fading=self._settings.channel != "flat")
         self._traffic = Traffic(self._settings, bench.rate, self._settings.channel != "flat", entropy)
         self.bursts: deque[Burst] = deque(maxlen=3 * (users + 1))
 
@@ -183,7 +184,7 @@ class Air:
         return antenna + path_gain_db(receiver, "rx", channel)
 
     def _draw_paths(self, rng: np.random.Generator, filters: Reals) -> Samples:
-        taps = draw_taps(ChannelModel(fading=self._settings.channel != "flat"), rng)
+        taps = draw_taps(self._paths, rng)
         if self._settings.channel == "multipath":  # of constant energy behind the radios' filters
             gains, weights = (np.abs(np.fft.fft(part, FFT_SIZE)[DATA_TONES]) ** 2 for part in (taps, filters))
             taps = taps / np.sqrt(np.average(gains, weights=weights))

@@ -93,7 +93,7 @@ def plot_curves(
             inches = layout.panel_width - 0.07 * layout.font_size
             draw_panel(axes, [Curve(styles[key], own[key]) for key in own if own[key]], metric, along, inches)
             heading = about_data(name, members)
-            axes.set_title(label_text(heading, layout.fitting_characters(inches)), fontsize="medium")
+            axes.set_title(label_text(heading, layout.fitting_characters(inches)), fontsize="medium", y=1)
             one_user = metric == "fer" and isinstance(members[0], UserRow)
             axes.set(xlabel=_along_label(members, along), ylabel="FER" if one_user else AXIS_LABELS[metric])
         heading, entries = _curve_entries(keys, styles, metrics)
