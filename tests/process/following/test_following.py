@@ -300,11 +300,13 @@ def standing(_):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the scheduler is Linux's")
-def test_the_workers_yield_even_to_another_terminal_and_the_caller_keeps_its_priority(monkeypatch):
+def test_the_workers_yield_even_to_another_terminal_and_the_caller_keeps_its_priority(monkeypatch, caplog):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1})
     before = standing(None)
     with Workers(yielding=True) as workers:
         ((policy, nice, group),) = workers.map(standing, [None])
         assert (workers.count, policy, nice) == (1, os.SCHED_IDLE, 19)
-    assert standing(None) == before
+    assert standing(None) == before and not caplog.text
+    with Workers(2, yielding=True):
+        assert "no core is left free" in caplog.text
     assert not group or (group[-1] == "19" and group[0] != before[2][0])
