@@ -1,4 +1,4 @@
-"""What a bench file says of its virtual radios and their air. docs/virtual-bench.md describes each key."""
+"""What a bench file says of its virtual radios and their air. docs/bench-files.md describes each key."""
 
 from typing import Annotated, Literal
 

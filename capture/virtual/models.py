@@ -13,7 +13,7 @@ from ..bench.virtual_settings import OFF_DB, HabitSettings
 
 @dataclass(frozen=True)
 class Habits:
-    """In the units of the keys in docs/virtual-bench.md. The defaults are a radio that has none."""
+    """In the units of the keys in docs/bench-files.md. The defaults are a radio that has none."""
 
     late_stamp: float | None = None  # None: the model's own
     start_up: float = 0.0

@@ -25,7 +25,7 @@ class FrameRow:
     ebn0_db: the level that was set. noise_variance: per sample, in the capture's scaled units. It and
     measured_ebn0_db are means over the live antennas. dead_antennas: those that hear no user.
     antenna_*: a value for each antenna. Its energy is the users' mean |H|², and its Eb/N0 that of this mean.
-    The rest is what the front end found; docs/inspecting.md gives the keys of bursts and tones.
+    The rest is what the front end found; docs/files.md gives the keys of bursts and tones.
 
     >>> from idmalab.datasets import simulate_capture
     >>> from idmalab.waveform import AirFormat

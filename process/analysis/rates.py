@@ -18,7 +18,7 @@ LOST_FRAME_RATE = {"ber": 0.5, "fer": 1.0}
 
 @dataclass(frozen=True, kw_only=True)
 class RateRow:
-    """A row of `idmalab compare`; docs/comparing.md defines each figure. None stands for "not known".
+    """A row of `idmalab compare`; docs/files.md defines each figure. None stands for "not known".
 
     Only `spoiled` and `spoiled_fer` are about spoiled frames, and only `missing` and `*_with_missing` about
     those that the capture lacks. A user-frame is one user's part of one frame.

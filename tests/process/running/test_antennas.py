@@ -96,8 +96,7 @@ def test_the_setting_picks_antennas_and_a_subclass_with_its_own_decode_gets_one(
 
 @pytest.mark.parametrize("gains", [(0,), (0, -np.inf, 0, 0)])
 def test_the_manuals_receiver_for_qpsk_and_antennas_decodes(lab, gains):
-    manual = (Path(__file__).parents[3] / "docs" / "own-receivers.md").read_text(encoding="utf-8")
-    (lab / "combiner.py").write_text(manual.split("```python")[2].split("```")[0])
+    (lab / "combiner.py").write_bytes((Path(__file__).parents[3] / "examples" / "combiner.py").read_bytes())
     model = ChannelModel(antennas=len(gains), antenna_gain_db=gains)
     simulate_capture("qpsk.h5", AirFormat(2, 240, 8, modulation="qpsk"), [25], 4, model=model)
     with open_results(process_capture("qpsk.h5", "r.h5", "combiner:Combiner", jobs=1)) as results:
