@@ -21,6 +21,7 @@ _TELLING_BLOCKS, _TELLING_PILOTS = 16, 16.0
 _OTHERS_PILOTS = 48.0  # prove a frame, whatever brought the strong preamble
 _KEPT_PROMISE = 0.25  # packets that repeat leave lines too, but of a tenth of that
 _MOST_BLOCKS = 128
+_LAST_TONE = 26
 _STEADY = 16.0  # times what random signs give
 _STRETCH = 8 * BLOCK_LENGTH  # packets each have their own timing
 _PLAINLY_OFDM = 0.6  # noise alone gives 0.2
@@ -40,7 +41,8 @@ def is_foreign(placement: Placement) -> bool:
     first, begins = (place.start + slot * SLOT_LENGTH for slot in (user, air_format.users))
     payload = antenna.outside_bursts(begins, begins + min(_blocks(placement), _MOST_BLOCKS) * BLOCK_LENGTH)
     tones = air_format.pilot_tones[user] + place.cfo[user]
-    if strong[user] and _is_steady(payload, tones):
+    pilots = _tones_by_block(payload, tones)
+    if strong[user] and _is_steady(pilots):
         return False
 
     share = prefix_share(payload)
@@ -56,12 +58,18 @@ def is_foreign(placement: Placement) -> bool:
         # The place may be a sidelobe, one period from the preamble.
         first = max((first - FFT_SIZE, first, first + FFT_SIZE), key=antenna.repetition)
         clarity, promised = antenna.repetition(first), blocks * _clear_share(antenna, first, tones)
+        if (
+            power(pilots).mean(axis=0).max() < FFT_SIZE * mean_power(payload) * (1 - 0.7 * share)
+            and share > 0.3
+        ):
+            promised = 0.0  # both have faded, whatever the preamble's noise suggests: scrambled ones are loud
         own = max(min(clarity * promised / 2 - 6, _TELLING_PILOTS), _KEPT_PROMISE * promised - 6)
         if own > 0 and placement.pilots.strongest(user) < own:
             needed = max(needed, own, _OTHERS_PILOTS)
         elif not _follows_short_training(antenna, first):
             # A whole preamble has shown how its pilots fade. But 802.11 leaves the outer tones empty.
-            needed *= clarity < 0.8 * share or (clarity > 0.95 and not promised)
+            are_outer = abs(air_format.pilot_tones[user]).min() > _LAST_TONE
+            needed *= clarity < 0.8 * share or (are_outer and clarity > 0.95 and not promised)
     if antenna.meets_burst(first, first + SLOT_LENGTH):  # which may have brought the preamble
         needed = max(needed, min(_TELLING_PILOTS, _KEPT_PROMISE * 2 * air_format.users * _blocks(placement)))
     return needed > 0 and placement.pilots.presence() < needed
@@ -84,10 +92,13 @@ def _blocks(placement: Placement) -> int:
     return min(placement.air_format.payload_blocks, MOST_PILOT_BLOCKS)
 
 
-def _is_steady(payload: Samples, tones: Reals) -> bool:
-    """Whether these tones plainly turn alike from block to block, which phase noise hardly disturbs."""
+def _tones_by_block(payload: Samples, tones: Reals) -> Samples:
     waves = np.exp(-2j * np.pi / FFT_SIZE * np.arange(FFT_SIZE)[:, None] * tones).astype(np.complex64)
-    pilots = payload.reshape(-1, BLOCK_LENGTH)[:, CYCLIC_PREFIX_LENGTH:] @ waves
+    return payload.reshape(-1, BLOCK_LENGTH)[:, CYCLIC_PREFIX_LENGTH:] @ waves
+
+
+def _is_steady(pilots: Samples) -> bool:
+    """Whether these tones plainly turn alike from block to block, which phase noise hardly disturbs."""
     # Neighbours would be alike if each were cut from two foreign blocks.
     turns = np.einsum("ij,ij->i", pilots[2:], pilots[:-2].conj(), dtype=complex)
     return bool(abs(turns.sum()) ** 2 > _STEADY * np.vdot(turns, turns).real)
