@@ -43,7 +43,7 @@ class Workers:
         if jobs is not None and not 1 <= jobs <= MAX_JOBS:
             raise SettingsError(f"--jobs must be from 1 to {MAX_JOBS}, not {jobs}. The default is all cores.")
         self._yielding = yielding and scheduler is None
-        if self._yielding and (jobs or 0) >= cores > 1:
+        if self._yielding and (jobs or 0) >= usable_cores() > 1:
             _log.warning("With --jobs %d no core is left free, so the capture may spoil frames.", jobs)
         size = min(
             jobs or max(1, usable_cores() - yielding),
