@@ -156,7 +156,7 @@ def _bridge_bursts(energies: Reals, odds: Reals, air_format: AirFormat) -> None:
 
 def _quietness(quiet: Reals, samples: int, payload: Reals, payload_samples: int) -> Reals:
     """The log-likelihood ratio that a stretch's mean power is below the payload's rather than equal to it."""
-    ratio = np.clip(quiet / (payload + TINY), 1 / 3, 1)
+    ratio = np.maximum(quiet / (np.maximum(payload, quiet) + TINY), 1 / 3)
     ratio[payload <= 0] = 1
     both = samples + payload_samples
     evidence: Reals = both * np.log1p((ratio - 1) * (samples / both)) - samples * np.log(ratio)

@@ -240,7 +240,8 @@ def _confirm(
     last = min(highest + air_format.frame_length + _START_ERROR, stream_length(stream))
     if last - max(lowest, 0) < air_format.users * SLOT_LENGTH + BLOCK_LENGTH:
         return None, 1
-    first = max(lowest - FFT_SIZE, 0)  # a preamble just before the range has a sidelobe within it
+    # A preamble just before the range has a sidelobe within it, and 802.11 shows in the slot before that.
+    first = max(lowest - FFT_SIZE - SLOT_LENGTH, 0)
     raw = np.atleast_2d(read(stream, slice(first, last)))
     samples = read_centred(raw, 0, last - first)
 

@@ -22,6 +22,7 @@ _OTHERS_PILOTS = 48.0  # prove a frame, whatever brought the strong preamble
 _KEPT_PROMISE = 0.25  # packets that repeat leave lines too, but of a tenth of that
 _MOST_BLOCKS = 128
 _LAST_TONE = 26
+_SHORT_TRAINING = 0.27  # noise gives 0.1, and one of our preambles 0.2
 _STEADY = 16.0  # times what random signs give
 _STRETCH = 8 * BLOCK_LENGTH  # packets each have their own timing
 _PLAINLY_OFDM = 0.6  # noise alone gives 0.2
@@ -57,16 +58,16 @@ def is_foreign(placement: Placement) -> bool:
     if strong[user]:
         # The place may be a sidelobe, one period from the preamble.
         first = max((first - FFT_SIZE, first, first + FFT_SIZE), key=antenna.repetition)
-        clarity, promised = antenna.repetition(first), blocks * _clear_share(antenna, first, tones)
-        if (
-            power(pilots).mean(axis=0).max() < FFT_SIZE * mean_power(payload) * (1 - 0.7 * share)
-            and share > 0.3
-        ):
-            promised = 0.0  # both have faded, whatever the preamble's noise suggests: scrambled ones are loud
+        clarity = antenna.repetition(first)
+        promised = (
+            0.0 if _have_faded(pilots, payload, share) else blocks * _clear_share(antenna, first, tones)
+        )
         own = max(min(clarity * promised / 2 - 6, _TELLING_PILOTS), _KEPT_PROMISE * promised - 6)
-        if own > 0 and placement.pilots.strongest(user) < own:
+        if _shows_short_training(antenna, first, place.cfo[user]) or (
+            own > 0 and placement.pilots.strongest(user) < own
+        ):
             needed = max(needed, own, _OTHERS_PILOTS)
-        elif not _follows_short_training(antenna, first):
+        else:
             # A whole preamble has shown how its pilots fade. But 802.11 leaves the outer tones empty.
             are_outer = abs(air_format.pilot_tones[user]).min() > _LAST_TONE
             needed *= clarity < 0.8 * share or (are_outer and clarity > 0.95 and not promised)
@@ -75,17 +76,36 @@ def is_foreign(placement: Placement) -> bool:
     return needed > 0 and placement.pilots.presence() < needed
 
 
+def _have_faded(pilots: Samples, payload: Samples, share: float) -> bool:
+    """Whether both tones hold little but noise. Scrambled pilots are as loud as data."""
+    loudest = power(pilots).mean(axis=0).max() / FFT_SIZE
+    return share > 0.3 and bool(loudest < mean_power(payload) * (1 - 0.7 * share))
+
+
 def _pauses(payload: Samples) -> bool:
     """Packets do, and a frame does not."""
     powers = power(payload).reshape(-1, BLOCK_LENGTH).mean(axis=1)
     return bool(powers[:-1].min() < 0.1 * np.median(powers) + 0.01 * powers.max())
 
 
-def _follows_short_training(antenna: AntennaEvidence, first: int) -> bool:
-    """That of 802.11 repeats after 16 samples. Unlike a tone, it does not after 8."""
-    before = padded_slice(antenna.samples, first - SLOT_LENGTH + 16, first - 16)
-    energy, half, whole = (abs(complex(np.vdot(before[:-16], before[lag:][:112]))) for lag in (0, 8, 16))
-    return whole - half > energy / 2
+def _shows_short_training(antenna: AntennaEvidence, first: int, cfo: float) -> bool:
+    """That of 802.11 repeats after 16 samples. It comes before the long preamble, or has passed for it."""
+    slot = padded_slice(antenna.samples, first + 16, first + SLOT_LENGTH - 16)
+    energy, half, whole = (abs(complex(np.vdot(slot[:-16], slot[lag:][:112]))) for lag in (0, 8, 16))
+    if whole - half > 0.4 * energy:  # a tone repeats after 8 samples too
+        return True
+    before, after = (
+        _short_period_share(padded_slice(antenna.samples, begin, begin + 2 * FFT_SIZE), cfo)
+        for begin in (first - SLOT_LENGTH + 16, first + SLOT_LENGTH)
+    )
+    return before > max(_SHORT_TRAINING, 2 * after)
+
+
+def _short_period_share(samples: Samples, cfo: float) -> float:
+    """Of their power, on every fourth tone. The loudest does not count: it may be a lone carrier."""
+    turned = samples * np.exp(-2j * np.pi * cfo / FFT_SIZE * np.arange(len(samples)))
+    powers = power(np.fft.fft(turned.reshape(-1, 16).mean(axis=0))) / 16**2
+    return float(powers.sum() - powers.max()) / (mean_power(samples) + TINY)
 
 
 def _blocks(placement: Placement) -> int:

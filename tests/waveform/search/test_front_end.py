@@ -356,3 +356,25 @@ def test_real_wifi_holds_no_frame(outside_data, name):
     pairs = np.fromfile(outside_data / f"wifi/{name}.dat", "<i2").astype(np.float32)
     for air_format in (AirFormat(1, 480), AirFormat(2, 480), AirFormat(3, 160), FORMAT):
         assert not list(find_frames(pairs.view(np.complex64), air_format))
+
+
+@pytest.mark.parametrize("name", ["conducted_dot11a_6mbps", "conducted_dot11a_24mbps"])
+def test_weak_wifi_with_echoes_is_known_by_its_short_training(outside_data, name):
+    rng = np.random.default_rng(0)
+    recorded = np.fromfile(outside_data / f"wifi/{name}.dat", "<i2").astype(np.float32).view(np.complex64)
+    for air_format in (AirFormat(1, 480), AirFormat(3, 160), AirFormat(4, 96)):
+        samples = np.convolve(recorded / recorded.std(), [0.8, 0.5j, -0.3])
+        assert not list(find_frames(samples + 0.55 * complex_noise(len(samples), rng), air_format))
+
+
+@pytest.mark.parametrize("ebn0_db", [7, 25])
+def test_a_frame_whose_pilots_have_both_faded_is_not_taken_for_wifi(ebn0_db):
+    air_format = AirFormat(1)
+    taps = np.poly(np.exp(2j * np.pi * air_format.pilot_tones[0] / 64))
+    sent = np.convolve(
+        modulate(air_format, 0, trigger_payloads(air_format, 0)[0]), taps / np.linalg.norm(taps)
+    )
+    for seed in range(60):
+        noise = complex_noise(len(sent) + 400, np.random.default_rng(seed))
+        window = np.pad(sent, 200) * np.exp(2j * np.pi * 0.23 / 64 * np.arange(len(noise)))
+        assert locate_frame(window + noise * air_format.noise_variance(ebn0_db) ** 0.5, air_format), seed
