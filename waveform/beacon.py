@@ -11,8 +11,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.fft
-import scipy.ndimage
+import scipy  # its parts load on first use
 
 from .air_format import MAX_USERS
 from .arrays import Bools, Ints, Reals, Samples

@@ -1,7 +1,7 @@
 """Info bits to chips, OFDM blocks and samples."""
 
 import numpy as np
-import scipy.fft
+import scipy  # its fft loads on first use, which receiving is spared
 
 from .air_format import BIN_TONES, CODE_REPETITIONS, CYCLIC_PREFIX_LENGTH, DATA_TONES, FFT_SIZE, AirFormat
 from .arrays import Bits, Reals, Samples
@@ -56,7 +56,10 @@ def resource_grid(air_format: AirFormat, user: int, chips: Reals) -> Samples:
 
 def ofdm_modulate(grid: Samples) -> Samples:
     """x[n] = (1/8) Σ X[k] exp(+j2πkn/64) with its prefix: (blocks, 64) to (80·blocks,)."""
-    blocks = scipy.fft.ifft(grid, norm="ortho")
+    return with_prefixes(scipy.fft.ifft(grid, norm="ortho"))
+
+
+def with_prefixes(blocks: Samples) -> Samples:
     return np.concatenate([blocks[:, -CYCLIC_PREFIX_LENGTH:], blocks], axis=1).ravel()
 
 

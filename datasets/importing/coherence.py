@@ -8,7 +8,6 @@ from collections import defaultdict
 from itertools import islice, pairwise
 
 import numpy as np
-import scipy.fft
 
 from ...waveform.air_format import BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, DATA_TONES, SLOT_LENGTH, AirFormat
 from ...waveform.arrays import Samples
@@ -28,7 +27,7 @@ def _tones(source: Source, start: int, air_format: AirFormat) -> Samples:
     centred = read_centred(source, first, first + count * BLOCK_LENGTH)
     samples = without_tones(np.atleast_2d(centred)).reshape(centred.shape).astype(complex)
     blocks = samples.reshape(*samples.shape[:-1], count, BLOCK_LENGTH)[..., CYCLIC_PREFIX_LENGTH:]
-    tones = scipy.fft.fft(blocks)[..., DATA_TONES]
+    tones = np.fft.fft(blocks)[..., DATA_TONES]
     even: Samples = tones / (np.linalg.norm(tones, axis=-1, keepdims=True) + 1e-100)
     return even
 

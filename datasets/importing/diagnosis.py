@@ -7,7 +7,6 @@ from itertools import islice, product
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from ...waveform.air_format import BLOCK_LENGTH, MAX_USERS, SLOT_LENGTH, AirFormat
 from ...waveform.arrays import Samples
@@ -190,7 +189,7 @@ def _band(samples: Source | Samples, contrast: float) -> tuple[float, float] | N
     pieces = pieces[powers.var(axis=1) > 0.3 * powers.mean(axis=1) ** 2]
     if len(pieces) < 16:
         return None
-    spectrum = (np.abs(scipy.fft.fft(pieces * np.hanning(_SPECTRUM_BINS))) ** 2).mean(axis=0)
+    spectrum = (np.abs(np.fft.fft(pieces * np.hanning(_SPECTRUM_BINS))) ** 2).mean(axis=0)
     floor, top = np.percentile(spectrum, [5, 97])
     occupied = spectrum > max(2 * floor, top / 30)
     if not top > contrast * floor or not occupied.any():

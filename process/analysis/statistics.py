@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-import scipy.special
+import scipy  # its special loads on first use
 
 from ...waveform.arrays import Ints, Reals
 

@@ -6,8 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from ...waveform.air_format import FFT_SIZE, AirFormat
-from ...waveform.channel.model import ChannelModel, simulate_window
+from ...waveform.channel_state import ChannelState
 from ...waveform.compiled.compiling import loading_kernels
+from ...waveform.modulator import encode, resource_grid, with_prefixes
 from ...waveform.search.frame_sync import FrameSync
 from ...waveform.search.rehearsal import rehearse_search
 from ...waveform.sequences import trigger_payloads
@@ -37,12 +38,20 @@ def compile_ahead() -> None:
 def _rehearse(receiver: BuiltinReceiver, modulation: str, antennas: int) -> None:
     """Decode a small frame, one of whose users is too weak. The search waits until last."""
     air_format = AirFormat(users=2, info_bits=64, modulation=modulation)
-    model = ChannelModel(fading=False, antennas=antennas, power_db=(0, -30))
-    window, truth = simulate_window(
-        air_format, trigger_payloads(air_format, 0), 20, model, np.random.default_rng(0)
-    )
+    grid = resource_grid(air_format, 0, encode(air_format, 0, trigger_payloads(air_format, 0)[0]))
+    noise = np.random.default_rng(0).normal(0, 0.05, (antennas, 2 * air_format.frame_length)).view(complex)
+    window = (with_prefixes(np.fft.ifft(grid, norm="ortho")) + noise).astype(np.complex64)
+    truth = ChannelState(
+        start=0,
+        cfo=np.zeros(2),
+        response=np.ones((antennas, 2, FFT_SIZE), complex) * [[1], [0.03]],
+        phase=np.zeros((2, air_format.blocks)),
+        clock_drift=np.zeros(2),
+        noise_variance=np.full(antennas, 0.005),
+        dc_offset=np.zeros(antennas, complex),
+    ).select(range(antennas))
     observation, energy = (
-        Observation(window, air_format, front_end=False),
+        Observation(window if antennas > 1 else window[0], air_format, front_end=False),
         np.abs(truth.response[..., 1]) ** 2,
     )
     vars(observation)["sync"] = FrameSync(

@@ -1,8 +1,7 @@
 """Band-limited delay that may drift, as between two free-running sample clocks."""
 
 import numpy as np
-import scipy.fft
-import scipy.special
+import scipy  # its parts load on first use
 
 from ..arrays import Samples
 from ..channel_state import padded_slice

@@ -42,12 +42,15 @@ class _CacheOnFirstCall(numba.core.caching.NullCache):  # type: ignore[misc]
         self._dispatcher = dispatcher
 
     def load_overload(self, signature: object, context: object) -> object:
-        from . import lanes  # its operators are registered with numba, so that no kernel names them
+        from . import (
+            lane_math,
+            lanes,
+        )  # the operators are registered with numba, so that no kernel names them
 
         if (parent := _cache_folder()) is None:
             return None
         try:
-            frozen = fingerprint(self._dispatcher.py_func, lanes, inline)
+            frozen = fingerprint(self._dispatcher.py_func, inline, common=(lanes, lane_math))
         except UnknownCode:
             return None
         # Other code in the process keeps its own setting.

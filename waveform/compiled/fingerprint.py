@@ -49,14 +49,26 @@ class UnknownCode(Exception):
     """Something that the code depends on cannot be looked into."""
 
 
-def fingerprint(*roots: object, package: str = "") -> str:
-    """12 hex digits. Installed libraries count by name and version, apart from idmalab and `package`."""
-    walk = _Walk({"idmalab", "__main__", "__mp_main__", "", package})
+def fingerprint(*roots: object, package: str = "", common: tuple[ModuleType, ...] = ()) -> str:
+    """12 hex digits. Installed libraries count by name and version, apart from idmalab and `package`.
+
+    All that the `common` modules hold counts too, as it was when they were first named.
+    """
+    walk = _walked(package, common).copy()
     try:
         reached = walk.digest(roots, None)
     except RecursionError:
         raise UnknownCode("its data are nested too deeply") from None
     return _joined([reached, *sorted(walk.sources)]).hex()[:12]
+
+
+@cache
+def _walked(package: str, modules: tuple[ModuleType, ...]) -> "_Walk":
+    walk = _Walk({"idmalab", "__main__", "__mp_main__", "", package})
+    for module in modules:
+        members = {name: value for name, value in vars(module).items() if not name.startswith("__")}
+        walk.sources.add(walk.digest(members, module.__name__))
+    return walk
 
 
 def file_of(module: object) -> Path | None:
@@ -94,6 +106,11 @@ class _Walk:
         self.sources: set[bytes] = set()
         self._followed = followed
         self._seen: dict[int, tuple[object, bytes]] = {}
+
+    def copy(self) -> "_Walk":
+        other = _Walk(self._followed)
+        other.sources, other._seen = self.sources.copy(), self._seen.copy()
+        return other
 
     def digest(self, value: Any, home: str | None) -> bytes:
         if type(value) in _SCALARS:

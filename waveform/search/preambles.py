@@ -10,7 +10,7 @@ import scipy  # its parts load on first use, which most runs are spared
 
 from ..air_format import DATA_TONES, FFT_SIZE, SLOT_LENGTH, AirFormat
 from ..arrays import Reals, Samples
-from ..modulator import ofdm_modulate, preamble_symbols
+from ..modulator import preamble_symbols, with_prefixes
 
 MAX_CFO = 1.5
 WIDE_CFO_SPAN, FAR_CFO_SPAN = 3, 17  # in subcarrier spacings; the usual span is 1
@@ -34,7 +34,7 @@ def cfo_grid(span: int) -> Reals:
 @lru_cache(maxsize=8)
 def preamble_waveform(users: int) -> Samples:
     """One slot's 160 samples, with unit energy."""
-    waveform = ofdm_modulate(preamble_symbols(AirFormat(users, 16)))
+    waveform = with_prefixes(np.fft.ifft(preamble_symbols(AirFormat(users, 16)))).astype(np.complex64)
     unit: Samples = waveform / np.linalg.norm(waveform)
     return unit
 
