@@ -22,6 +22,7 @@ from ...waveform.compiled.lanes import (
     load_piece,
     pair,
     piece_count,
+    stack_array,
     store,
     store_piece,
     times_minus_j,
@@ -31,6 +32,7 @@ from .tiles import Floats, clear, scratch_block, scratch_tile
 _TWIDDLES = np.exp(-2j * np.pi * np.arange(FFT_SIZE) / FFT_SIZE).astype(np.complex64)
 _HALF_ROOT = math.sqrt(0.5)
 _UNITARY = 1 / math.sqrt(FFT_SIZE)
+_scratch_turns = stack_array(np.float32, 1, 2, LANES)
 
 
 @inline
@@ -69,7 +71,7 @@ def fft(tile: Floats, scratch: Floats) -> None:
 
 
 @inline
-def _fill_ramp(ramp: Samples, cfo: float) -> None:
+def fill_ramp(ramp: Samples, cfo: float) -> None:
     """The diagonal of Γ(cfo), with the unitary transform's factor."""
     step, value = cmath.exp(2j * math.pi * cfo / FFT_SIZE), complex(_UNITARY)
     for n in range(FFT_SIZE):
@@ -87,49 +89,73 @@ def _turn_first_preamble(tile: Floats, lane: int, quarter_turn: complex) -> None
 
 
 @inline
-def _apply_drift(tile: Floats, index: int, tiles: int, drift: float, scratch: Floats) -> None:
+def _fill_drift(turns: Floats, drift: float) -> None:
+    """What drift does to the first subcarrier along a tile."""
     slope = 2 * math.pi * drift * BLOCK_LENGTH / FFT_SIZE
-    turn, advance = cmath.exp(1j * slope * LANES * (index - tiles / 2)), cmath.exp(1j * slope)
+    turn, advance = 1 + 0j, cmath.exp(1j * slope)
     for lane in range(LANES):
-        scratch[0, 0, lane], scratch[0, 1, lane] = turn.real, turn.imag
+        turns[0, 0, lane], turns[0, 1, lane] = turn.real, turn.imag
         turn *= advance
-    rotation = step = load(scratch, 0)
+
+
+@inline
+def _apply_drift(tile: Floats, index: int, tiles: int, drift: float, turns: Floats) -> None:
+    step = load(turns, 0) * cmath.exp(
+        2j * math.pi * drift * BLOCK_LENGTH / FFT_SIZE * LANES * (index - tiles / 2)
+    )
+    stride = step * step
+    rotation, waiting = step, stride  # two chains of products, so that neither waits for its last
     for k in range(1, FFT_SIZE // 2):
         store(load(tile, k) * rotation, tile, k)
         store(load(tile, FFT_SIZE - k) * conj(rotation), tile, FFT_SIZE - k)
-        rotation = rotation * step
+        rotation, waiting = waiting, rotation * stride
 
 
 @inline
 def _soft_idft(
-    symbols: Floats, response: Samples, index: int, user: int, drift: float, tile: Floats, scratch: Floats
+    symbols: Floats,
+    response: Samples,
+    index: int,
+    user: int,
+    drift: float,
+    turns: Floats,
+    tile: Floats,
+    scratch: Floats,
 ) -> None:
     """tile[-n] = 8·F^H D(m) H for one tile of the frame."""
     for k in range(FFT_SIZE):
         store(load(symbols, index, k) * response[k], tile, k)
     if drift != 0:
-        _apply_drift(tile, index, len(symbols), drift, scratch)
+        _apply_drift(tile, index, len(symbols), drift, turns)
     if index == 0:
         _turn_first_preamble(tile, 2 * user, -1j)
     fft(tile, scratch)
 
 
+@inline
+def demodulate_tile(
+    samples: Floats, ramp: Samples, index: int, user: int, tile: Floats, scratch: Floats
+) -> None:
+    for n in range(FFT_SIZE):
+        store(load(samples, index, n) * ramp[n], tile, n)
+    fft(tile, scratch)
+    if index == 0:
+        _turn_first_preamble(tile, 2 * user, 1j)
+
+
 @kernel
 def demodulate(samples: Floats, user: int, cfo: float, drift: float, spectrum: Floats) -> None:
     """spectrum = F Γ(-cfo) samples, for as many tiles as it has."""
-    scratch, ramp = scratch_tile(), scratch_block()
-    _fill_ramp(ramp, -cfo)
+    scratch, ramp, turns = scratch_tile(), scratch_block(), _scratch_turns()
+    fill_ramp(ramp, -cfo)
     antennas, tiles = spectrum.shape[:2]
+    _fill_drift(turns, -drift)
     for antenna in range(antennas):
         for index in range(tiles):
             tile = spectrum[antenna, index]
-            for n in range(FFT_SIZE):
-                store(load(samples, antenna, index, n) * ramp[n], tile, n)
-            fft(tile, scratch)
+            demodulate_tile(samples[antenna], ramp, index, user, tile, scratch)
             if drift != 0:
-                _apply_drift(tile, index, tiles, -drift, scratch)
-            if index == 0:
-                _turn_first_preamble(tile, 2 * user, 1j)
+                _apply_drift(tile, index, tiles, -drift, turns)
 
 
 @kernel
@@ -145,10 +171,12 @@ def add_signal(
 ) -> None:
     """samples += sign · e^{jθ} Γ(cfo) F^H D(m) H."""
     tile, scratch, ramp = scratch_tile(), scratch_tile(), scratch_block()
-    _fill_ramp(ramp, cfo)
+    turns = _scratch_turns()
+    fill_ramp(ramp, cfo)
+    _fill_drift(turns, drift)
     for antenna in range(len(samples)):
         for index in range(len(symbols)):
-            _soft_idft(symbols, response[antenna], index, user, drift, tile, scratch)
+            _soft_idft(symbols, response[antenna], index, user, drift, turns, tile, scratch)
             phasor = load(phasors, index) * sign
             for n in range(FFT_SIZE):
                 rebuilt = load(tile, -n & (FFT_SIZE - 1)) * phasor * ramp[n]
@@ -164,7 +192,7 @@ def correlate_samples(
     for antenna in range(len(samples)):
         clear(sums)
         for index in range(len(symbols)):
-            _soft_idft(symbols, response[antenna], index, user, 0.0, tile, scratch)
+            _soft_idft(symbols, response[antenna], index, user, 0.0, _scratch_turns(), tile, scratch)
             phasor = load(phasors, index)
             for n in range(FFT_SIZE):
                 rebuilt = load(tile, -n & (FFT_SIZE - 1)) * phasor
@@ -178,8 +206,8 @@ def pilot_tones(samples: Floats, tones: Ints, cfos: Reals, out: Floats) -> None:
     """out[a, tile, 2·i + p] = each block's unitary DFT at tones[p] + cfos[i], for as many tiles as it has."""
     lower, upper = scratch_block(), scratch_block()
     for row in range(len(cfos)):
-        _fill_ramp(lower, -tones[0] - cfos[row])
-        _fill_ramp(upper, -tones[1] - cfos[row])
+        fill_ramp(lower, -tones[0] - cfos[row])
+        fill_ramp(upper, -tones[1] - cfos[row])
         for antenna in range(len(samples)):
             for index in range(out.shape[1]):
                 first = second = pair(0.0, 0.0)

@@ -7,12 +7,47 @@ import numpy as np
 
 from ...waveform.air_format import FFT_SIZE
 from ...waveform.arrays import Reals, Samples
-from ...waveform.compiled.compiling import kernel
+from ...waveform.channel.settings import MAX_ANTENNAS
+from ...waveform.compiled.compiling import inline, kernel
 from ...waveform.compiled.lane_math import complex_total, power, scalar_power
-from ...waveform.compiled.lanes import broadcast, conj, load, maximum, pair, sqrt, store, total
+from ...waveform.compiled.lanes import (
+    LANES,
+    ComplexLanes,
+    broadcast,
+    conj,
+    load,
+    maximum,
+    pair,
+    sqrt,
+    stack_array,
+    store,
+    total,
+)
 from .chips import DATA_BINS
 from .decoder import Positions
-from .tiles import Floats, clear, scratch_tile
+from .fourier import demodulate_tile, fill_ramp
+from .tiles import Floats, clear, scratch_block, scratch_tile
+
+_scratch_sums = stack_array(np.float32, MAX_ANTENNAS, FFT_SIZE, 2, LANES)
+
+
+@inline
+def _block_sums(
+    spectrum: Floats, symbols: Floats, response: Samples, noise: Floats, bins: Positions, tile: int
+) -> ComplexLanes:
+    value = pair(0.0, 0.0)
+    for antenna in range(len(spectrum)):
+        part = pair(0.0, 0.0)
+        for k in bins:
+            matched = load(spectrum, antenna, tile, k) * np.conj(response[antenna, k])
+            part += matched * conj(load(symbols, tile, k))
+        value += part * (noise[0, 0] / noise[antenna, 0])
+    return value
+
+
+@inline
+def _unit(value: ComplexLanes) -> ComplexLanes:
+    return value / sqrt(maximum(power(value), 1e-30))
 
 
 @kernel
@@ -30,21 +65,46 @@ def block_phasors(
     Zero where the user is silent.
     """
     for tile in range(len(symbols)):
-        value = pair(0.0, 0.0)
-        for antenna in range(len(spectrum)):
-            part = pair(0.0, 0.0)
-            for k in bins:
-                matched = load(spectrum, antenna, tile, k) * np.conj(response[antenna, k])
-                part += matched * conj(load(symbols, tile, k))
-            value += part * (noise[0, 0] / noise[antenna, 0])
-        store(value / sqrt(maximum(power(value), 1e-30)) if unit else value, phasors, tile)
+        value = _block_sums(spectrum, symbols, response, noise, bins, tile)
+        store(_unit(value) if unit else value, phasors, tile)
 
 
 @kernel
-def tone_sums(
-    spectrum: Floats, symbols: Floats, phasors: Floats, bins: Positions, divisors: Floats, out: Samples
+def refit(
+    samples: Floats,
+    user: int,
+    cfo: float,
+    spectrum: Floats,
+    symbols: Floats,
+    noise: Floats,
+    bins: Positions,
+    divisors: Floats,
+    phasors: Floats,
+    response: Samples,
 ) -> None:
-    """out[a, k] = Σ_m conj(m[m, k]) · R[a, m, k] · e^{-jθ_m} / max(divisors[k], 1), on the `bins` in use."""
+    """`demodulate`, `block_phasors` and `tone_sums` / max(divisors, 1), while each tile is in the cache."""
+    scratch, ramp, sums = scratch_tile(), scratch_block(), _scratch_sums()
+    fill_ramp(ramp, -cfo)
+    for antenna in range(len(spectrum)):
+        clear(sums[antenna])
+    for tile in range(len(symbols)):
+        for antenna in range(len(spectrum)):
+            demodulate_tile(samples[antenna], ramp, tile, user, spectrum[antenna, tile], scratch)
+        phasor = _unit(_block_sums(spectrum, symbols, response, noise, bins, tile))
+        store(phasor, phasors, tile)
+        for antenna in range(len(spectrum)):
+            for k in bins:
+                term = load(spectrum, antenna, tile, k) * conj(phasor) * conj(load(symbols, tile, k))
+                store(load(sums, antenna, k) + term, sums, antenna, k)
+    for antenna in range(len(spectrum)):
+        for k in range(FFT_SIZE):
+            scale = np.float32(1) / max(divisors[k], np.float32(1))
+            response[antenna, k] = complex_total(load(sums, antenna, k)) * scale
+
+
+@kernel
+def tone_sums(spectrum: Floats, symbols: Floats, phasors: Floats, bins: Positions, out: Samples) -> None:
+    """out[a, k] = Σ_m conj(m[m, k]) · R[a, m, k] · e^{-jθ_m}, on the `bins` in use."""
     for antenna in range(len(spectrum)):
         for k in range(FFT_SIZE):
             out[antenna, k] = 0
@@ -56,7 +116,7 @@ def tone_sums(
                     * conj(load(phasors, tile))
                     * conj(load(symbols, tile, k))
                 )
-            out[antenna, k] = complex_total(value) * (np.float32(1) / max(divisors[k], np.float32(1)))
+            out[antenna, k] = complex_total(value)
 
 
 @kernel

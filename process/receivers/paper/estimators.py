@@ -57,12 +57,6 @@ def update_cfo(user: User) -> float:
     return step
 
 
-def update_phases(user: User) -> None:
-    """θ_m = ∠ (D(m_m) H)^H R_m / σ², summed over antennas, each block on its own."""
-    model = user.turn.spectrum, user.symbols, user.response, user.noise, user.resources.bins
-    least_squares.block_phasors(*model, True, user.phasors)
-
-
 def _tone_energy(user: User) -> Floats:
     """Σ_m E|X|², which depends on the beliefs only if the symbols differ in energy."""
     if not user.turn.has_levels:
@@ -72,10 +66,24 @@ def _tone_energy(user: User) -> Floats:
     return energy
 
 
-def update_channel(user: User) -> None:
-    """H[k] = Σ_m conj(m)·R·e^{-jθ} / Σ_m E|X|², at each antenna."""
-    model = user.turn.spectrum, user.symbols, user.phasors, user.resources.bins
-    least_squares.tone_sums(*model, _tone_energy(user), user.response)
+def update_phases_and_channel(user: User) -> None:
+    """Demodulate at the present CFO, and then take two steps.
+
+    θ_m = ∠ (D(m_m) H)^H R_m / σ², summed over antennas, each block on its own.
+    H[k] = Σ_m conj(m)·R·e^{-jθ} / Σ_m E|X|², at each antenna.
+    """
+    least_squares.refit(
+        user.samples,
+        user.index,
+        user.cfo,
+        user.turn.spectrum,
+        user.symbols,
+        user.noise,
+        user.resources.bins,
+        _tone_energy(user),
+        user.phasors,
+        user.response,
+    )
 
 
 def update_noise(user: User, method: NoiseEstimate) -> None:
@@ -88,7 +96,7 @@ def update_noise(user: User, method: NoiseEstimate) -> None:
     if method == "residual" and user.iterations:
         sums = np.empty_like(user.response)
         model = turn.spectrum, user.symbols, user.phasors * payload[:, None], user.resources.bins
-        least_squares.tone_sums(*model, IS_DATA, sums)
+        least_squares.tone_sums(*model, sums)
         energies = _tone_energy(user) - len(user.resources.preamble)
     seen = turn.spectrum, payload, turn.interference, user.response
     least_squares.noise_level(*seen, sums, energies, user.mixture.noise_variance, user.noise)

@@ -92,9 +92,7 @@ class _Sage(BuiltinReceiver):
 
     def _maximise(self, user: User) -> None:
         estimators.update_cfo(user)  # (30)
-        user.demodulate()
-        estimators.update_phases(user)  # (33)
-        estimators.update_channel(user)  # (35)
+        estimators.update_phases_and_channel(user)  # (33) and (35)
 
 
 @dataclass(frozen=True, kw_only=True)

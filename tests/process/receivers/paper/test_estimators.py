@@ -91,14 +91,14 @@ def test_cfo_step_is_bounded_and_never_heads_for_a_minimum(cycle):
 
 def test_phase_step_is_the_optimum(cycle):
     best = minimize(lambda phases: cycle.misfit(phases=phases), cycle.phases).x
-    estimators.update_phases(cycle.user)
+    estimators.update_phases_and_channel(cycle.user)
     np.testing.assert_allclose(
         np.exp(1j * cycle.phases[cycle.active]), np.exp(1j * best[cycle.active]), atol=1e-3
     )
 
 
 def test_channel_step_is_the_optimum(cycle):
-    estimators.update_channel(cycle.user)
+    estimators.update_phases_and_channel(cycle.user)
     tones = [3, -3, BPSK.pilot_tones[cycle.user.index, 0]]
 
     def misfit(parts):

@@ -51,7 +51,7 @@ def test_one_inner_iteration_gives_the_plain_versions_symbols_and_parameters(kin
     plain, fast = [], []
     plain_numpy.sage([observation], kind is SageMinSum, 2, 1, plain)
 
-    def update_and_note(user, update=estimators.update_channel):
+    def update_and_note(user, update=estimators.update_phases_and_channel):
         update(user)
         symbols = symbol_means(user).copy()[SMALL.preamble_blocks :, DATA_TONES]
         phasors = complex_from_tiles(user.phasors, SMALL.blocks)
@@ -62,7 +62,7 @@ def test_one_inner_iteration_gives_the_plain_versions_symbols_and_parameters(kin
 
         decoder = plain_numpy.PlainMinSum if kind is SageMinSum else plain_numpy.PlainDecoder
 
-    monkeypatch.setattr(estimators, "update_channel", update_and_note)
+    monkeypatch.setattr(estimators, "update_phases_and_channel", update_and_note)
     Unsegmented(K=2, Z=1, early_stop=False).decode(observation)
     assert kind is SageMinSum or np.mean(abs(plain[0][0]) < 0.9) > 0.3
     for (symbols, cfo, phasors, response), expected in zip(fast, plain, strict=True):
