@@ -1,4 +1,4 @@
-"""Speed and memory, as ratios within one run. Prints the tables of docs/performance.md. Needs Linux or macOS.
+"""Speed and memory, as ratios within one run. Prints the tables of docs/performance.md. Needs Linux.
 
 python scripts/benchmark.py                  # a quarter of an hour, and 2 GB of temporary files
 python scripts/benchmark.py --full scaling   # up to 30,000 frames, and 10 GB
@@ -17,8 +17,10 @@ import sys
 import tempfile
 import time
 import timeit
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import benchmark_kernels
@@ -53,9 +55,7 @@ def idmalab(*arguments: object, python: str = sys.executable, **environment: str
         if status:
             output.seek(0)
             raise SystemExit(f"{' '.join(command)} failed:\n{output.read()}")
-    return Run(
-        seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-    )
+    return Run(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e3)
 
 
 def frame_fft_seconds() -> float:
@@ -146,20 +146,34 @@ class Benchmark:
             ("sage-ecm", CURVE, 50),
             ("sage-min-sum", CURVE, 50),
         ):
-            runs, lost = [], []
             for output, python in pythons.items():
                 self.process(self.capture(1), receiver, 1, output, python)  # fills its kernel cache
-                runs.append(self.process(self.capture(frames, ebn0_db), receiver, 1, output, python))
+            capture, lost = self.capture(frames, ebn0_db), []
+            times = race(*(partial(self.process, capture, receiver, 1, *each) for each in pythons.items()))
+            for output in pythons:
                 with open_results(self.folder / output) as results:
                     lost.append(results.receiver_rows(receiver, "bit_errors")["bit_errors"] > 0)
             counts = (int(each.sum()) for each in (lost[0] & lost[1], lost[0] & ~lost[1], lost[1] & ~lost[0]))
             work = f"`{receiver}`, {'0 to 12' if ebn0_db == CURVE else ebn0_db} dB"
-            yield work, len(lost[0]), *_times(*runs), *counts
-        streams = [write_stream(self.folder / f"{count}.cf32", count, seed=self.seed) for count in (3, 1000)]
-        options = "-o", self.folder / "imported.h5", "--rate", 4e6, "--force"
-        for stream in streams:  # the short one fills the kernel caches
-            runs = [idmalab("import", stream, *options, python=python) for python in pythons.values()]
-        yield "`import` of a stream, 12 dB", 1000, *_times(*runs), "", "", ""
+            yield work, len(lost[0]), *times, *counts
+        for frames in (3, 2000):  # the short stream fills the kernel caches
+            command = "import", write_stream(self.folder / f"{frames}.cf32", frames, seed=self.seed)
+            times = race(
+                *(
+                    partial(
+                        idmalab,
+                        *command,
+                        "-o",
+                        self.folder / f"imported-{output}",
+                        "--rate",
+                        4e6,
+                        "--force",
+                        python=python,
+                    )
+                    for output, python in pythons.items()
+                )
+            )
+        yield "`import` of a stream, 12 dB", frames, *times, "", "", ""
 
     def cores(self) -> Table:
         """Two cores against one"""
@@ -208,12 +222,21 @@ class Benchmark:
             yield name, f"{seconds:.2f}", f"{seconds / unit:.1f}"
 
 
-def _times(other: Run, this: Run) -> tuple[str, ...]:
-    return (
-        f"{other.cpu_seconds:.1f}",
-        f"{this.cpu_seconds:.1f}",
-        f"{other.cpu_seconds / this.cpu_seconds:.2f}",
-    )
+def race(other: Callable[[], Run], this: Callable[[], Run]) -> tuple[str, ...]:
+    """CPU seconds of each, and their ratio. `this` repeats while `other` runs on the same core, so that both
+    meet the same changes in the machine's speed.
+    """
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {max(cores)})
+    try:
+        with ThreadPoolExecutor(1) as pool:
+            slower, runs = pool.submit(other), [this()]
+            while not slower.done():
+                runs.append(this())
+    finally:
+        os.sched_setaffinity(0, cores)
+    seconds = slower.result().cpu_seconds, statistics.mean(run.cpu_seconds for run in runs)
+    return f"{seconds[0]:.1f}", f"{seconds[1]:.1f}", f"{seconds[0] / seconds[1]:.2f}"
 
 
 def main() -> None:

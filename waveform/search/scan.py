@@ -218,7 +218,7 @@ def _shape_scores(energy: Reals, recorded: slice, air_format: AirFormat, count: 
 def peaks(scores: Reals, threshold: float, spacing: int) -> list[int]:
     """Offsets in samples of the highest scores, best first and more than `spacing` samples apart."""
     above = np.flatnonzero(scores > threshold)
-    ranked = above[np.argsort(-scores[above], kind="stable")]
+    ranked = above[np.argsort(-scores[above])]
     count = keep_apart(ranked, spacing // CELL, np.zeros(len(scores), bool))
     offsets: list[int] = (ranked[:count] * CELL).tolist()
     return offsets

@@ -79,7 +79,7 @@ def is_foreign(placement: Placement) -> bool:
 def _have_faded(pilots: Samples, payload: Samples, share: float) -> bool:
     """Whether both tones hold little but noise. Scrambled pilots are as loud as data."""
     loudest = power(pilots).mean(axis=0).max() / FFT_SIZE
-    return share > 0.3 and bool(loudest < mean_power(payload) * (1 - 0.7 * share))
+    return share > 0.3 and bool(loudest < mean_power(payload) * (1 - share / 2))
 
 
 def _pauses(payload: Samples) -> bool:

@@ -1,6 +1,7 @@
 """The names of headerless sample types, and which of them a file's values look like."""
 
 import re
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,7 @@ class TypeGuess:
         pieces = [source.read(first, first + length).astype(source.component).tobytes() for first in firsts]
         groups = np.frombuffer(b"".join(pieces), np.uint8).reshape(-1, _GROUP_BYTES)
         self._groups = groups[(groups[:, 16:] != groups[:, :-16]).mean(axis=1) > 0.1]  # not padding
+        self._cost = cache(self._bits_needed)
 
     def ranking(self) -> list[str]:
         """The common types, likeliest first; none if the file holds nothing to judge by."""
@@ -82,8 +84,8 @@ class TypeGuess:
             other if is_judged and self._cost(self._component) > self._cost(other) + _CLEARLY_WORSE else None
         )
 
-    def _cost(self, component: np.dtype[Any]) -> float:
-        """Bits needed per bit stored."""
+    def _bits_needed(self, component: np.dtype[Any]) -> float:
+        """Per bit stored."""
         stored, width = self._groups.view(component), 8 * component.itemsize
         with np.errstate(all="ignore"):
             values: NDArray[Any] = stored.astype(float) - (2.0 ** (width - 1) if component.kind == "u" else 0)
