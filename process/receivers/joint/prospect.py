@@ -1,6 +1,7 @@
 """Whether a user's decoder may still get anywhere."""
 
 import math
+import operator
 
 from ...kernels.chips import total_certainty
 from ..user import User
@@ -11,6 +12,7 @@ _HORIZON = 8  # turns, at the last one's pace
 _CLOSE = 0.025  # share of failed checks, below which the evidence is not judged
 _STANDSTILL = 0.01  # change in the failed checks
 _STALLED_TURNS = 2
+_AMPLE_DB = 5.0  # Eb/N0 above which it is not the noise that holds a user back
 
 
 class Prospect:
@@ -20,6 +22,10 @@ class Prospect:
         self._user, air_format = user, user.mixture.air_format
         self._code_bits = air_format.code_bits
         self._needed = _THRESHOLD - _SCATTER / math.sqrt(air_format.info_bits)
+        levels = map(
+            operator.truediv, user.mixture.energies[user.index], user.mixture.noise_variance.tolist()
+        )
+        self._is_faint = sum(levels) * air_format.noise_variance(_AMPLE_DB) < 1
         self.restart()
 
     def restart(self) -> None:
@@ -30,7 +36,8 @@ class Prospect:
         self._futile_turns = min(self._futile_turns, _STALLED_TURNS - 1)
 
     def note_turn(self) -> None:
-        if not (failed := self._user.decoder.failed_checks):
+        # A strong user's own estimates can creep along for thirty rounds, and then it decodes.
+        if not (failed := self._user.decoder.failed_checks) or not self._is_faint:
             self.restart()
             return
         certainty = total_certainty(self._user.despread) / self._code_bits

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from trials import PAPER_FORMAT, REAL_OSCILLATORS, failures, frames, mean_squared_errors, without
 
+from idmalab.datasets.captures.simulation import simulate_frame
 from idmalab.process import Joint, Observation, SageEcm
 from idmalab.process.receivers.joint.receiver import JointTrueChannel
 from idmalab.waveform import DATA_TONES, AirFormat, ChannelModel, modulate, trigger_payloads
@@ -114,6 +115,16 @@ def test_the_codeword_flag_tells_right_from_wrong():
     flagged = np.array([decoded.codeword for decoded, _ in pairs])
     assert 0.5 < right.mean() < 0.95
     assert (flagged != right).sum() <= 2
+
+
+def test_a_strong_user_that_creeps_along_is_not_given_up():
+    air_format = AirFormat(2, 2560, 1, modulation="16qam")
+    model = ChannelModel(taps=12, max_delay=16, power_db=(0, -15))
+    decoded = 0
+    for index in (86, 102, 103, 128):  # each needs 17 to 38 rounds
+        frame = simulate_frame(air_format, model, 28, 2026, index)
+        decoded += np.array_equal(Joint().decode(Observation(frame.raw, air_format)).bits, frame.bits)
+    assert decoded >= 2  # another processor's rounding may tip some
 
 
 def test_giving_up_saves_half_the_work_in_strong_noise_and_no_frame():
