@@ -1,6 +1,6 @@
 """Speed and memory, as ratios within one run. Prints the tables of docs/performance.md. Needs Linux.
 
-python scripts/benchmark.py                  # a quarter of an hour, and 2 GB of temporary files
+python scripts/benchmark.py                  # ten minutes, and 2 GB of temporary files
 python scripts/benchmark.py --full scaling   # up to 30,000 frames, and 10 GB
 python scripts/benchmark.py --other .venv-0.1.0/bin/python against_other
 """
@@ -19,7 +19,7 @@ import time
 import timeit
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import partial
 from pathlib import Path
 
@@ -149,16 +149,16 @@ class Benchmark:
             for output, python in pythons.items():
                 self.process(self.capture(1), receiver, 1, output, python)  # fills its kernel cache
             capture, lost = self.capture(frames, ebn0_db), []
-            times = race(*(partial(self.process, capture, receiver, 1, *each) for each in pythons.items()))
+            runs = race(*(partial(self.process, capture, receiver, 1, *each) for each in pythons.items()))
             for output in pythons:
                 with open_results(self.folder / output) as results:
                     lost.append(results.receiver_rows(receiver, "bit_errors")["bit_errors"] > 0)
             counts = (int(each.sum()) for each in (lost[0] & lost[1], lost[0] & ~lost[1], lost[1] & ~lost[0]))
             work = f"`{receiver}`, {'0 to 12' if ebn0_db == CURVE else ebn0_db} dB"
-            yield work, len(lost[0]), *times, *counts
+            yield work, len(lost[0]), *_times(*runs), *counts
         for frames in (3, 2000):  # the short stream fills the kernel caches
             command = "import", write_stream(self.folder / f"{frames}.cf32", frames, seed=self.seed)
-            times = race(
+            runs = race(
                 *(
                     partial(
                         idmalab,
@@ -173,7 +173,7 @@ class Benchmark:
                     for output, python in pythons.items()
                 )
             )
-        yield "`import` of a stream, 12 dB", frames, *times, "", "", ""
+        yield "`import` of a stream, 12 dB", frames, *_times(*runs), "", "", ""
 
     def cores(self) -> Table:
         """Two cores against one"""
@@ -190,16 +190,16 @@ class Benchmark:
             yield f"`{receiver}`", 3000, f"{one / two:.2f}", f"{ceiling:.2f}", same
 
     def scaling(self) -> Table:
-        """`joint` on one core, with start-up taken off"""
+        """`joint` on one core against 300 frames of 2400 bits, with start-up taken off"""
         yield "frames", "info bits", "time a sample, relative", "peak memory, MB"
-        start_up, usual = self.process(self.capture(1), "joint").cpu_seconds, None
-        for frames, info_bits in [(300, 2400), (3000, 2400), *[(30_000, 2400)] * self.full, (300, 24_000)]:
-            run = self.process(
-                self.capture(frames, 12, *("--info-bits", info_bits) * (info_bits != 2400)), "joint"
-            )
-            each = (run.cpu_seconds - start_up) / (frames * AirFormat(3, info_bits).frame_length)
-            usual = usual or each
-            yield frames, info_bits, f"{each / usual:.2f}", round(run.peak_megabytes)
+        short = [partial(self.process, self.capture(frames), "joint", 1, "short.h5") for frames in (1, 300)]
+        yield 300, 2400, "1.00", round(short[1]().peak_megabytes)
+        for frames, info_bits in [(3000, 2400), *[(30_000, 2400)] * self.full, (300, 24_000)]:
+            capture = self.capture(frames, 12, *("--info-bits", info_bits) * (info_bits != 2400))
+            run, start_up, usual = race(partial(self.process, capture, "joint"), *short)
+            samples = frames * AirFormat(3, info_bits).frame_length / (300 * FORMAT.frame_length)
+            ratio = (run.cpu_seconds - start_up.cpu_seconds) / (usual.cpu_seconds - start_up.cpu_seconds)
+            yield frames, info_bits, f"{ratio / samples:.2f}", round(run.peak_megabytes)
 
     def start_up(self) -> Table:
         """Start-up, the median of 7 runs but for the last"""
@@ -222,20 +222,24 @@ class Benchmark:
             yield name, f"{seconds:.2f}", f"{seconds / unit:.1f}"
 
 
-def race(other: Callable[[], Run], this: Callable[[], Run]) -> tuple[str, ...]:
-    """CPU seconds of each, and their ratio. `this` repeats while `other` runs on the same core, so that both
+def race(slow: Callable[[], Run], *quick: Callable[[], Run]) -> list[Run]:
+    """The mean run of each. The quick ones repeat while the slow one runs on the same core, so that all
     meet the same changes in the machine's speed.
     """
     cores = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {max(cores)})
     try:
         with ThreadPoolExecutor(1) as pool:
-            slower, runs = pool.submit(other), [this()]
-            while not slower.done():
-                runs.append(this())
+            running, rounds = pool.submit(slow), []
+            while not (rounds and running.done()):
+                rounds.append([astuple(each()) for each in quick])
     finally:
         os.sched_setaffinity(0, cores)
-    seconds = slower.result().cpu_seconds, statistics.mean(run.cpu_seconds for run in runs)
+    return [running.result(), *(Run(*means) for means in np.mean(rounds, axis=0))]
+
+
+def _times(other: Run, this: Run) -> tuple[str, ...]:
+    seconds = other.cpu_seconds, this.cpu_seconds
     return f"{seconds[0]:.1f}", f"{seconds[1]:.1f}", f"{seconds[0] / seconds[1]:.2f}"
 
 

@@ -30,6 +30,8 @@ from .sources import read_sources
 
 _log = logging.getLogger(__name__)
 
+_MISPLACED = 0.01  # up to this share of frames may seem late because the search misplaced weak ones
+
 
 class Comparison:
     """What `compare_results` finds; it describes the arguments.
@@ -264,7 +266,8 @@ def _out_of_range(groups: Sequence[Group]) -> Iterator[str]:
                 f"beyond the ±{MAX_CFO} that any receiver here takes. Give the radios a common reference, "
                 "or use a higher sample rate."
             )
-        if late := sum(int(beyond_prefix(frames).any(axis=1).sum()) for frames in own):
+        late = sum(int(beyond_prefix(frames).any(axis=1).sum()) for frames in own)
+        if late > _MISPLACED * sum(len(frames["delay"]) for frames in own):
             yield (
                 f"In {late} of the frames of {source} a user's delay is out of range: it arrives outside "
                 "the cyclic prefix. Check the users' timing."

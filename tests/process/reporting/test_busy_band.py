@@ -89,10 +89,15 @@ def test_a_user_outside_the_prefix_is_named_as_the_cause(command, busy, tmp_path
         raw[start : start + FORMAT.frame_length] += modulate(FORMAT, user, frame.bits[user])
     write_capture(tmp_path / "c.h5", header, [replace(frame, raw=raw, truth=None)], 1)
     assert "arrives outside the prefix" in command("inspect", tmp_path / "c.h5")
-    (row,) = compare_results(
-        process_capture(tmp_path / "c.h5", tmp_path / "r.h5", "one-shot", jobs=1)
-    ).causes()
+    comparison = compare_results(process_capture(tmp_path / "c.h5", tmp_path / "r.h5", "one-shot", jobs=1))
+    (row,) = comparison.causes()
     assert row.delay == row.failed > 0
+    assert "delay is out of range" in comparison.warnings[0]
+
+    frames = [replace(frame, truth=None)] * 100 + [replace(frame, raw=raw, truth=None)]
+    write_capture(tmp_path / "rare.h5", header, frames, len(frames))
+    rare = compare_results(process_capture(tmp_path / "rare.h5", tmp_path / "rare-r.h5", "joint", jobs=1))
+    assert not [warning for warning in rare.warnings if "delay" in warning]
 
 
 def test_a_cfo_out_of_range_is_named_as_the_cause(command, tmp_path):
