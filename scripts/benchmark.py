@@ -190,16 +190,18 @@ class Benchmark:
             yield f"`{receiver}`", 3000, f"{one / two:.2f}", f"{ceiling:.2f}", same
 
     def scaling(self) -> Table:
-        """`joint` on one core against 300 frames of 2400 bits, with start-up taken off"""
+        """`joint` on one core, against as many samples in captures of 300 frames of 2400 bits"""
         yield "frames", "info bits", "time a sample, relative", "peak memory, MB"
-        short = [partial(self.process, self.capture(frames), "joint", 1, "short.h5") for frames in (1, 300)]
-        yield 300, 2400, "1.00", round(short[1]().peak_megabytes)
+        yield 300, 2400, "1.00", round(self.process(self.capture(300), "joint").peak_megabytes)
         for frames, info_bits in [(3000, 2400), *[(30_000, 2400)] * self.full, (300, 24_000)]:
             capture = self.capture(frames, 12, *("--info-bits", info_bits) * (info_bits != 2400))
-            run, start_up, usual = race(partial(self.process, capture, "joint"), *short)
-            samples = frames * AirFormat(3, info_bits).frame_length / (300 * FORMAT.frame_length)
-            ratio = (run.cpu_seconds - start_up.cpu_seconds) / (usual.cpu_seconds - start_up.cpu_seconds)
-            yield frames, info_bits, f"{ratio / samples:.2f}", round(run.peak_megabytes)
+            (archive := self.folder / f"like-{capture.stem}").mkdir()
+            for copy in range(frames // 300 * info_bits // 2400):
+                os.link(self.capture(300), archive / f"{copy}.h5")
+            run, usual = race(
+                partial(self.process, capture, "joint"), partial(self.process, archive, "joint", 1, "archive")
+            )
+            yield frames, info_bits, f"{run.cpu_seconds / usual.cpu_seconds:.2f}", round(run.peak_megabytes)
 
     def start_up(self) -> Table:
         """Start-up, the median of 7 runs but for the last"""
@@ -222,20 +224,21 @@ class Benchmark:
             yield name, f"{seconds:.2f}", f"{seconds / unit:.1f}"
 
 
-def race(slow: Callable[[], Run], *quick: Callable[[], Run]) -> list[Run]:
-    """The mean run of each. The quick ones repeat while the slow one runs on the same core, so that all
+def race(slow: Callable[[], Run], quick: Callable[[], Run]) -> tuple[Run, Run]:
+    """The mean run of each. The quick one repeats while the slow one runs on the same core, so that both
     meet the same changes in the machine's speed.
     """
     cores = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {max(cores)})
     try:
         with ThreadPoolExecutor(1) as pool:
-            running, rounds = pool.submit(slow), []
-            while not (rounds and running.done()):
-                rounds.append([astuple(each()) for each in quick])
+            running, runs = pool.submit(slow), [quick()]
+            while not running.done():
+                runs.append(quick())
     finally:
         os.sched_setaffinity(0, cores)
-    return [running.result(), *(Run(*means) for means in np.mean(rounds, axis=0))]
+    shared = runs[:-1] or runs  # the last ended alone
+    return running.result(), Run(*np.mean([astuple(run) for run in shared], axis=0))
 
 
 def _times(other: Run, this: Run) -> tuple[str, ...]:

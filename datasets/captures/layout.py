@@ -53,6 +53,9 @@ def truth_columns(air_format: AirFormat, antennas: int) -> Columns:
     return state_columns(air_format, "<f8", "<c16", antennas)
 
 
+_TRUTH_NAMES = [(name, f"truth/{name}") for name in truth_columns(AirFormat(1, 16), 1)]
+
+
 def state_from(values: Mapping[str, Any]) -> ChannelState:
     return ChannelState(**{name: value if value.ndim else value.item() for name, value in values.items()})
 
@@ -205,8 +208,7 @@ def row_to_frame(rows: Rows, index: int, header: CaptureHeader, intact: bool) ->
         return Frame(row["samples"], flags=FrameFlag.DAMAGED)
     truth = None
     if header.has_truth and row["truth/known"]:
-        names = truth_columns(header.air_format, header.antennas)
-        truth = state_from({name: row[f"truth/{name}"] for name in names})
+        truth = state_from({name: row[column] for name, column in _TRUTH_NAMES})
     return Frame(
         row["samples"],
         **{name: row[name].item() for name in _SCALARS},

@@ -60,7 +60,8 @@ class Mixture:
 
     def __init__(self, air_format: AirFormat, antennas: int, decoder: type[Decoder]) -> None:
         self.air_format, self.antennas = air_format, antennas
-        self.tiles = tiles.tile_count(air_format.blocks)
+        self.blocks, self.payload_blocks = air_format.blocks, air_format.payload_blocks
+        self.tiles = tiles.tile_count(self.blocks)
         self._grid = tiles.zeros(antennas, self.tiles, FFT_SIZE, 2)
         self._spared: User | None = None  # the user whose signal the grid holds
         self.noise_variance: Reals = np.ones(antennas)
@@ -138,7 +139,7 @@ class Mixture:
     def _cut(self, block_start: int) -> None:
         self.block_start, self._spared = block_start, None
         for (window, offset), gain, grid in zip(self._windows, self.gain, self._grid, strict=True):
-            tiles.load_blocks(window, block_start, self.air_format.blocks, offset, gain, grid)
+            tiles.load_blocks(window, block_start, self.blocks, offset, gain, grid)
         for user in self.users:
             user.withdraw()
 
@@ -207,7 +208,7 @@ class Mixture:
         self.convergence.append([user.decoder.failed_checks for user in self.users])
 
     def verdict(self) -> Decoded:
-        users, blocks = self.users, self.air_format.blocks
+        users, blocks = self.users, self.blocks
         drifts, noise = np.array([user.drift for user in users]), self._all_noise.copy()
         responses = np.zeros((len(noise), len(users), FFT_SIZE), complex)
         least_noises = map(min, (self.noises @ _DATA_MEAN).T.tolist())

@@ -11,7 +11,7 @@ from ..arrays import Bools, Samples
 from ..channel.settings import MAX_ANTENNAS
 from ..compiled.compiling import kernel
 from ..compiled.lane_math import complex_total, power
-from ..compiled.lanes import LANES, load_strided, total
+from ..compiled.lanes import LANES, broadcast, load_strided, total
 from ..errors import SettingsError
 from .detection import weigh_starts
 from .placement import Placement
@@ -49,7 +49,7 @@ def centre(samples: Samples) -> tuple[Samples, Samples]:
 @kernel
 def _subtract_mean(samples: Samples, centred: Samples) -> tuple[complex, float]:
     """The mean, and about the mean power of the rest."""
-    whole, mean, energy = len(samples) // LANES * LANES, 0j, 0.0
+    whole, mean, energy = len(samples) // LANES * LANES, 0j, broadcast(0.0)
     for n in range(0, whole, LANES):
         mean += complex_total(load_strided(samples, n, 1))
     for n in range(whole, len(samples)):
@@ -58,8 +58,8 @@ def _subtract_mean(samples: Samples, centred: Samples) -> tuple[complex, float]:
     for n in range(len(samples)):
         centred[n] = samples[n] - offset
     for n in range(0, whole, LANES):
-        energy += total(power(load_strided(centred, n, 1)))
-    return complex(offset), energy / whole
+        energy += power(load_strided(centred, n, 1))
+    return complex(offset), total(energy) / whole
 
 
 def place_in_window(

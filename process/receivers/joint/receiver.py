@@ -6,7 +6,6 @@ import numpy as np
 
 from ....waveform.channel_state import ChannelState
 from ....waveform.search.frame_sync import FrameSync
-from ...kernels.chips import Symbols
 from ..base import BuiltinReceiver
 from ..interface import Decoded, Observation
 from ..mixture import Mixture
@@ -91,8 +90,7 @@ class _Schedule(BuiltinReceiver):
             tracker.look()
         tracker.update_noise()
         user.decode(self.decoder_iterations, early_stop=self.early_stop)
-        user.update_symbols(Symbols.HARD if user.decoded else tracker.ingredients.soft_symbols)
-        tracker.decoded_turns = tracker.decoded_turns + 1 if user.decoded else 0
+        tracker.take_beliefs()
         if self._ingredients.giving_up:
             tracker.prospect.note_turn()
         if supervisor and tracker.decoded_turns == 1:  # now all the data is known

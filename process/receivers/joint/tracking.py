@@ -7,6 +7,7 @@ import numpy as np
 from ....waveform.air_format import DATA_TONES, FFT_SIZE
 from ....waveform.arrays import Reals, Samples
 from ...kernels import noise, phase_smoother, sparse_channel, tiles, weighted_least_squares
+from ...kernels.chips import Symbols
 from ...kernels.pilot_lines import CYCLES_PER_BLOCK
 from ...kernels.tiles import Floats
 from ..mixture import reused
@@ -49,9 +50,10 @@ class Tracker:
         self.user, self.mixture, self.ingredients = user, user.mixture, ingredients
         self.tap_powers: Reals = np.empty(sparse_channel.TAPS)
         self.decoded_turns, self.prospect = 0, Prospect(user)
+        self._codeword = b""
         self.trusts_pilots, self.assumes_single_path = True, False
         self._guess: Samples | None = None
-        self._blocks = user.mixture.air_format.blocks
+        self._blocks = user.mixture.blocks
         self._cfo_step = self._drift_step = 0.0
         self._ripples = np.zeros(user.mixture.antennas)
         self._scratch = reused(_Scratch, self._blocks, user.mixture.antennas, user.symbols.shape)
@@ -69,7 +71,7 @@ class Tracker:
         if not self.trusts_pilots:
             user.ignore_pilots()
         self.prospect.restart()
-        user.cfo = cfo
+        user.cfo, self._codeword = cfo, b""
         user.drift = acquire_drift(user, _DRIFT_PRIOR) if self.ingredients.drift_tracking else 0.0
         levels = zip(mixture.energies[user.index], mixture.noise_variance.tolist(), strict=True)
         self.tap_powers.fill(
@@ -90,6 +92,14 @@ class Tracker:
             self._guess = fit_single_path(user, *self._scratch.channel_evidence)
             self._update_channel(_FIRST_PASSES)
         user.has_channel = True
+
+    def take_beliefs(self) -> None:
+        """After decoding. The symbols of a codeword that has not changed are there already."""
+        user = self.user
+        before, self._codeword = self._codeword, user.decoder.bits().tobytes() if user.decoded else b""
+        if not (self.decoded_turns and user.decoded and self._codeword == before):
+            user.update_symbols(Symbols.HARD if user.decoded else self.ingredients.soft_symbols)
+        self.decoded_turns = self.decoded_turns + 1 if user.decoded else 0
 
     def silence(self) -> None:
         """Take an absent user out of the model."""
@@ -187,7 +197,7 @@ class Tracker:
     def update_noise(self) -> None:
         """Whatever the model misses, errors of estimation included, counts as noise."""
         user, misfit = self.user, self._scratch.misfit
-        counted, blocks = user.resources.is_payload, self.mixture.air_format.payload_blocks
+        counted, blocks = user.resources.is_payload, self.mixture.payload_blocks
         if self.mixture.block_weights is not None:
             counted = counted * user.turn.calm
             if (blocks := int(counted.sum())) < _FEWEST_CALM:
