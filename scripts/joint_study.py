@@ -1,6 +1,6 @@
 """Measure the joint receiver against its targets, and ablate it. Prints the tables of docs/joint.md.
 
-python scripts/joint_study.py            # about 40 minutes of CPU; an interrupted run goes on
+python scripts/joint_study.py            # about 20 minutes of CPU; an interrupted run goes on
 python scripts/joint_study.py --scale 0.01 ablation
 """
 
