@@ -53,7 +53,7 @@ def truth_columns(air_format: AirFormat, antennas: int) -> Columns:
     return state_columns(air_format, "<f8", "<c16", antennas)
 
 
-_TRUTH_NAMES = [(name, f"truth/{name}") for name in truth_columns(AirFormat(1, 16), 1)]
+STATE_FIELDS = tuple(truth_columns(AirFormat(1, 16), 1))
 
 
 def state_from(values: Mapping[str, Any]) -> ChannelState:
@@ -186,7 +186,7 @@ def frame_to_row(frame: Frame, header: CaptureHeader, columns: Columns) -> Rows:
         if not header.has_truth:
             raise SettingsError("A frame comes with its true channel, but the header has no room for that.")
         values["truth/known"] = 1
-        for name in truth_columns(header.air_format, header.antennas):
+        for name in STATE_FIELDS:
             values[f"truth/{name}"] = getattr(frame.truth, name)
         if np.ndim(frame.truth.dc_offset) == 0:  # as by default
             values["truth/dc_offset"] = np.full(antenna_axis(header.antennas), frame.truth.dc_offset)
@@ -208,7 +208,7 @@ def row_to_frame(rows: Rows, index: int, header: CaptureHeader, intact: bool) ->
         return Frame(row["samples"], flags=FrameFlag.DAMAGED)
     truth = None
     if header.has_truth and row["truth/known"]:
-        truth = state_from({name: row[column] for name, column in _TRUTH_NAMES})
+        truth = state_from({name: row[f"truth/{name}"] for name in STATE_FIELDS})
     return Frame(
         row["samples"],
         **{name: row[name].item() for name in _SCALARS},

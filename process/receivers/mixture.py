@@ -190,10 +190,12 @@ class Mixture:
         turn: Samples = np.exp(2j * np.pi * drifts[:, None] * middle / FFT_SIZE * BIN_TONES)
         return turn
 
+    def snr(self, user: User) -> float:
+        """Summed over the antennas, as it was known at the outset."""
+        return float(sum(map(operator.truediv, self.energies[user.index], self.noise_variance.tolist())))
+
     def strongest_first(self) -> list[User]:
-        noises = self.noise_variance.tolist()
-        snrs = [sum(map(operator.truediv, energies, noises)) for energies in self.energies]
-        return sorted(self.users, key=lambda user: -snrs[user.index])
+        return sorted(self.users, key=self.snr, reverse=True)
 
     @property
     def is_drowned(self) -> bool:

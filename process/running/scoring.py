@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...datasets.captures.layout import truth_columns
+from ...datasets.captures.layout import STATE_FIELDS
 from ...datasets.captures.records import Frame, FrameFlag
 from ...datasets.results.layout import UNSCORED, Status, blank_band, frame_columns, receiver_columns
 from ...datasets.storage.tables import Rows, blank_rows, column
@@ -25,7 +25,6 @@ from .band import lost_frames, note_band
 from .estimation_errors import estimation_errors
 
 _UNREADABLE = FrameFlag.DAMAGED | FrameFlag.NOT_FINITE
-_STATE_FIELDS = tuple(truth_columns(AirFormat(1, 16), 1))
 _KINDS_THAT_FIT = {"i": "iu", "f": "iuf", "c": "iufc"}
 
 
@@ -178,7 +177,7 @@ def _verdict(decoded: object, air_format: AirFormat, rows: Rows) -> dict[str, An
     if np.count_nonzero(bits) != np.count_nonzero(ones := bits == 1):
         raise _Nonsense("its bits are not all 0 or 1")
     verdict["bits"] = np.packbits(ones, axis=-1)
-    for name in _STATE_FIELDS if decoded.estimate is not None else ():
+    for name in STATE_FIELDS if decoded.estimate is not None else ():
         stored = rows[f"estimate/{name}"]
         value = getattr(decoded.estimate, name)
         if (
@@ -235,9 +234,9 @@ def _add_estimation_errors(
         if (truth := frames[index].truth) is not None
     }
     if known := list(states):
-        estimates: dict[str, Any] = {name: rows[f"estimate/{name}"][known] for name in _STATE_FIELDS}
+        estimates: dict[str, Any] = {name: rows[f"estimate/{name}"][known] for name in STATE_FIELDS}
         truths: dict[str, Any] = {
-            name: np.array([getattr(state, name) for state in states.values()]) for name in _STATE_FIELDS
+            name: np.array([getattr(state, name) for state in states.values()]) for name in STATE_FIELDS
         }
         with np.errstate(all="ignore"):
             errors = estimation_errors(ChannelState(**estimates), ChannelState(**truths), air_format)

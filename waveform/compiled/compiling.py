@@ -42,10 +42,7 @@ class _CacheOnFirstCall(numba.core.caching.NullCache):  # type: ignore[misc]
         self._dispatcher = dispatcher
 
     def load_overload(self, signature: object, context: object) -> object:
-        from . import (
-            lane_math,
-            lanes,
-        )  # the operators are registered with numba, so that no kernel names them
+        from . import lane_math, lanes  # no kernel names the operators, which are registered with numba
 
         if (parent := _cache_folder()) is None:
             return None

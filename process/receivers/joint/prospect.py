@@ -1,7 +1,6 @@
 """Whether a user's decoder may still get anywhere."""
 
 import math
-import operator
 
 from ...kernels.chips import total_certainty
 from ..user import User
@@ -22,10 +21,7 @@ class Prospect:
         self._user, air_format = user, user.mixture.air_format
         self._code_bits = air_format.code_bits
         self._needed = _THRESHOLD - _SCATTER / math.sqrt(air_format.info_bits)
-        levels = map(
-            operator.truediv, user.mixture.energies[user.index], user.mixture.noise_variance.tolist()
-        )
-        self._is_faint = sum(levels) * air_format.noise_variance(_AMPLE_DB) < 1
+        self._is_faint = user.mixture.snr(user) * air_format.noise_variance(_AMPLE_DB) < 1
         self.restart()
 
     def restart(self) -> None:

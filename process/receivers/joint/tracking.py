@@ -97,7 +97,7 @@ class Tracker:
         """After decoding. The symbols of a codeword that has not changed are there already."""
         user = self.user
         before, self._codeword = self._codeword, user.decoder.bits().tobytes() if user.decoded else b""
-        if not (self.decoded_turns and user.decoded and self._codeword == before):
+        if not (user.decoded and self._codeword == before):
             user.update_symbols(Symbols.HARD if user.decoded else self.ingredients.soft_symbols)
         self.decoded_turns = self.decoded_turns + 1 if user.decoded else 0
 

@@ -5,12 +5,32 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from trials import PAPER_FORMAT, REAL_OSCILLATORS, failures, frames, mean_squared_errors, without
+from trials import (
+    PAPER_FORMAT,
+    REAL_OSCILLATORS,
+    failures,
+    frames,
+    mean_squared_errors,
+    symbol_means,
+    without,
+)
 
 from idmalab.datasets.captures.simulation import simulate_frame
 from idmalab.process import Joint, Observation, SageEcm
+from idmalab.process.receivers.decoding import SumProduct
+from idmalab.process.receivers.joint.ingredients import Ingredients
 from idmalab.process.receivers.joint.receiver import JointTrueChannel
-from idmalab.waveform import DATA_TONES, AirFormat, ChannelModel, modulate, trigger_payloads
+from idmalab.process.receivers.joint.tracking import Tracker
+from idmalab.process.receivers.mixture import Mixture
+from idmalab.waveform import (
+    DATA_TONES,
+    AirFormat,
+    ChannelModel,
+    chip_interleaver,
+    encode,
+    modulate,
+    trigger_payloads,
+)
 from idmalab.waveform.channel.model import complex_noise, tone
 
 
@@ -115,6 +135,21 @@ def test_the_codeword_flag_tells_right_from_wrong():
     flagged = np.array([decoded.codeword for decoded, _ in pairs])
     assert 0.5 < right.mean() < 0.95
     assert (flagged != right).sum() <= 2
+
+
+def test_symbols_follow_a_codeword_that_changes():
+    ((_, observation),) = frames(1, 20)
+    user = Mixture.from_sync(observation, observation.sync, SumProduct).users[0]
+    tracker = Tracker(user, Ingredients())
+    for trigger in (0, 0, 1):
+        chips = encode(PAPER_FORMAT, 0, trigger_payloads(PAPER_FORMAT, trigger)[0])
+        user.decoder.reset()
+        user.decoder.set_channel(np.bincount(chip_interleaver(PAPER_FORMAT, 0) // PAPER_FORMAT.spread, chips))
+        user.decoder.iterate(20, early_stop=True)
+        user.decoded = user.decoder.codeword
+        tracker.take_beliefs()
+        assert user.decoded
+        np.testing.assert_array_equal(symbol_means(user)[6:, DATA_TONES].ravel(), chips)
 
 
 def test_a_strong_user_that_creeps_along_is_not_given_up():
