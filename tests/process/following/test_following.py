@@ -293,7 +293,7 @@ def test_a_look_at_the_lock_does_not_keep_a_writer_out(tmp_path):
 
 
 def standing(_):
-    group = None
+    group = []  # also for a process that is still in the first session, whose file is empty
     with suppress(OSError):
         group = Path("/proc/self/autogroup").read_text().split()
     return os.sched_getscheduler(0), os.nice(0), group
@@ -309,4 +309,4 @@ def test_the_workers_yield_even_to_another_terminal_and_the_caller_keeps_its_pri
     assert standing(None) == before and not caplog.text
     with Workers(2, yielding=True):
         assert "no core is left free" in caplog.text
-    assert not group or (group[-1] == "19" and group[0] != before[2][0])
+    assert not group or (group[-1] == "19" and group[0] not in before[2])
