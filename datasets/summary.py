@@ -91,8 +91,8 @@ def printable(text: str) -> str:
 def flag_counts(flags: Ints) -> Counter[str]:
     """How many frames carry each flag."""
     counts = Counter[str]()
-    for value, count in zip(*np.unique(flags, return_counts=True), strict=True):
-        counts.update({str(flag.name): int(count) for flag in FrameFlag if value & flag.value})
+    for value, count in sorted(Counter(flags[flags != 0].tolist()).items()):
+        counts.update({str(flag.name): count for flag in FrameFlag if value & flag.value})
     return counts
 
 

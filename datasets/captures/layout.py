@@ -3,12 +3,13 @@
 import hashlib
 import math
 import struct
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, cast
 
 import numpy as np
 
 from ...waveform.air_format import FFT_SIZE, AirFormat
+from ...waveform.arrays import Bools
 from ...waveform.channel.settings import MAX_ANTENNAS
 from ...waveform.channel_state import ChannelState
 from ...waveform.errors import SettingsError
@@ -54,10 +55,6 @@ def truth_columns(air_format: AirFormat, antennas: int) -> Columns:
 
 
 STATE_FIELDS = tuple(truth_columns(AirFormat(1, 16), 1))
-
-
-def state_from(values: Mapping[str, Any]) -> ChannelState:
-    return ChannelState(**{name: value if value.ndim else value.item() for name, value in values.items()})
 
 
 def capture_columns(header: CaptureHeader) -> Columns:
@@ -202,21 +199,25 @@ def frame_to_row(frame: Frame, header: CaptureHeader, columns: Columns) -> Rows:
     return row
 
 
-def row_to_frame(rows: Rows, index: int, header: CaptureHeader, intact: bool) -> Frame:
-    row = {name: values[index] for name, values in rows.items()}
-    if not intact:  # any field may be the wrong one, so none is passed on as fact
-        return Frame(row["samples"], flags=FrameFlag.DAMAGED)
-    truth = None
-    if header.has_truth and row["truth/known"]:
-        truth = state_from({name: row[f"truth/{name}"] for name in STATE_FIELDS})
-    return Frame(
-        row["samples"],
-        **{name: row[name].item() for name in _SCALARS},
-        source_index=None if row["source_index"] == NO_SOURCE_INDEX else int(row["source_index"]),
-        measured_ebn0_db=None if np.isnan(row["measured_ebn0_db"]).all() else row["measured_ebn0_db"],
-        flags=FrameFlag(int(row["flags"])),
-        bits=np.unpackbits(row["bits"], axis=-1, count=header.air_format.info_bits)
-        if row["has_bits"]
-        else None,
-        truth=truth,
-    )
+def rows_to_frames(rows: Rows, header: CaptureHeader, intact: Bools) -> Iterator[Frame]:
+    values = {name: each.tolist() if each.ndim == 1 else each for name, each in rows.items()}
+    scalars = {name: values[name] for name in _SCALARS}
+    truths = {name: values[f"truth/{name}"] for name in STATE_FIELDS if header.has_truth}
+    unmeasured = np.isnan(rows["measured_ebn0_db"]).all(axis=1).tolist()
+    bits = np.unpackbits(rows["bits"], axis=-1, count=header.air_format.info_bits)
+    for index, is_intact in enumerate(intact.tolist()):
+        if not is_intact:  # any field may be the wrong one, so none is passed on as fact
+            yield Frame(values["samples"][index], flags=FrameFlag.DAMAGED)
+            continue
+        truth, source_index = None, values["source_index"][index]
+        if truths and values["truth/known"][index]:
+            truth = ChannelState(**{name: each[index] for name, each in truths.items()})
+        yield Frame(
+            values["samples"][index],
+            **{name: each[index] for name, each in scalars.items()},
+            source_index=None if source_index == NO_SOURCE_INDEX else source_index,
+            measured_ebn0_db=None if unmeasured[index] else values["measured_ebn0_db"][index],
+            flags=FrameFlag(values["flags"][index]),
+            bits=bits[index] if values["has_bits"][index] else None,
+            truth=truth,
+        )

@@ -15,7 +15,7 @@ from ...waveform.errors import SettingsError
 from ..storage.outputs import PathLike
 from ..storage.table_reader import CAPTURE, StoredFile, TableReader
 from ..storage.tables import Rows, row_blocks
-from .layout import DIGEST, FRAMES, capture_columns, header_digest, read_header, row_digest, row_to_frame
+from .layout import DIGEST, FRAMES, capture_columns, header_digest, read_header, row_digest, rows_to_frames
 from .missing import MISSING_FRAMES, missing_among
 from .records import Frame
 from .selection import FrameChoice, choose_frames, frames_text, runs_of
@@ -98,9 +98,9 @@ class Capture(StoredFile):
     def read(self, start: int, stop: int) -> list[Frame]:
         """Frames `start` to `stop` - 1, for less than one by one."""
         return [
-            row_to_frame(rows, index, self.header, ok)
-            for rows, whole in self.stored_rows(start, stop)
-            for index, ok in enumerate(whole)
+            frame
+            for rows, intact in self.stored_rows(start, stop)
+            for frame in rows_to_frames(rows, self.header, intact)
         ]
 
     def column(self, name: str, start: int = 0, stop: int | None = None) -> NDArray[Any]:

@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...waveform.air_format import AirFormat
+from ...waveform.channel_state import ChannelState
 from ...waveform.sequences import trigger_payloads
-from ..captures.layout import header_version, state_from, truth_columns
+from ..captures.layout import header_version, truth_columns
 from ..captures.records import UNKNOWN, CaptureHeader, Frame, FrameFlag
 
 EXTENSION = {"name": "idmalab", "version": "1.0.0", "optional": True}
@@ -106,7 +107,8 @@ def frame_from(fields: Fields, raw: NDArray[Any], air_format: AirFormat) -> Fram
     if "truth" in fields:
         truth_type = _truth_type(air_format, Frame(raw).antennas)
         (record,) = np.frombuffer(base64.b64decode(fields["truth"]), truth_type)
-        truth = state_from({name: record[name] for name in record.dtype.names})
+        values = {name: record[name] for name in record.dtype.names}
+        truth = ChannelState(**{name: each if each.ndim else each.item() for name, each in values.items()})
     measured, source_index = fields.get("measured_ebn0_db"), fields["source_index"]
     return Frame(
         raw,

@@ -6,6 +6,7 @@ are whole, and its column `crc32` holds each row's checksum.
 
 import math
 from collections.abc import Iterator, Mapping
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ COUNT = "count"
 COUNT_TYPE = np.dtype("<i8")
 
 _BLOCK_BYTES = 1 << 23
+_NARROW_BYTES = 4096  # copying so many costs less than a call for each row
 
 
 def column(code: str, *shape: int) -> np.dtype[Any]:
@@ -56,10 +58,14 @@ def row_count(rows: Rows) -> int:
 
 def row_checksums(columns: Columns, rows: Rows) -> NDArray[np.uint32]:
     """CRC-32 of each row's bytes, column after column."""
-    checksums = [0] * row_count(rows)
-    for name, dtype in columns.items():
-        data, size = rows[name].reshape(-1).view(np.uint8).data, dtype.itemsize
-        checksums = [crc32(data[i * size : (i + 1) * size], crc) for i, crc in enumerate(checksums)]
+    count = row_count(rows)
+    checksums = [0] * count
+    for is_narrow, names in groupby(columns, lambda name: columns[name].itemsize <= _NARROW_BYTES):
+        parts = [
+            rows[name].reshape(-1).view(np.uint8).reshape(count, columns[name].itemsize) for name in names
+        ]
+        for part in [np.concatenate(parts, axis=1)] if is_narrow else parts:
+            checksums = list(map(crc32, part, checksums))
     return np.array(checksums, "<u4")
 
 

@@ -7,6 +7,7 @@ for bit 0.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -84,16 +85,21 @@ class RepeatAccumulateDecoder:
         steps, groups, _ = graph.slot_edges.shape
         rows, degree, _ = graph.edge_slots.shape
         self.channel, self.posterior = zeros(2, steps, groups)
-        self._evidence, self._from_left, self._from_info = zeros(3, steps, groups)
-        self._to_info = zeros(steps + 1, groups)
-        self._replies = zeros(rows + 1, degree)
-        self._info = zeros(rows)
-        self._edges = zeros(3, groups)
-        self._beliefs: Floats = self._info.ravel()[: graph.info_bits]
+        info, self._bits = zeros(rows), np.zeros(graph.info_bits, np.uint8)
+        self._beliefs: Floats = info.ravel()[: graph.info_bits]
+        evidence, from_left, from_info = zeros(3, steps, groups)
+        to_info, replies, edges = zeros(steps + 1, groups), zeros(rows + 1, degree), zeros(3, groups)
+        self._iterate = partial(
+            _iterate,
+            *(self.channel, evidence, from_left, from_info, to_info, replies, edges),
+            *(info, self._beliefs, self._bits, self.posterior),
+            *(graph.edge_slots, graph.slot_edges, graph.slot_edges.size - len(graph.slots), min_sum),
+        )
         self.reset()
 
     def reset(self) -> None:
-        self._info.fill(0)
+        self._beliefs.fill(0)
+        self._bits.fill(0)
         self._is_fresh, self.failed_checks = True, len(self.slots)
 
     def set_channel(self, half_llrs: Reals) -> None:
@@ -102,25 +108,7 @@ class RepeatAccumulateDecoder:
 
     def iterate(self, iterations: int, *, early_stop: bool = True) -> int:
         """Run up to this many iterations on `channel`, and return how many ran."""
-        graph = self.graph
-        ran, self.failed_checks = _iterate(
-            self.channel,
-            self._evidence,
-            self._from_left,
-            self._from_info,
-            self._to_info,
-            self._replies,
-            self._edges,
-            self._info,
-            self.posterior,
-            graph.edge_slots,
-            graph.slot_edges,
-            graph.slot_edges.size - len(graph.slots),
-            iterations,
-            early_stop,
-            self.min_sum,
-            self._is_fresh,
-        )
+        ran, self.failed_checks = self._iterate(iterations, early_stop, self._is_fresh)
         self._is_fresh = False
         return ran
 
@@ -140,7 +128,7 @@ class RepeatAccumulateDecoder:
         return extrinsic.ravel()[self.slots]
 
     def bits(self) -> Bits:
-        return (self._beliefs < 0).view(np.uint8)
+        return self._bits.copy()
 
 
 @inline
@@ -266,13 +254,15 @@ def _iterate(
     replies: Floats,
     edges: Floats,
     info: Floats,
+    beliefs: Floats,
+    bits: Bits,
     posterior: Floats,
     edge_slots: Positions,
     slot_edges: Positions,
     unused_slots: int,
+    min_sum: bool,
     iterations: int,
     early_stop: bool,
-    min_sum: bool,
     afresh: bool,
 ) -> tuple[int, int]:
     steps, groups, _ = channel.shape
@@ -292,6 +282,8 @@ def _iterate(
         failed = _reply_and_check(replies, slot_edges, evidence, posterior, to_info, from_info, edges)
         failed -= unused_slots
         ran += 1
+    for bit in range(len(bits)):
+        bits[bit] = beliefs[bit] < 0
     # A codeword's posterior must have the codeword's signs, so it takes the channel as the checks saw it.
     limit = _CERTAIN if failed or min_sum else _MAX_CHANNEL
     for step in range(steps):

@@ -18,10 +18,20 @@ from ...waveform.air_format import BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, FFT_SIZE
 from ...waveform.arrays import Reals, Samples
 from ...waveform.compiled.compiling import inline, kernel
 from ...waveform.compiled.lane_math import power
-from ...waveform.compiled.lanes import LANES, broadcast, load, load_strided, pair, stack_array, store
+from ...waveform.compiled.lanes import (
+    LANES,
+    broadcast,
+    load,
+    load_strided,
+    pair,
+    prefetch,
+    stack_array,
+    store,
+)
 
 Floats = NDArray[np.float32]
-_ALIGNMENT = 64
+_CACHE_LINE = 64  # bytes
+_TILE_LENGTH = LANES * BLOCK_LENGTH
 
 scratch_tile = stack_array(np.float32, FFT_SIZE, 2, LANES)
 scratch_block = stack_array(np.complex64, FFT_SIZE)
@@ -34,8 +44,8 @@ def tile_count(blocks: int) -> int:
 def zeros(*shape: int) -> Floats:
     """A float32 array with a last axis of 16 added, aligned so that no vector straddles two cache lines."""
     size = math.prod(shape) * LANES
-    spare = np.zeros(size + _ALIGNMENT // 4, np.float32)
-    first = -spare.__array_interface__["data"][0] % _ALIGNMENT // 4
+    spare = np.zeros(size + _CACHE_LINE // 4, np.float32)
+    first = -spare.__array_interface__["data"][0] % _CACHE_LINE // 4
     return spare[first : first + size].reshape(*shape, LANES)
 
 
@@ -63,19 +73,22 @@ def load_blocks(window: Samples, start: int, blocks: int, offset: complex, gain:
     """out = gain·(window - offset), cut into blocks without prefixes. Zeros stand in beyond the window."""
     if out.shape != (tile_count(blocks), FFT_SIZE, 2, LANES):
         raise ValueError(f"A grid of shape {out.shape} does not hold {blocks} blocks.")
-    samples = np.ascontiguousarray(window, np.complex64).view()
-    samples.flags.writeable = False  # numba would compile once for each kind
-    _load_blocks(samples, int(start), blocks, np.complex64(offset), np.float32(gain), out)
+    samples = np.ascontiguousarray(window, np.complex64)
+    if samples.flags.writeable:  # numba would compile once for each kind
+        samples = samples.view()
+        samples.flags.writeable = False
+    _load_blocks(samples, int(start), blocks, complex(offset), float(gain), out)
 
 
 @kernel
-def _load_blocks(
-    window: Samples, start: int, blocks: int, offset: np.complex64, gain: np.float32, out: Floats
-) -> None:
+def _load_blocks(window: Samples, start: int, blocks: int, dc: complex, scale: float, out: Floats) -> None:
+    offset, gain = np.complex64(dc), np.float32(scale)
     for tile in range(len(out)):
-        first = start + tile * LANES * BLOCK_LENGTH + CYCLIC_PREFIX_LENGTH
-        if first >= 0 and (tile + 1) * LANES <= blocks and first + LANES * BLOCK_LENGTH <= len(window):
+        first = start + tile * _TILE_LENGTH + CYCLIC_PREFIX_LENGTH
+        if first >= 0 and (tile + 1) * LANES <= blocks and first + _TILE_LENGTH <= len(window):
             for n in range(FFT_SIZE):
+                for ahead in range(0, _TILE_LENGTH // FFT_SIZE, _CACHE_LINE // 8):  # strides are not foreseen
+                    prefetch(window, first + _TILE_LENGTH + n * (_TILE_LENGTH // FFT_SIZE) + ahead)
                 store((load_strided(window, first + n, BLOCK_LENGTH) - offset) * gain, out, tile, n)
             continue
         clear(out[tile])

@@ -1,6 +1,5 @@
 """What every built-in receiver iterates on: a frame's users, and what they leave unexplained."""
 
-import operator
 import threading
 from collections.abc import Callable
 from functools import lru_cache
@@ -9,12 +8,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ...waveform.air_format import BIN_TONES, BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, FFT_SIZE, AirFormat
-from ...waveform.arrays import Bools, Reals, Samples
+from ...waveform.arrays import Reals, Samples
 from ...waveform.channel_state import ChannelState
 from ...waveform.compiled.lanes import LANES
 from ...waveform.search.frame_sync import FrameSync
 from ..kernels import tiles
 from ..kernels.chips import DATA_BINS, IS_DATA
+from ..kernels.estimates import restore_units
 from ..kernels.noise import NOISE_FLOOR
 from ..kernels.tiles import Floats
 from .decoding import Decoder
@@ -25,20 +25,21 @@ from .user import Turn, User
 _DATA_MEAN = IS_DATA / len(DATA_BINS)
 _USUAL, _LOUD = 0.3, 1.8  # a quantile of the blocks' energies, and a multiple of it
 _DROWNED_SNR = 1.5  # of all users together, over all antennas
+_KEPT = 6  # mixtures: for two decoders, on a few numbers of live antennas
 _Buffers = TypeVar("_Buffers")
 _thread = threading.local()
 
 
-def reused(kind: Callable[..., _Buffers], *arguments: object) -> _Buffers:
-    """This thread's `kind(*arguments)`. Fresh memory would cost a frame more than a round of decoding."""
+def _reused(air_format: AirFormat, antennas: int, decoder: type[Decoder]) -> "Mixture":
+    """This thread's. Fresh memory would cost a frame more than a round of decoding."""
     if not hasattr(_thread, "make"):
-        _thread.make = lru_cache(maxsize=9)(lambda kind, *arguments: kind(*arguments))
-    buffers: _Buffers = _thread.make(kind, *arguments)
-    return buffers
+        _thread.make = lru_cache(maxsize=_KEPT)(Mixture)
+    mixture: Mixture = _thread.make(air_format, antennas, decoder)
+    return mixture
 
 
 def _per_antenna(value: object, antennas: int) -> list[Any]:
-    values = np.asarray(value).tolist()
+    values = value if isinstance(value, float | complex) else np.asarray(value).tolist()
     return values if isinstance(values, list) else [values] * antennas
 
 
@@ -46,11 +47,15 @@ class Mixture:
     """A frame under decoding. It holds only the live antennas, each scaled to a power of about 1.
 
     gain and noise_variance: (antennas,). energies: (users, antennas), as they were known at the outset.
+    snrs: (users,), from those, summed over the antennas.
+    is_drowned: whether it is the noise that limits the users, more than they limit each other.
     phasors, responses and noises: those of all users, each of which works on its own row.
     """
 
     gain: list[float]
     energies: list[list[float]]
+    snrs: list[float]
+    is_drowned: bool
     convergence: list[list[int]]
     block_weights: Reals | None  # from `weigh_blocks`, once bursts are expected
     _rows: list[int]  # the live ones among all antennas
@@ -63,6 +68,8 @@ class Mixture:
         self.blocks, self.payload_blocks = air_format.blocks, air_format.payload_blocks
         self.tiles = tiles.tile_count(self.blocks)
         self._grid = tiles.zeros(antennas, self.tiles, FFT_SIZE, 2)
+        self._middle = self.tiles * LANES / 2 * BLOCK_LENGTH + CYCLIC_PREFIX_LENGTH + FFT_SIZE / 2
+        self._buffers: dict[object, Any] = {}
         self._spared: User | None = None  # the user whose signal the grid holds
         self.noise_variance: Reals = np.ones(antennas)
         self.phasors = tiles.zeros(air_format.users, self.tiles, 2)
@@ -71,11 +78,19 @@ class Mixture:
         self.turn = Turn(air_format, antennas)
         self.users = [User(self, index, decoder(air_format, index)) for index in range(air_format.users)]
 
+    def buffers(self, kind: Callable[["Mixture"], _Buffers]) -> _Buffers:
+        """`kind(self)`, which is made once and serves all users, frame after frame."""
+        if kind not in self._buffers:
+            self._buffers[kind] = kind(self)
+        buffers: _Buffers = self._buffers[kind]
+        return buffers
+
     @classmethod
     def from_sync(cls, observation: Observation, sync: FrameSync, decoder: type[Decoder]) -> "Mixture":
         """With nothing known of the users yet."""
-        energy = np.maximum(sync.channel_energy, 0)
-        return cls._loaded(observation, decoder, sync, sync.block_start, energy, sync.live)
+        energies = sync.channel_energy.reshape(-1, observation.air_format.users).tolist()
+        rows = sync.live.nonzero()[0].tolist() if sync.dead else list(range(len(energies)))
+        return cls._loaded(observation, decoder, sync, sync.block_start, energies, rows)
 
     @classmethod
     def from_truth(cls, observation: Observation, truth: ChannelState, decoder: type[Decoder]) -> "Mixture":
@@ -88,12 +103,11 @@ class Mixture:
         responses = truth.response.reshape(responses.shape)
         energy = np.abs(responses) ** 2 @ _DATA_MEAN
         live = energy.any(axis=1) | (not energy.any())
-        mixture = cls._loaded(observation, decoder, truth, truth.start, energy, live)
-        responses = (
-            responses[live]
-            * np.reshape(mixture.gain, (-1, 1, 1))
-            * mixture._drift_to_middle(truth.clock_drift)
-        )
+        rows = live.nonzero()[0].tolist()
+        mixture = cls._loaded(observation, decoder, truth, truth.start, energy.tolist(), rows)
+        # A ChannelState's responses hold at the frame's start, and the kernels' at its middle.
+        turns = np.exp(2j * np.pi * truth.clock_drift[:, None] * mixture._middle / FFT_SIZE * BIN_TONES)
+        responses = responses[live] * np.reshape(mixture.gain, (-1, 1, 1)) * turns
         phasors = tiles.to_tiles(np.exp(1j * truth.phase.T))
         for user in mixture.users:
             user.cfo, user.drift = float(truth.cfo[user.index]), float(truth.clock_drift[user.index])
@@ -102,35 +116,37 @@ class Mixture:
             user.cancel()
         return mixture
 
-    @classmethod
+    @staticmethod
     def _loaded(
-        cls,
         observation: Observation,
         decoder: type[Decoder],
         levels: FrameSync | ChannelState,
         start: int,
-        energy: Reals,
-        live: Bools,
+        energies: list[list[float]],
+        rows: list[int],
     ) -> "Mixture":
+        """energies: (antennas, users). rows: the live antennas."""
         # In plain numbers: for so few, NumPy's overhead would be most of the work.
-        rows: list[int] = live.nonzero()[0].tolist()
-        mixture = reused(cls, observation.air_format, len(rows), decoder)
-        noises, offsets = (
-            _per_antenna(each, len(live)) for each in (levels.noise_variance, levels.dc_offset)
-        )
-        mixture._rows, mixture._all_noise, mixture._all_offsets = rows, noises, offsets
-        samples = np.asarray(observation.samples).reshape(len(live), -1)
-        mixture._windows = [(samples[row], offsets[row]) for row in rows]
-        energies = energy.reshape(len(live), -1).tolist()
-        powers = {row: noises[row] + sum(energies[row]) or 1.0 for row in rows}
-        mixture.gain = [power**-0.5 for power in powers.values()]
-        mixture.energies = [[each[row] / powers[row] for row in rows] for each in zip(*energies, strict=True)]
-        mixture.noise_variance = np.array([max(noises[row] / powers[row], NOISE_FLOOR) for row in rows])
-        mixture.convergence, mixture.block_weights = [], None
+        mixture = _reused(observation.air_format, len(rows), decoder)
+        noises = mixture._all_noise = _per_antenna(levels.noise_variance, len(energies))
+        offsets = mixture._all_offsets = _per_antenna(levels.dc_offset, len(energies))
+        samples = np.asarray(observation.samples).reshape(len(energies), -1)
+        mixture._rows, mixture._windows, mixture.gain = rows, [], []
+        mixture.energies, mixture.snrs, snr = [[] for _ in mixture.users], [0.0] * len(mixture.users), 0.0
+        for antenna, row in enumerate(rows):
+            power = noises[row] + sum(energies[row]) or 1.0
+            noise = max(noises[row] / power, NOISE_FLOOR)
+            mixture._windows.append((samples[row], offsets[row]))
+            mixture.gain.append(power**-0.5)
+            mixture.noise_variance[antenna] = mixture.noises[:, antenna] = noise
+            snr += 1 / noise - 1
+            for user, energy in enumerate(energies[row]):
+                mixture.energies[user].append(energy / power)
+                mixture.snrs[user] += energy / power / noise
+        mixture.is_drowned, mixture.convergence, mixture.block_weights = snr < _DROWNED_SNR, [], None
         mixture.turn.set_interferers(())
         mixture.phasors.fill(0)
         mixture.responses.fill(0)
-        mixture.noises[:] = mixture.noise_variance[:, None]
         mixture._cut(start)
         for user in mixture.users:
             user.reset()
@@ -184,23 +200,8 @@ class Mixture:
             self._windows[row] = (centred - image * centred.conj()) / (1 - abs(image) ** 2), 0j
         self.retime(0)
 
-    def _drift_to_middle(self, drifts: Reals) -> Samples:
-        """What takes a ChannelState's responses, which hold at the frame's start, to the kernels'."""
-        middle = self.tiles * LANES / 2 * BLOCK_LENGTH + CYCLIC_PREFIX_LENGTH + FFT_SIZE / 2
-        turn: Samples = np.exp(2j * np.pi * drifts[:, None] * middle / FFT_SIZE * BIN_TONES)
-        return turn
-
-    def snr(self, user: User) -> float:
-        """Summed over the antennas, as it was known at the outset."""
-        return float(sum(map(operator.truediv, self.energies[user.index], self.noise_variance.tolist())))
-
     def strongest_first(self) -> list[User]:
-        return sorted(self.users, key=self.snr, reverse=True)
-
-    @property
-    def is_drowned(self) -> bool:
-        """Whether it is the noise that limits the users, more than they limit each other."""
-        return sum(1 / noise - 1 for noise in self.noise_variance.tolist()) < _DROWNED_SNR
+        return sorted(self.users, key=lambda user: -self.snrs[user.index])
 
     @property
     def all_decoded(self) -> bool:
@@ -213,12 +214,10 @@ class Mixture:
         users, blocks = self.users, self.blocks
         drifts, noise = np.array([user.drift for user in users]), self._all_noise.copy()
         responses = np.zeros((len(noise), len(users), FFT_SIZE), complex)
-        least_noises = map(min, (self.noises @ _DATA_MEAN).T.tolist())
-        for antenna, (row, gain, least) in enumerate(zip(self._rows, self.gain, least_noises, strict=True)):
-            np.multiply(self.responses[:, antenna], 1 / gain, out=responses[row])
-            noise[row] = least / gain**2
-        if any(user.drift for user in users):
-            responses /= self._drift_to_middle(drifts)
+        for antenna, row in enumerate(self._rows):
+            noise[row] = restore_units(
+                self.responses, self.noises, antenna, self.gain[antenna], drifts, self._middle, responses[row]
+            )
         several, phasors = len(noise) > 1, self.phasors
         estimate = ChannelState(
             start=self.block_start,

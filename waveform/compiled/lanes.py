@@ -319,6 +319,20 @@ def load_strided(typing_context: Any, samples: Any, first: Any, stride: Any) -> 
     return _complex(samples, first, stride), lower
 
 
+@intrinsic
+def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    """Begin to bring array.ravel()[index] into the cache. An index beyond the array does no harm."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[ir.IntType(32)] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        to_read, to_keep, as_data = map(_lane, (0, 3, 1))
+        builder.call(function, [builder.bitcast(address, cgutils.voidptr_t), to_read, to_keep, as_data])
+
+    return types.none(array, types.intp), lower
+
+
 def stack_array(dtype: type, *shape: int) -> Any:
     """A function that gives a kernel an uninitialised array of this kind on its stack."""
     kind = types.Array(from_dtype(np.dtype(dtype)), len(shape), "C")

@@ -14,7 +14,7 @@ from ...kernels.chips import DATA_BINS
 from ...kernels.pilot_lines import CYCLES_PER_BLOCK, GRID, MOST_BLOCKS
 from ...kernels.sparse_channel import DELAYS
 from ...kernels.tiles import Floats
-from ..mixture import reused
+from ..mixture import Mixture
 from ..user import User
 
 _CELL = 0.1  # one look at the pilots serves CFOs within half of this
@@ -43,13 +43,15 @@ _NARROW, _WIDE = _Hypotheses(12), _Hypotheses(32)  # to ±0.6 and ±1.6
 class _Search:
     """The sizes of a format's search, and its buffers. In a longer frame the lines are narrower."""
 
-    def __init__(self, air_format: AirFormat, antennas: int) -> None:
+    def __init__(self, mixture: Mixture) -> None:
+        air_format, antennas = mixture.air_format, mixture.antennas
         self.step = 2 if 4 * air_format.payload_blocks <= GRID else 1
         self.width = 2 * math.ceil(_CELL / 2 * CYCLES_PER_BLOCK * GRID / self.step) + 5
         self.tiles = min(tiles.tile_count(air_format.blocks), MOST_BLOCKS // LANES)
         self.order = 2 if air_format.chips_per_symbol == 1 else 4
         self.matched = _matched_preambles(air_format)
         self.scores = tiles.zeros(len(_WIDE.derotations))
+        self.preamble = self.scores.ravel()
         self.cells = np.empty(len(_WIDE.cfos) // 2 + 1)
         self.pilots = tiles.zeros(antennas, self.tiles, 2 * len(self.cells), 2)
         self.snrs = np.empty((2 * len(self.cells), self.width), np.float32)
@@ -71,7 +73,7 @@ def acquire(user: User, *, wide: bool = False, use_data: bool = False, everywher
     preamble makes implausible.
     """
     hypotheses, antennas = _WIDE if wide else _NARROW, user.mixture.antennas
-    search = reused(_Search, user.mixture.air_format, antennas)
+    search = user.mixture.buffers(_Search)
     preamble = _preamble_scores(user, hypotheses, search)
     count = pilot_lines.choose_cells(
         hypotheses.cfos, preamble, math.inf if everywhere else _PLAUSIBLE, search.cells
@@ -91,7 +93,7 @@ def acquire(user: User, *, wide: bool = False, use_data: bool = False, everywher
 
 def lies_wide(user: User) -> bool:
     """Whether the preamble is clearly better explained beyond ±0.6."""
-    search = reused(_Search, user.mixture.air_format, user.mixture.antennas)
+    search = user.mixture.buffers(_Search)
     scores = _preamble_scores(user, _WIDE, search)[: len(_WIDE.cfos)]
     return bool(scores.max() > scores[np.abs(_WIDE.cfos) <= _NARROW.cfos[-1]].max() + _PLAUSIBLE / 2)
 
@@ -116,7 +118,7 @@ def _data_lines(user: User, cells: Reals, weights: Floats, search: _Search) -> F
 
 def acquire_drift(user: User, prior_deviation: float) -> float:
     """In a long frame, the drift at which the two pilots' phases part. Phase noise and CFO cancel out."""
-    blocks = user.mixture.air_format.payload_blocks // _DRIFT_GROUP * _DRIFT_GROUP
+    blocks = user.mixture.payload_blocks // _DRIFT_GROUP * _DRIFT_GROUP
     if blocks < _LONG_FRAME:
         return 0.0
     ramp = np.exp(-2j * np.pi * user.cfo * CYCLES_PER_BLOCK * np.arange(blocks))
@@ -170,7 +172,7 @@ def _preamble_scores(user: User, hypotheses: _Hypotheses, search: _Search) -> Fl
     pilot_lines.score_preamble(
         user.samples, user.index, hypotheses.derotations, search.matched, noise, is_hit, search.scores
     )
-    return search.scores.ravel()
+    return search.preamble
 
 
 def _matched_preambles(air_format: AirFormat) -> Samples:

@@ -18,10 +18,7 @@ class Prospect:
     """A turn is futile if the evidence is too weak for the code and hardly grows, or if nothing moves."""
 
     def __init__(self, user: User) -> None:
-        self._user, air_format = user, user.mixture.air_format
-        self._code_bits = air_format.code_bits
-        self._needed = _THRESHOLD - _SCATTER / math.sqrt(air_format.info_bits)
-        self._is_faint = user.mixture.snr(user) * air_format.noise_variance(_AMPLE_DB) < 1
+        self._user = user
         self.restart()
 
     def restart(self) -> None:
@@ -32,16 +29,22 @@ class Prospect:
         self._futile_turns = min(self._futile_turns, _STALLED_TURNS - 1)
 
     def note_turn(self) -> None:
+        user, air_format = self._user, self._user.mixture.air_format
         # A strong user's own estimates can creep along for thirty rounds, and then it decodes.
-        if not (failed := self._user.decoder.failed_checks) or not self._is_faint:
+        if not (failed := user.decoder.failed_checks) or not self._is_faint():
             self.restart()
             return
-        certainty = total_certainty(self._user.despread) / self._code_bits
+        code_bits, needed = air_format.code_bits, _THRESHOLD - _SCATTER / math.sqrt(air_format.info_bits)
+        certainty = total_certainty(user.despread) / code_bits
         in_reach = certainty + _HORIZON * abs(certainty - self._certainty)
-        too_weak = in_reach < self._needed and failed > _CLOSE * self._code_bits and self._is_unhindered()
+        too_weak = in_reach < needed and failed > _CLOSE * code_bits and self._is_unhindered()
         still = abs(failed - self._failed) <= _STANDSTILL * failed and in_reach - certainty < _STANDSTILL
         self._futile_turns = self._futile_turns + 1 if too_weak or still else 0
         self._certainty, self._failed = certainty, failed
+
+    def _is_faint(self) -> bool:
+        mixture = self._user.mixture
+        return mixture.snrs[self._user.index] * mixture.air_format.noise_variance(_AMPLE_DB) < 1
 
     def _is_unhindered(self) -> bool:
         """Users that mask each other can creep along for many rounds, and then all decode."""

@@ -38,8 +38,8 @@ class Supervisor:
         self.trackers = [Tracker(user, ingredients) for user in mixture.strongest_first()]
         # Until its own start, a user counts as flat interference.
         for user in mixture.users:
-            for response, energy in zip(user.response, mixture.energies[user.index], strict=True):
-                response.fill(energy**0.5)
+            for antenna, energy in enumerate(mixture.energies[user.index]):
+                user.response[antenna].fill(energy**0.5)
             user.has_channel = False
             user.cfo = self._preamble_cfos[user.index]
         self._starting: dict[int, float | None] = {user.index: None for user in mixture.users}

@@ -9,8 +9,7 @@ from ....waveform.arrays import Reals, Samples
 from ...kernels import noise, phase_smoother, sparse_channel, tiles, weighted_least_squares
 from ...kernels.chips import Symbols
 from ...kernels.pilot_lines import CYCLES_PER_BLOCK
-from ...kernels.tiles import Floats
-from ..mixture import reused
+from ..mixture import Mixture
 from ..user import User
 from .acquisition import acquire_drift
 from .ingredients import Ingredients
@@ -33,8 +32,9 @@ _INDEPENDENT_PHASES = np.full_like(phase_smoother.STEP_VARIANCES, 1e3)
 class _Scratch:
     """What no turn leaves to the next."""
 
-    def __init__(self, blocks: int, antennas: int, symbol_shape: tuple[int, ...]) -> None:
-        self.weighted_symbols = tiles.zeros(antennas, *symbol_shape[:-1])
+    def __init__(self, mixture: Mixture) -> None:
+        blocks, antennas = mixture.blocks, mixture.antennas
+        self.weighted_symbols = tiles.zeros(antennas, *mixture.users[0].symbols.shape[:-1])
         self.phase_evidence = tiles.zeros(tiles.tile_count(blocks), 2)
         self.phase_messages = tiles.zeros(blocks, 2)
         self.sums: Samples = np.empty((2, antennas, FFT_SIZE), np.complex128)
@@ -56,7 +56,7 @@ class Tracker:
         self._blocks = user.mixture.blocks
         self._cfo_step = self._drift_step = 0.0
         self._ripples = np.zeros(user.mixture.antennas)
-        self._scratch = reused(_Scratch, self._blocks, user.mixture.antennas, user.symbols.shape)
+        self._scratch = user.mixture.buffers(_Scratch)
         self._step_variances = phase_smoother.STEP_VARIANCES
         if not ingredients.phase_smoothing:
             self._step_variances = _INDEPENDENT_PHASES
@@ -136,15 +136,19 @@ class Tracker:
         if self.mixture.block_weights is not None:
             self.user.turn.add_bursts(self.user)
 
-    @property
-    def _model(self) -> tuple[Floats, Floats, Floats, Samples]:
-        return self.user.turn.spectrum, self.user.symbols, self.user.variances, self.user.response
-
     def _weigh(self) -> None:
-        user, scratch = self.user, self._scratch
-        errors = user.noise, user.turn.interference, user.resources.bins, user.lasting_bins
+        user, turn, scratch = self.user, self.user.turn, self._scratch
         weighted_least_squares.phase_evidence(
-            *self._model, *errors, scratch.weighted_symbols, scratch.phase_evidence
+            turn.spectrum,
+            user.symbols,
+            user.variances,
+            user.response,
+            user.noise,
+            turn.interference,
+            user.resources.bins,
+            user.lasting_bins,
+            scratch.weighted_symbols,
+            scratch.phase_evidence,
         )
 
     def estimate(self) -> None:
@@ -156,24 +160,30 @@ class Tracker:
     def _update_phases(self) -> None:
         """Smooth the phase along the frame. The slope that remains corrects the CFO."""
         self._weigh()
-        scratch, advance = self._scratch, self.user.cfo * _RADIANS_PER_BLOCK
-        walk = self._blocks, advance, self._step_variances
+        user, scratch = self.user, self._scratch
         slope = phase_smoother.smooth_phases(
-            scratch.phase_evidence, *walk, scratch.phase_messages, self.user.phasors
+            scratch.phase_evidence,
+            self._blocks,
+            user.cfo * _RADIANS_PER_BLOCK,
+            self._step_variances,
+            scratch.phase_messages,
+            user.phasors,
         )
         self._cfo_step = slope / _RADIANS_PER_BLOCK
 
     def _update_channel(self, passes: int = 1) -> None:
         """Weighted LMMSE over the delay taps, from preamble, pilots and soft data."""
         user, scratch = self.user, self._scratch
-        symbols = (
+        weighted_least_squares.tone_evidence(
+            user.turn.spectrum,
             user.symbols,
             scratch.weighted_symbols,
             user.phasors,
             user.resources.bins,
             user.lasting_bins,
+            scratch.sums,
+            scratch.totals,
         )
-        weighted_least_squares.tone_evidence(user.turn.spectrum, *symbols, scratch.sums, scratch.totals)
         sums, totals = scratch.channel_evidence
         if self._guess is not None and not user.decoded:  # stands in for the preamble
             weight = _GUESS_SNR / (np.abs(self._guess) ** 2 + 1e-12)
@@ -202,5 +212,6 @@ class Tracker:
             counted = counted * user.turn.calm
             if (blocks := int(counted.sum())) < _FEWEST_CALM:
                 return
-        noise.tone_misfit(*self._model, user.phasors, counted, user.turn.interference, misfit)
+        model = user.turn.spectrum, user.symbols, user.variances, user.response, user.phasors
+        noise.tone_misfit(*model, counted, user.turn.interference, misfit)
         noise.shrink_noise(misfit, blocks, self.mixture.noise_variance, user.noise)
