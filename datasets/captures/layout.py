@@ -3,7 +3,7 @@
 import hashlib
 import math
 import struct
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, cast
 
 import numpy as np
@@ -203,7 +203,7 @@ def rows_to_frames(rows: Rows, header: CaptureHeader, intact: Bools) -> Iterator
     values = {name: each.tolist() if each.ndim == 1 else each for name, each in rows.items()}
     scalars = {name: values[name] for name in _SCALARS}
     truths = {name: values[f"truth/{name}"] for name in STATE_FIELDS if header.has_truth}
-    unmeasured = np.isnan(rows["measured_ebn0_db"]).all(axis=1).tolist()
+    unmeasured = np.asarray(np.isnan(rows["measured_ebn0_db"]).all(axis=1))
     bits = np.unpackbits(rows["bits"], axis=-1, count=header.air_format.info_bits)
     for index, is_intact in enumerate(intact.tolist()):
         if not is_intact:  # any field may be the wrong one, so none is passed on as fact

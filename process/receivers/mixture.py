@@ -140,9 +140,9 @@ class Mixture:
             mixture.gain.append(power**-0.5)
             mixture.noise_variance[antenna] = mixture.noises[:, antenna] = noise
             snr += 1 / noise - 1
-            for user, energy in enumerate(energies[row]):
-                mixture.energies[user].append(energy / power)
-                mixture.snrs[user] += energy / power / noise
+            for index, energy in enumerate(energies[row]):
+                mixture.energies[index].append(energy / power)
+                mixture.snrs[index] += energy / power / noise
         mixture.is_drowned, mixture.convergence, mixture.block_weights = snr < _DROWNED_SNR, [], None
         mixture.turn.set_interferers(())
         mixture.phasors.fill(0)
