@@ -36,19 +36,26 @@ _scratch_turns = stack_array(np.float32, 1, 2, LANES)
 
 
 @inline
-def _dft4(tile: Floats, first: int, piece: int) -> tuple[ComplexLanes, ...]:
-    """The DFT of tile[first::16]."""
-    a, b = load_piece(tile, first, piece), load_piece(tile, first + 16, piece)
-    c, d = load_piece(tile, first + 32, piece), load_piece(tile, first + 48, piece)
+def _weighted(tile: Floats, weights: Samples | None, n: int, piece: int) -> ComplexLanes:
+    if weights is None:
+        return load_piece(tile, n, piece)
+    return load_piece(tile, n, piece) * weights[n]
+
+
+@inline
+def _dft4(tile: Floats, weights: Samples | None, first: int, piece: int) -> tuple[ComplexLanes, ...]:
+    """The DFT of (tile · weights)[first::16]."""
+    a, b = _weighted(tile, weights, first, piece), _weighted(tile, weights, first + 16, piece)
+    c, d = _weighted(tile, weights, first + 32, piece), _weighted(tile, weights, first + 48, piece)
     even, odd = a - c, times_minus_j(b - d)
     return (a + c) + (b + d), even + odd, (a + c) - (b + d), even - odd
 
 
 @inline
-def _dft8(tile: Floats, first: int, piece: int) -> tuple[ComplexLanes, ...]:
-    """The DFT of tile[first::8]."""
-    e0, e1, e2, e3 = _dft4(tile, first, piece)
-    o0, o1, o2, o3 = _dft4(tile, first + 8, piece)
+def _dft8(tile: Floats, weights: Samples | None, first: int, piece: int) -> tuple[ComplexLanes, ...]:
+    """The DFT of (tile · weights)[first::8]."""
+    e0, e1, e2, e3 = _dft4(tile, weights, first, piece)
+    o0, o1, o2, o3 = _dft4(tile, weights, first + 8, piece)
     o1 = (o1 + times_minus_j(o1)) * _HALF_ROOT
     o2 = times_minus_j(o2)
     o3 = (times_minus_j(o3) - o3) * _HALF_ROOT
@@ -56,18 +63,25 @@ def _dft8(tile: Floats, first: int, piece: int) -> tuple[ComplexLanes, ...]:
 
 
 @inline
-def fft(tile: Floats, scratch: Floats) -> None:
-    """In place and unscaled, as 8 × 8. The inverse is the same with the output's index negated."""
+def _first_stage(tile: Floats, weights: Samples | None, scratch: Floats) -> None:
+    """After this, `_dft8` of the scratch from k on gives the FFT's [k::8]."""
     for piece in range(piece_count()):
         for n in range(8):
-            column = _dft8(tile, n, piece)
+            column = _dft8(tile, weights, n, piece)
             store_piece(column[0], scratch, 8 * n, piece)
             for k in range(1, 8):
                 store_piece(column[k] * _TWIDDLES[n * k], scratch, 8 * n + k, piece)
+
+
+@inline
+def fft(source: Floats, weights: Samples | None, scratch: Floats, target: Floats) -> None:
+    """Of source · weights, unscaled, as 8 × 8. The target may be the source."""
+    _first_stage(source, weights, scratch)
+    for piece in range(piece_count()):
         for k in range(8):
-            row = _dft8(scratch, k, piece)
+            row = _dft8(scratch, None, k, piece)
             for high in range(8):
-                store_piece(row[high], tile, 8 * high + k, piece)
+                store_piece(row[high], target, 8 * high + k, piece)
 
 
 @inline
@@ -112,7 +126,7 @@ def _apply_drift(tile: Floats, index: int, tiles: int, drift: float, turns: Floa
 
 
 @inline
-def _soft_idft(
+def _begin_idft(
     symbols: Floats,
     response: Samples,
     index: int,
@@ -122,23 +136,21 @@ def _soft_idft(
     tile: Floats,
     scratch: Floats,
 ) -> None:
-    """tile[-n] = 8·F^H D(m) H for one tile of the frame."""
+    """The first stage of an FFT whose output -n is 8·(F^H D(m) H)[n], for one tile of the frame."""
     for k in range(FFT_SIZE):
         store(load(symbols, index, k) * response[k], tile, k)
     if drift != 0:
         _apply_drift(tile, index, len(symbols), drift, turns)
     if index == 0:
         _turn_first_preamble(tile, 2 * user, -1j)
-    fft(tile, scratch)
+    _first_stage(tile, None, scratch)
 
 
 @inline
 def demodulate_tile(
     samples: Floats, ramp: Samples, index: int, user: int, tile: Floats, scratch: Floats
 ) -> None:
-    for n in range(FFT_SIZE):
-        store(load(samples, index, n) * ramp[n], tile, n)
-    fft(tile, scratch)
+    fft(samples[index], ramp, scratch, tile)
     if index == 0:
         _turn_first_preamble(tile, 2 * user, 1j)
 
@@ -176,11 +188,16 @@ def add_signal(
     _fill_drift(turns, drift)
     for antenna in range(len(samples)):
         for index in range(len(symbols)):
-            _soft_idft(symbols, response[antenna], index, user, drift, turns, tile, scratch)
-            phasor = load(phasors, index) * sign
-            for n in range(FFT_SIZE):
-                rebuilt = load(tile, -n & (FFT_SIZE - 1)) * phasor * ramp[n]
-                store(load(samples, antenna, index, n) + rebuilt, samples, antenna, index, n)
+            _begin_idft(symbols, response[antenna], index, user, drift, turns, tile, scratch)
+            blocks = samples[antenna, index]
+            for piece in range(piece_count()):
+                phasor = load_piece(phasors, index, piece) * sign
+                for k in range(8):
+                    row = _dft8(scratch, None, k, piece)
+                    for high in range(8):
+                        n = -(8 * high + k) & (FFT_SIZE - 1)
+                        rebuilt = row[high] * phasor * ramp[n]
+                        store_piece(load_piece(blocks, n, piece) + rebuilt, blocks, n, piece)
 
 
 @kernel
@@ -192,11 +209,16 @@ def correlate_samples(
     for antenna in range(len(samples)):
         clear(sums)
         for index in range(len(symbols)):
-            _soft_idft(symbols, response[antenna], index, user, 0.0, _scratch_turns(), tile, scratch)
-            phasor = load(phasors, index)
-            for n in range(FFT_SIZE):
-                rebuilt = load(tile, -n & (FFT_SIZE - 1)) * phasor
-                store(load(sums, n) + conj(load(samples, antenna, index, n)) * rebuilt, sums, n)
+            _begin_idft(symbols, response[antenna], index, user, 0.0, _scratch_turns(), tile, scratch)
+            blocks = samples[antenna, index]
+            for piece in range(piece_count()):
+                phasor = load_piece(phasors, index, piece)
+                for k in range(8):
+                    row = _dft8(scratch, None, k, piece)
+                    for high in range(8):
+                        n = -(8 * high + k) & (FFT_SIZE - 1)
+                        term = conj(load_piece(blocks, n, piece)) * (row[high] * phasor)
+                        store_piece(load_piece(sums, n, piece) + term, sums, n, piece)
         for n in range(FFT_SIZE):
             out[antenna, n] = complex_total(load(sums, n)) * _UNITARY
 

@@ -20,6 +20,7 @@ from ...waveform.compiled.lanes import (
     imag,
     load,
     maximum,
+    minimum,
     pair,
     real,
     sqrt,
@@ -34,6 +35,7 @@ _HALF = LANES // 2
 # In rad² a block, for each direction.
 STEP_VARIANCES = np.array([2 * [1e-7, 3e-6, 2e-5, 1e-4, 5e-4, 2.5e-3, 1e-2, 5e-2]], np.float32)
 _BESSEL_OFFSET = 1 / (2 * math.pi)  # I0(x) ≈ e^x / sqrt(2π(x + this))
+_MOST_BLUR = 1e6  # so that no square overflows
 _scratch_scores = stack_array(np.float32, 1, LANES)
 
 
@@ -52,15 +54,18 @@ def _of_block(values: Floats, block: int) -> tuple[float, float]:
 def _pass_messages(evidence: Floats, blocks: int, turn: complex, variances: Floats, messages: Floats) -> int:
     """Fill messages[m] with what the m blocks at either end say of the next. Returns the best q's lane."""
     step_variance, advance = load(variances, 0), pair(turn.real, _by_direction(turn.imag, -turn.imag))
-    message, length = pair(0.0, 0.0), broadcast(0.0)
+    # The message is sharp / blur. Kept apart, the division need not delay the next block's square root.
+    sharp, blur, sharp_length = pair(0.0, 0.0), broadcast(1.0), broadcast(0.0)
     likelihood, ratio = broadcast(0.0), broadcast(1.0)
     for block in range(blocks):
+        share = 1.0 / blur
+        message, length = sharp * share, sharp_length * share
         store(message, messages, block)
         early, late = _of_block(evidence, block), _of_block(evidence, blocks - 1 - block)
         seen = pair(_by_direction(early[0], late[0]), _by_direction(early[1], late[1]))
         strength = math.sqrt(early[0] * early[0] + early[1] * early[1])  # only the forward half is scored
-        joined = message + seen
-        joined_length = sqrt(power(joined))
+        blurred_length = sqrt(power(sharp + seen * blur))
+        joined_length = blurred_length * share
         # log I0|joined| - log I0|message| - |seen|, arranged so that large lengths do not cancel.
         misfit = real(message * conj(seen)) - length * strength
         likelihood += 2.0 * misfit / (joined_length + length + (strength + np.float32(1e-20)))
@@ -68,8 +73,8 @@ def _pass_messages(evidence: Floats, blocks: int, turn: complex, variances: Floa
         if block % 4 == 3 or block == blocks - 1:
             likelihood += 0.5 * log(maximum(ratio, 1e-35))
             ratio = broadcast(1.0)
-        blur = 1.0 / (1.0 + step_variance * joined_length)
-        message, length = joined * advance * blur, joined_length * blur
+        blur = minimum(1.0 + step_variance * share * blurred_length, _MOST_BLUR)
+        sharp, sharp_length = (message + seen) * advance, joined_length
     scores = _scratch_scores()
     store(likelihood - lane_numbers(), scores, 0)  # where evidence is scant, q stays small
     best = 0

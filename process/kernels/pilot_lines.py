@@ -155,7 +155,7 @@ def line_snrs(
                             value *= value
                         energy += power(value)
                         store(value * _HALF_BINS[index] if first & 1 else value, tile, index)
-                    fft(tile, scratch)
+                    fft(tile, None, scratch, tile)
                     turn, scale = load(turns, 0), np.float32(1) / total(energy)
                     for j in range(offset, snrs.shape[1], stride):
                         frequency = (first_bin + j) * spacing
