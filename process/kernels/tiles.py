@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from ...waveform.air_format import BLOCK_LENGTH, CYCLIC_PREFIX_LENGTH, FFT_SIZE
 from ...waveform.arrays import Reals, Samples
-from ...waveform.compiled.compiling import inline, kernel
+from ...waveform.compiled.compiling import inline, kernel, read_only
 from ...waveform.compiled.lane_math import power
 from ...waveform.compiled.lanes import (
     LANES,
@@ -73,10 +73,7 @@ def load_blocks(window: Samples, start: int, blocks: int, offset: complex, gain:
     """out = gain·(window - offset), cut into blocks without prefixes. Zeros stand in beyond the window."""
     if out.shape != (tile_count(blocks), FFT_SIZE, 2, LANES):
         raise ValueError(f"A grid of shape {out.shape} does not hold {blocks} blocks.")
-    samples = np.ascontiguousarray(window, np.complex64)
-    if samples.flags.writeable:  # numba would compile once for each kind
-        samples = samples.view()
-        samples.flags.writeable = False
+    samples = read_only(np.ascontiguousarray(window, np.complex64))
     _load_blocks(samples, int(start), blocks, complex(offset), float(gain), out)
 
 

@@ -34,9 +34,11 @@ def estimation_errors(
     overlap = products.sum((0, -1))
     distance = np.maximum(_energy(estimated) + energy - 2 * np.abs(overlap), 0)
 
-    turns = (estimate.phase - truth.phase) / (2 * np.pi)
+    turns = np.subtract(estimate.phase, truth.phase, dtype=float)  # then in place, as a batch's are large
+    turns *= 1 / (2 * np.pi)
     turns += np.angle(overlap)[..., None] / (2 * np.pi) - truth.cfo[..., None] * shift
-    squares = (turns - np.rint(turns)) ** 2
+    turns -= np.rint(turns)
+    squares = np.square(turns, out=turns)
     users = np.arange(air_format.users)
     own_preamble = squares[..., users, 2 * users] + squares[..., users, 2 * users + 1]
     turn_error = own_preamble + squares[..., air_format.preamble_blocks :].sum(-1)

@@ -216,7 +216,9 @@ def _add_bit_errors(rows: Rows, frames: Sequence[Frame], transmitted: Ints, air_
         i for i, frame in enumerate(frames) if frame.bits is not None and status[i] != Status.SKIPPED
     ]:
         sent = np.packbits(np.array([frames[index].bits for index in known]), axis=-1)
-        errors = np.unpackbits(rows["bits"][known] ^ sent, axis=-1).sum(axis=-1, dtype=np.int32)
+        wrong = rows["bits"][known] ^ sent
+        errors, some = np.zeros(wrong.shape[:-1], np.int32), wrong.any(axis=-1)
+        errors[some] = np.unpackbits(wrong[some], axis=-1).sum(axis=-1)
         # The zeros that stand in for a lost frame would match a payload of zeros, which is no success.
         lost = (status[known, None] != Status.DECODED) | (rows["present"][known] == 0)
         errors[lost & (errors == 0)] = (air_format.info_bits + 1) // 2

@@ -15,6 +15,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numba.core.caching
 import numba.core.event
+from numpy.typing import NDArray
 
 from .fingerprint import UnknownCode, fingerprint
 
@@ -75,6 +76,14 @@ class _WithoutRefresh:
 def inline(function: _Function) -> _Function:
     """Compile a function that only kernels call."""
     return cast(_Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """For a kernel that is handed both kinds of array, since numba would compile it once for each."""
+    if array.flags.writeable:
+        array = array.view()
+        array.flags.writeable = False
+    return array
 
 
 def uncached(compiled: Any) -> Any:

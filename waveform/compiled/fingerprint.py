@@ -77,8 +77,11 @@ def file_of(module: object) -> Path | None:
 
 
 def _joined(parts: Iterable[bytes | str]) -> bytes:
-    encoded = (part if isinstance(part, bytes) else part.encode(errors="backslashreplace") for part in parts)
-    return hashlib.sha256(b"".join(len(part).to_bytes(8) + part for part in encoded)).digest()
+    digest = hashlib.sha256()
+    for part in parts:
+        data = part if isinstance(part, bytes) else part.encode(errors="backslashreplace")
+        digest.update(len(data).to_bytes(8) + data)
+    return digest.digest()
 
 
 def _source(name: str) -> tuple[bytes, frozenset[CodeType]]:

@@ -70,9 +70,6 @@ def _centre_into(inside: Samples, out: Samples) -> list[float]:
     energies = []
     for antenna in range(len(inside)):
         row, target = inside[antenna], out[antenna, : inside.shape[1]]
-        if row.dtype != np.complex64 or not row.flags.carray:
-            with np.errstate(over="ignore", invalid="ignore"):
-                row = row.astype(np.complex64)
         mean, energy = subtract_mean(row, target)
         if not (energy < _WILD**2 and abs(mean) < _WILD):
             _, energy = subtract_mean(np.where(np.abs(row) < _WILD, row, np.complex64(0)), target)

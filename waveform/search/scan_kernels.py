@@ -6,7 +6,7 @@ import numpy as np
 
 from ..air_format import FFT_SIZE, SLOT_LENGTH
 from ..arrays import Bools, Ints, Reals, Samples
-from ..compiled.compiling import kernel
+from ..compiled.compiling import kernel, read_only
 from ..compiled.lane_math import complex_total, exp, log, power, scalar_power
 from ..compiled.lanes import LANES, broadcast, load, load_strided, maximum, pair, stack_array, store, total
 from .preambles import ECHO_TAPS, cfo_grid, preamble_waveform
@@ -31,9 +31,17 @@ def _filters(users: int, cfo_span: int) -> Samples:
     return as_weights(np.vstack([np.ones(_SIZE), matched]))
 
 
-@kernel
 def subtract_mean(samples: Samples, centred: Samples) -> tuple[complex, float]:
     """The mean, and the energy of the rest. NaN and overflow carry through."""
+    flags = samples.flags
+    if samples.dtype != np.complex64 or not (flags.c_contiguous and flags.aligned):
+        with np.errstate(over="ignore", invalid="ignore"):
+            samples = samples.astype(np.complex64)
+    return _subtract_mean(read_only(samples), centred)
+
+
+@kernel
+def _subtract_mean(samples: Samples, centred: Samples) -> tuple[complex, float]:
     whole, mean, energy = len(samples) // LANES * LANES, 0j, 0.0
     for first in range(0, whole, _SUMMED):
         sums = pair(0.0, 0.0)

@@ -9,13 +9,11 @@ import numpy as np
 from ..air_format import AirFormat
 from ..arrays import Bools, Samples
 from ..channel.settings import MAX_ANTENNAS
-from ..compiled.compiling import kernel
-from ..compiled.lane_math import complex_total, power
-from ..compiled.lanes import LANES, broadcast, load_strided, total
 from ..errors import SettingsError
 from .detection import weigh_starts
 from .placement import Placement
 from .scan import peaks, scan
+from .scan_kernels import subtract_mean
 
 _SHORT_RANGE = 2048  # with more room than this, a coarse scan picks the ranges to weigh
 _OVERHANG = 176  # a frame may lack this many samples at either end of the window
@@ -31,35 +29,15 @@ def centre(samples: Samples) -> tuple[Samples, Samples]:
             f"A window is a 1-D array of complex samples, or has a row for each of 1 to {MAX_ANTENNAS} "
             f"antennas. This one has shape {samples.shape}."
         )
-    if samples.dtype != np.complex64 or not (samples.flags.c_contiguous and samples.flags.aligned):
-        with np.errstate(invalid="ignore", over="ignore"):
-            samples = samples.astype(np.complex64, order="C")
-    antennas = samples[None if samples.ndim == 1 else ...]
-    antennas.setflags(write=False)  # this view, so that one compiled kernel serves any array
+    antennas = samples[None] if samples.ndim == 1 else samples
     centred, dc_offsets = np.empty(antennas.shape, np.complex64), np.empty(len(antennas), np.complex128)
     for antenna in range(len(antennas)):
-        dc_offset, level = _subtract_mean(antennas[antenna], centred[antenna])
+        dc_offset, energy = subtract_mean(antennas[antenna], centred[antenna])
         # Rounding is all that is left of a constant window, and NaN fails the comparison too.
-        if not max(1e-11 * abs(dc_offset) ** 2, 1e-30) < level < 1e30:
+        if not max(1e-11 * abs(dc_offset) ** 2, 1e-30) < energy / max(antennas.shape[1], 1) < 1e30:
             centred[antenna] = 0
         dc_offsets[antenna] = dc_offset if cmath.isfinite(dc_offset) else 0
     return centred, dc_offsets
-
-
-@kernel
-def _subtract_mean(samples: Samples, centred: Samples) -> tuple[complex, float]:
-    """The mean, and about the mean power of the rest."""
-    whole, mean, energy = len(samples) // LANES * LANES, 0j, broadcast(0.0)
-    for n in range(0, whole, LANES):
-        mean += complex_total(load_strided(samples, n, 1))
-    for n in range(whole, len(samples)):
-        mean += samples[n]
-    offset = np.complex64(mean * (1 / len(samples)))
-    for n in range(len(samples)):
-        centred[n] = samples[n] - offset
-    for n in range(0, whole, LANES):
-        energy += power(load_strided(centred, n, 1))
-    return complex(offset), total(energy) / whole
 
 
 def place_in_window(
