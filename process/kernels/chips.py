@@ -41,7 +41,7 @@ class Symbols(enum.IntEnum):
     PROPAGATED = 3  # the posterior, and the prior's variance for `take_out_sample`
 
 
-_HARD, _EXTRINSIC, _PROPAGATED = int(Symbols.HARD), int(Symbols.EXTRINSIC), int(Symbols.PROPAGATED)
+_HARD, _POSTERIOR, _EXTRINSIC, _PROPAGATED = map(int, Symbols)
 
 
 @inline
@@ -92,30 +92,44 @@ def respread(
     symbols: Floats,
     variances: Floats,
     prior_variances: Floats,
+    bit_means: Floats,
 ) -> None:
     """The data symbols' means, and unless that grid is empty their variances, with one chip a rail.
 
     chip_slots: (tiles, chips a symbol, 48, 16), positions in `posterior`. symbols: (tiles, 64, rails, 16).
+    bit_means: room for as much as `posterior`, (rows, 16).
     """
-    beliefs = scratch_tile()
+    beliefs, rails = scratch_tile(), symbols.shape[2]
+    by_bit = kind in (_HARD, _POSTERIOR)  # all of a code bit's chips have one mean
+    for row in range(len(posterior) if by_bit else 0):
+        belief = load(posterior, row)
+        store(copysign(unit, belief) if kind == _HARD else tanh(belief) * unit, bit_means, row)
     for tile in range(len(symbols)):
-        payload = load(is_payload, tile)
-        for rail in range(symbols.shape[2]):
-            for index in range(len(DATA_BINS)):  # apart, since two short loops overlap better than a long one
-                store(gather(posterior, chip_slots, tile, rail, index), beliefs, index, 0)
-            for index in range(len(DATA_BINS)):
-                k, belief = DATA_BINS[index], load(beliefs, index, 0)
-                if kind == _EXTRINSIC:
-                    belief -= load(evidence, tile, k, rail)
-                mean = copysign(unit, belief) if kind == _HARD else tanh(belief) * unit
-                store(where_greater(payload, 0.0, mean, load(symbols, tile, k, rail)), symbols, tile, k, rail)
-                if len(variances):
-                    variance = payload * (unit * unit) - payload * mean * mean
-                    store(variance + load(variances, tile, k) if rail else variance, variances, tile, k)
-                if kind == _PROPAGATED:
-                    variance = (1.0 - power(tanh(belief - load(evidence, tile, k, rail)))) * (unit * unit)
+        payload, means = load(is_payload, tile), symbols[tile]
+        for rail in range(rails):
+            slots = chip_slots[tile, rail]
+            if by_bit:
+                for index, k in enumerate(DATA_BINS):
+                    mean = gather(bit_means, slots, index)
+                    store(where_greater(payload, 0.0, mean, load(means, k, rail)), means, k, rail)
+                continue
+            for index, k in enumerate(DATA_BINS):  # apart, since short loops overlap better than a long one
+                belief = gather(posterior, slots, index)
+                store(pair(belief, belief - load(evidence, tile, k, rail)), beliefs, index)
+            for index, k in enumerate(DATA_BINS):
+                mean = tanh(load(beliefs, index, int(kind == _EXTRINSIC))) * unit
+                store(where_greater(payload, 0.0, mean, load(means, k, rail)), means, k, rail)
+            if kind == _PROPAGATED:
+                for index, k in enumerate(DATA_BINS):
+                    variance = (1.0 - power(tanh(load(beliefs, index, 1)))) * (unit * unit) * payload
                     earlier = load(prior_variances, tile, k) if rail else broadcast(0.0)
-                    store(earlier + variance * payload, prior_variances, tile, k)
+                    store(earlier + variance, prior_variances, tile, k)
+        if len(variances):
+            for k in DATA_BINS:
+                variance = unit * unit - power(load(means, k, 0))
+                if rails > 1:
+                    variance += unit * unit - power(load(means, k, 1))
+                store(variance * payload, variances, tile, k)
 
 
 @kernel

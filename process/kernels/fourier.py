@@ -1,4 +1,4 @@
-"""Between samples and subcarriers: 64-point FFTs across the blocks of a tile, fused with the CFO's rotation.
+"""Between samples and subcarriers: a frame's transforms, at a user's CFO.
 
 Both directions hide two things from the rest of a receiver. They undo or apply the phase slope that
 sampling-clock drift builds up, counted from the frame's middle. And they treat the first block of the user's
@@ -14,80 +14,29 @@ from ...waveform.air_format import BLOCK_LENGTH, FFT_SIZE
 from ...waveform.arrays import Ints, Reals, Samples
 from ...waveform.compiled.compiling import inline, kernel
 from ...waveform.compiled.lane_math import complex_total
-from ...waveform.compiled.lanes import (
-    LANES,
-    ComplexLanes,
-    conj,
-    load,
-    load_piece,
-    pair,
-    piece_count,
-    stack_array,
-    store,
-    store_piece,
-    times_minus_j,
+from ...waveform.compiled.lanes import LANES, conj, load, pair, piece_count, stack_array, store
+from .radix4 import (
+    TWIDDLES,
+    UNITARY,
+    add_four,
+    begin_ifft,
+    continue_ifft,
+    end_ifft,
+    fft,
+    fill_twiddles,
+    read_four,
+    scratch_twiddles,
 )
-from .tiles import Floats, clear, scratch_block, scratch_tile
+from .tiles import Floats, clear, scratch_tile
 
-_TWIDDLES = np.exp(-2j * np.pi * np.arange(FFT_SIZE) / FFT_SIZE).astype(np.complex64)
-_HALF_ROOT = math.sqrt(0.5)
-_UNITARY = 1 / math.sqrt(FFT_SIZE)
 _scratch_turns = stack_array(np.float32, 1, 2, LANES)
+_scratch_ramp = stack_array(np.complex64, FFT_SIZE)
 
 
 @inline
-def _weighted(tile: Floats, weights: Samples | None, n: int, piece: int) -> ComplexLanes:
-    if weights is None:
-        return load_piece(tile, n, piece)
-    return load_piece(tile, n, piece) * weights[n]
-
-
-@inline
-def _dft4(tile: Floats, weights: Samples | None, first: int, piece: int) -> tuple[ComplexLanes, ...]:
-    """The DFT of (tile · weights)[first::16]."""
-    a, b = _weighted(tile, weights, first, piece), _weighted(tile, weights, first + 16, piece)
-    c, d = _weighted(tile, weights, first + 32, piece), _weighted(tile, weights, first + 48, piece)
-    even, odd = a - c, times_minus_j(b - d)
-    return (a + c) + (b + d), even + odd, (a + c) - (b + d), even - odd
-
-
-@inline
-def _dft8(tile: Floats, weights: Samples | None, first: int, piece: int) -> tuple[ComplexLanes, ...]:
-    """The DFT of (tile · weights)[first::8]."""
-    e0, e1, e2, e3 = _dft4(tile, weights, first, piece)
-    o0, o1, o2, o3 = _dft4(tile, weights, first + 8, piece)
-    o1 = (o1 + times_minus_j(o1)) * _HALF_ROOT
-    o2 = times_minus_j(o2)
-    o3 = (times_minus_j(o3) - o3) * _HALF_ROOT
-    return e0 + o0, e1 + o1, e2 + o2, e3 + o3, e0 - o0, e1 - o1, e2 - o2, e3 - o3
-
-
-@inline
-def _first_stage(tile: Floats, weights: Samples | None, scratch: Floats) -> None:
-    """After this, `_dft8` of the scratch from k on gives the FFT's [k::8]."""
-    for piece in range(piece_count()):
-        for n in range(8):
-            column = _dft8(tile, weights, n, piece)
-            store_piece(column[0], scratch, 8 * n, piece)
-            for k in range(1, 8):
-                store_piece(column[k] * _TWIDDLES[n * k], scratch, 8 * n + k, piece)
-
-
-@inline
-def fft(source: Floats, weights: Samples | None, scratch: Floats, target: Floats) -> None:
-    """Of source · weights, unscaled, as 8 × 8. The target may be the source."""
-    _first_stage(source, weights, scratch)
-    for piece in range(piece_count()):
-        for k in range(8):
-            row = _dft8(scratch, None, k, piece)
-            for high in range(8):
-                store_piece(row[high], target, 8 * high + k, piece)
-
-
-@inline
-def fill_ramp(ramp: Samples, cfo: float) -> None:
+def _fill_ramp(ramp: Samples, cfo: float) -> None:
     """The diagonal of Γ(cfo), with the unitary transform's factor."""
-    step, value = cmath.exp(2j * math.pi * cfo / FFT_SIZE), complex(_UNITARY)
+    step, value = cmath.exp(2j * math.pi * cfo / FFT_SIZE), complex(UNITARY)
     for n in range(FFT_SIZE):
         ramp[n] = value
         value *= step
@@ -113,44 +62,47 @@ def _fill_drift(turns: Floats, drift: float) -> None:
 
 
 @inline
-def _apply_drift(tile: Floats, index: int, tiles: int, drift: float, turns: Floats) -> None:
+def _apply_drift(source: Floats, index: int, tiles: int, drift: float, turns: Floats, tile: Floats) -> None:
     step = load(turns, 0) * cmath.exp(
         2j * math.pi * drift * BLOCK_LENGTH / FFT_SIZE * LANES * (index - tiles / 2)
     )
     stride = step * step
     rotation, waiting = step, stride  # two chains of products, so that neither waits for its last
+    for k in (0, FFT_SIZE // 2):
+        store(load(source, k) + 0j, tile, k)
     for k in range(1, FFT_SIZE // 2):
-        store(load(tile, k) * rotation, tile, k)
-        store(load(tile, FFT_SIZE - k) * conj(rotation), tile, FFT_SIZE - k)
+        store(load(source, k) * rotation, tile, k)
+        store(load(source, FFT_SIZE - k) * conj(rotation), tile, FFT_SIZE - k)
         rotation, waiting = waiting, rotation * stride
 
 
 @inline
-def _begin_idft(
+def _begin_modulating(
     symbols: Floats,
     response: Samples,
     index: int,
     user: int,
     drift: float,
     turns: Floats,
+    twiddles: Samples,
     tile: Floats,
     scratch: Floats,
 ) -> None:
-    """The first stage of an FFT whose output -n is 8·(F^H D(m) H)[n], for one tile of the frame."""
-    for k in range(FFT_SIZE):
-        store(load(symbols, index, k) * response[k], tile, k)
-    if drift != 0:
-        _apply_drift(tile, index, len(symbols), drift, turns)
+    """`begin_ifft` of D(m) H, for one tile of the frame."""
+    if index and drift == 0:
+        begin_ifft(symbols[index], response, twiddles, scratch)
+        return
+    _apply_drift(symbols[index], index, len(symbols), drift, turns, tile)
     if index == 0:
         _turn_first_preamble(tile, 2 * user, -1j)
-    _first_stage(tile, None, scratch)
+    begin_ifft(tile, response, twiddles, scratch)
 
 
 @inline
 def demodulate_tile(
-    samples: Floats, ramp: Samples, index: int, user: int, tile: Floats, scratch: Floats
+    samples: Floats, twiddles: Samples, index: int, user: int, tile: Floats, scratch: Floats
 ) -> None:
-    fft(samples[index], ramp, scratch, tile)
+    fft(samples[index], twiddles, scratch, tile)
     if index == 0:
         _turn_first_preamble(tile, 2 * user, 1j)
 
@@ -158,16 +110,16 @@ def demodulate_tile(
 @kernel
 def demodulate(samples: Floats, user: int, cfo: float, drift: float, spectrum: Floats) -> None:
     """spectrum = F Γ(-cfo) samples, for as many tiles as it has."""
-    scratch, ramp, turns = scratch_tile(), scratch_block(), _scratch_turns()
-    fill_ramp(ramp, -cfo)
+    scratch, twiddles, turns = scratch_tile(), scratch_twiddles(), _scratch_turns()
+    fill_twiddles(twiddles, cfo)
     antennas, tiles = spectrum.shape[:2]
     _fill_drift(turns, -drift)
     for antenna in range(antennas):
         for index in range(tiles):
             tile = spectrum[antenna, index]
-            demodulate_tile(samples[antenna], ramp, index, user, tile, scratch)
+            demodulate_tile(samples[antenna], twiddles, index, user, tile, scratch)
             if drift != 0:
-                _apply_drift(tile, index, tiles, -drift, turns)
+                _apply_drift(tile, index, tiles, -drift, turns, tile)
 
 
 @kernel
@@ -182,22 +134,19 @@ def add_signal(
     samples: Floats,
 ) -> None:
     """samples += sign · e^{jθ} Γ(cfo) F^H D(m) H."""
-    tile, scratch, ramp = scratch_tile(), scratch_tile(), scratch_block()
-    turns = _scratch_turns()
-    fill_ramp(ramp, cfo)
+    tile, scratch, twiddles, turns = scratch_tile(), scratch_tile(), scratch_twiddles(), _scratch_turns()
+    fill_twiddles(twiddles, cfo)
     _fill_drift(turns, drift)
+    u, v, w = np.conj(twiddles[0, 0]), np.conj(twiddles[0, 1]), np.conj(twiddles[0, 2])
     for antenna in range(len(samples)):
         for index in range(len(symbols)):
-            _begin_idft(symbols, response[antenna], index, user, drift, turns, tile, scratch)
+            _begin_modulating(symbols, response[antenna], index, user, drift, turns, twiddles, tile, scratch)
+            continue_ifft(scratch, twiddles, phasors, index, sign)
             blocks = samples[antenna, index]
-            for piece in range(piece_count()):
-                phasor = load_piece(phasors, index, piece) * sign
-                for k in range(8):
-                    row = _dft8(scratch, None, k, piece)
-                    for high in range(8):
-                        n = -(8 * high + k) & (FFT_SIZE - 1)
-                        rebuilt = row[high] * phasor * ramp[n]
-                        store_piece(load_piece(blocks, n, piece) + rebuilt, blocks, n, piece)
+            for n in range(16):
+                for piece in range(piece_count()):
+                    a, b, c, d = end_ifft(scratch, n, piece)
+                    add_four((a, b * u, c * v, d * w), blocks, n, piece)
 
 
 @kernel
@@ -205,31 +154,30 @@ def correlate_samples(
     symbols: Floats, response: Samples, phasors: Floats, user: int, samples: Floats, out: Samples
 ) -> None:
     """out[a, n] = Σ_m conj(samples[a, m, n]) · e^{jθ_m} · (F^H D(m) H[a])[n]."""
-    tile, scratch, sums = scratch_tile(), scratch_tile(), scratch_tile()
+    tile, scratch, sums, turns = scratch_tile(), scratch_tile(), scratch_tile(), _scratch_turns()
+    _fill_drift(turns, 0.0)
     for antenna in range(len(samples)):
         clear(sums)
         for index in range(len(symbols)):
-            _begin_idft(symbols, response[antenna], index, user, 0.0, _scratch_turns(), tile, scratch)
+            _begin_modulating(symbols, response[antenna], index, user, 0.0, turns, TWIDDLES, tile, scratch)
+            continue_ifft(scratch, TWIDDLES, phasors, index, 1.0)
             blocks = samples[antenna, index]
-            for piece in range(piece_count()):
-                phasor = load_piece(phasors, index, piece)
-                for k in range(8):
-                    row = _dft8(scratch, None, k, piece)
-                    for high in range(8):
-                        n = -(8 * high + k) & (FFT_SIZE - 1)
-                        term = conj(load_piece(blocks, n, piece)) * (row[high] * phasor)
-                        store_piece(load_piece(sums, n, piece) + term, sums, n, piece)
+            for n in range(16):
+                for piece in range(piece_count()):
+                    a, b, c, d = end_ifft(scratch, n, piece)
+                    p, q, r, s = read_four(blocks, n, 16, piece)
+                    add_four((a * conj(p), b * conj(q), c * conj(r), d * conj(s)), sums, n, piece)
         for n in range(FFT_SIZE):
-            out[antenna, n] = complex_total(load(sums, n)) * _UNITARY
+            out[antenna, n] = complex_total(load(sums, n))
 
 
 @kernel
 def pilot_tones(samples: Floats, tones: Ints, cfos: Reals, out: Floats) -> None:
     """out[a, tile, 2·i + p] = each block's unitary DFT at tones[p] + cfos[i], for as many tiles as it has."""
-    lower, upper = scratch_block(), scratch_block()
+    lower, upper = _scratch_ramp(), _scratch_ramp()
     for row in range(len(cfos)):
-        fill_ramp(lower, -tones[0] - cfos[row])
-        fill_ramp(upper, -tones[1] - cfos[row])
+        _fill_ramp(lower, -tones[0] - cfos[row])
+        _fill_ramp(upper, -tones[1] - cfos[row])
         for antenna in range(len(samples)):
             for index in range(out.shape[1]):
                 first = second = pair(0.0, 0.0)

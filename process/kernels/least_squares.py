@@ -25,8 +25,9 @@ from ...waveform.compiled.lanes import (
 )
 from .chips import DATA_BINS
 from .decoder import Positions
-from .fourier import demodulate_tile, fill_ramp
-from .tiles import Floats, clear, scratch_block, scratch_tile
+from .fourier import demodulate_tile
+from .radix4 import fill_twiddles, scratch_twiddles
+from .tiles import Floats, clear, scratch_tile
 
 _scratch_sums = stack_array(np.float32, MAX_ANTENNAS, FFT_SIZE, 2, LANES)
 
@@ -83,13 +84,13 @@ def refit(
     response: Samples,
 ) -> None:
     """`demodulate`, `block_phasors` and `tone_sums` / max(divisors, 1), while each tile is in the cache."""
-    scratch, ramp, sums = scratch_tile(), scratch_block(), _scratch_sums()
-    fill_ramp(ramp, -cfo)
+    scratch, twiddles, sums = scratch_tile(), scratch_twiddles(), _scratch_sums()
+    fill_twiddles(twiddles, cfo)
     for antenna in range(len(spectrum)):
         clear(sums[antenna])
     for tile in range(len(symbols)):
         for antenna in range(len(spectrum)):
-            demodulate_tile(samples[antenna], ramp, tile, user, spectrum[antenna, tile], scratch)
+            demodulate_tile(samples[antenna], twiddles, tile, user, spectrum[antenna, tile], scratch)
         phasor = _unit(_block_sums(spectrum, symbols, response, noise, bins, tile))
         store(phasor, phasors, tile)
         for antenna in range(len(spectrum)):

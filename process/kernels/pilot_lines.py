@@ -23,7 +23,7 @@ from ...waveform.compiled.lanes import (
     store,
     total,
 )
-from .fourier import fft
+from .radix4 import TWIDDLES, fft
 from .tiles import Floats, clear, scratch_tile
 
 MOST_BLOCKS = FFT_SIZE * LANES  # that a line is summed over; beyond, phase noise and drift spoil the sum
@@ -155,8 +155,8 @@ def line_snrs(
                             value *= value
                         energy += power(value)
                         store(value * _HALF_BINS[index] if first & 1 else value, tile, index)
-                    fft(tile, None, scratch, tile)
-                    turn, scale = load(turns, 0), np.float32(1) / total(energy)
+                    fft(tile, TWIDDLES, scratch, tile)
+                    turn, scale = load(turns, 0), np.float32(FFT_SIZE) / total(energy)
                     for j in range(offset, snrs.shape[1], stride):
                         frequency = (first_bin + j) * spacing
                         snrs[row, j] += (

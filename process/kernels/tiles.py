@@ -34,7 +34,6 @@ _CACHE_LINE = 64  # bytes
 _TILE_LENGTH = LANES * BLOCK_LENGTH
 
 scratch_tile = stack_array(np.float32, FFT_SIZE, 2, LANES)
-scratch_block = stack_array(np.complex64, FFT_SIZE)
 
 
 def tile_count(blocks: int) -> int:

@@ -116,7 +116,8 @@ class User:
         self._priors = tiles.zeros(mixture.tiles if self.turn.has_levels else 0, FFT_SIZE, 4)
         self._rails = self._means.reshape(mixture.tiles, FFT_SIZE, -1, LANES)
         self.despread = decoder.channel.reshape(-1, LANES)
-        self._beliefs = decoder.posterior.ravel(), self.resources.chip_slots, self.turn.evidence
+        self._beliefs = decoder.posterior.reshape(-1, LANES), self.resources.chip_slots, self.turn.evidence
+        self._bit_means = tiles.zeros(len(self.despread))
         self.withdraw()
         self.reset()
 
@@ -185,7 +186,7 @@ class User:
         if turn.has_levels:
             chips.respread_16qam(*common, turn.matched, turn.gains, self.decoded, self._priors)
         else:
-            chips.respread(*common)
+            chips.respread(*common, self._bit_means)
         if kind is Symbols.PROPAGATED:
             sample = turn.matched, turn.gains, turn.prior_variances
             chips.take_out_sample(*sample, turn.unit, turn.peak, self.symbols, self.variances)

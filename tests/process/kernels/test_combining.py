@@ -90,7 +90,7 @@ def test_16qam_evidence_and_symbols_equal_sums_over_the_constellation(rng, snr):
     places = (
         np.arange(evidence.size, dtype=np.uint32).reshape(evidence.shape)[:, DATA_BINS].swapaxes(1, 2).copy()
     )
-    inputs = (evidence + to_tiles(priors)).ravel(), places, evidence, to_tiles(np.ones(LANES))
+    inputs = (evidence + to_tiles(priors)).reshape(-1, LANES), places, evidence, to_tiles(np.ones(LANES))
     scores = {
         Symbols.POSTERIOR: beliefs,
         Symbols.EXTRINSIC: priors @ labels.T,
@@ -123,9 +123,9 @@ def test_propagated_symbols_know_more_than_the_prior_and_nothing_of_the_noise(rn
         np.arange(evidence.size, dtype=np.uint32).reshape(evidence.shape)[:, DATA_BINS].swapaxes(1, 2).copy()
     )
     means, (variances, before) = zeros(tiles, 64, 2), zeros(2, tiles, 64)
-    inputs = (evidence + priors).ravel(), places, evidence, zeros(tiles) + 1
+    inputs = (evidence + priors).reshape(-1, LANES), places, evidence, zeros(tiles) + 1
     common = *inputs, int(Symbols.PROPAGATED), np.float32(unit), means, variances, before
-    chips.respread(*common) if per_symbol == 2 else chips.respread_16qam(
+    chips.respread(*common, zeros(len(inputs[0]))) if per_symbol == 2 else chips.respread_16qam(
         *common, matched, gains, False, priors
     )
     peak = np.float32(unit * (per_symbol - 1))
