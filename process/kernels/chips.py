@@ -64,12 +64,12 @@ def demap_16qam(matched: Floats, gains: Floats, priors: Floats, evidence: Floats
 
 @kernel
 def despread(evidence: Floats, slot_chips: Positions, channel: Floats) -> None:
-    """Add up each code bit's chips. slot_chips: (rows, spread, 16), positions in `evidence`."""
+    """Add up each code bit's chips. slot_chips: (spread, rows, 16), positions in `evidence`."""
     for row in range(len(channel)):
-        value = broadcast(0.0)
-        for copy in range(slot_chips.shape[1]):
-            value += gather(evidence, slot_chips, row, copy)
-        store(value, channel, row)
+        store(gather(evidence, slot_chips, 0, row), channel, row)
+    for copy in range(1, len(slot_chips)):
+        for row in range(len(channel)):
+            store(load(channel, row) + gather(evidence, slot_chips, copy, row), channel, row)
 
 
 @kernel
@@ -79,6 +79,13 @@ def total_certainty(channel: Floats) -> float:
     for row in range(len(channel)):
         value += power(tanh(load(channel, row)))
     return float(total(value))
+
+
+@inline
+def _place(mean: Lanes, payload: Lanes, symbols: Floats, tile: int, k: int, rail: int) -> None:
+    """Spare the preambles. By arithmetic: a choice would become a masked store, which AMD makes slow."""
+    kept = load(symbols, 0, k, rail) * (1.0 - payload) if tile == 0 else broadcast(0.0)
+    store(mean * payload + kept, symbols, tile, k, rail)
 
 
 @kernel
@@ -110,15 +117,14 @@ def respread(
             slots = chip_slots[tile, rail]
             if by_bit:
                 for index, k in enumerate(DATA_BINS):
-                    mean = gather(bit_means, slots, index)
-                    store(where_greater(payload, 0.0, mean, load(means, k, rail)), means, k, rail)
+                    _place(gather(bit_means, slots, index), payload, symbols, tile, k, rail)
                 continue
             for index, k in enumerate(DATA_BINS):  # apart, since short loops overlap better than a long one
                 belief = gather(posterior, slots, index)
                 store(pair(belief, belief - load(evidence, tile, k, rail)), beliefs, index)
             for index, k in enumerate(DATA_BINS):
                 mean = tanh(load(beliefs, index, int(kind == _EXTRINSIC))) * unit
-                store(where_greater(payload, 0.0, mean, load(means, k, rail)), means, k, rail)
+                _place(mean, payload, symbols, tile, k, rail)
             if kind == _PROPAGATED:
                 for index, k in enumerate(DATA_BINS):
                     variance = (1.0 - power(tanh(load(beliefs, index, 1)))) * (unit * unit) * payload
@@ -177,8 +183,7 @@ def respread_16qam(
                     prior_variance += 5.0 - 4.0 * prior - power(tanh(sign_prior) * (2.0 - prior))
                 mean = 0.5 * ((1.0 + inner) * near + 3.0 * (1.0 - inner) * far)
                 variance += 5.0 - 4.0 * inner - mean * mean
-                known = load(symbols, tile, k, rail)
-                store(where_greater(payload, 0.0, mean * unit, known), symbols, tile, k, rail)
+                _place(mean * unit, payload, symbols, tile, k, rail)
             if len(variances):
                 store(variance * payload * (unit * unit), variances, tile, k)
             if kind == _PROPAGATED:
@@ -216,10 +221,9 @@ def take_out_sample(
             share = load(sums, k, 0)
             variance = share * prior / (1.0 + prior * precision)
             stretch = 1.0 / maximum(1.0 - variance * precision, 1e-2)
+            unsure = where_greater(prior, 0.0, 1.0, 0.0)
             for rail in range(2):
-                mean = load(symbols, tile, k, rail) - variance * load(matched, tile, k, rail) * (
-                    0.5 * per_unit
-                )
-                mean = where_greater(prior, 0.0, clip(mean * stretch, peak), load(symbols, tile, k, rail))
-                store(mean, symbols, tile, k, rail)
+                before = load(symbols, tile, k, rail)
+                mean = before - variance * load(matched, tile, k, rail) * (0.5 * per_unit)
+                store(clip(mean * stretch, peak) * unsure + before * (1.0 - unsure), symbols, tile, k, rail)
             store(variance * stretch, variances, tile, k)

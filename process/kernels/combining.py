@@ -26,12 +26,13 @@ from ...waveform.compiled.lanes import (
     maximum,
     narrowed,
     pair,
+    real,
     sqrt,
     stack_array,
     store,
 )
 from .chips import DATA_BINS, IS_DATA
-from .tiles import Floats
+from .tiles import Floats, scratch_tile
 
 _REACH = 2  # neighbours on each side that get their own share of a tone's leakage; the rest is spread evenly
 _scratch_shares = stack_array(np.float32, 2 * _REACH + 1)
@@ -132,17 +133,26 @@ def maximum_ratio(
     gains: Floats,
 ) -> None:
     """Combine under the diagonal of C."""
-    for tile in range(len(matched)):
-        unturn, row = conj(load(phasors, tile)) * (2.0 * unit), min(tile, interference.shape[1] - 1)
-        for antenna in range(len(spectrum)):
+    weights = scratch_tile()
+    for antenna in range(len(spectrum)):
+        for tile in range(len(matched)):
+            if tile < interference.shape[1]:
+                for k in DATA_BINS:
+                    precision = 1.0 / (load(interference, antenna, tile, k) + noise[antenna, k])
+                    store(precision * np.conj(response[antenna, k]), weights, k)
+            unturn, seen, sums = (
+                conj(load(phasors, tile)) * (2.0 * unit),
+                spectrum[antenna, tile],
+                matched[tile],
+            )
             for k in DATA_BINS:
-                variance = load(interference, antenna, row, k) + noise[antenna, k]
-                value = load(spectrum, antenna, tile, k) * unturn * np.conj(response[antenna, k]) / variance
+                value = load(seen, k) * unturn * load(weights, k)
                 if antenna:
-                    value += load(matched, tile, k)
-                store(narrowed(load(matched, tile, k), value), matched, tile, k)
-                if len(gains):
-                    gain = scalar_power(response[antenna, k]) * unit * unit / variance
+                    value += load(sums, k)
+                store(narrowed(load(sums, k), value), sums, k)
+            if len(gains):
+                for k in DATA_BINS:
+                    gain = real(load(weights, k) * response[antenna, k]) * (unit * unit)
                     store(gain + load(gains, tile, k) if antenna else gain, gains, tile, k)
 
 

@@ -35,8 +35,9 @@ class ResourceMap:
         tile, lane = np.divmod(block + air_format.preamble_blocks, LANES)
         positions = ((tile * FFT_SIZE + DATA_BINS[tone]) * per_symbol + chip) * LANES + lane
         # Unused slots read position 0, the DC bin, whose evidence is always zero.
-        self.slot_chips = np.zeros((decoder.channel.size // LANES, air_format.spread, LANES), np.uint32)
-        self.slot_chips[slots // LANES, copy, slots % LANES] = positions
+        self.slot_chips = np.zeros((air_format.spread, decoder.channel.size // LANES, LANES), np.uint32)
+        self.slot_chips[copy, slots // LANES, slots % LANES] = positions
+        self.slot_chips.sort(axis=0)  # each copy then keeps to one part of the grid, which the cache can hold
         shape = tile_count(air_format.blocks), per_symbol, len(DATA_BINS), LANES
         self.chip_slots = np.zeros(shape, np.uint32)
         self.chip_slots[tile, chip, tone, lane] = slots
