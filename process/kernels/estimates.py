@@ -6,6 +6,8 @@ import math
 from ...waveform.air_format import FFT_SIZE
 from ...waveform.arrays import Reals, Samples
 from ...waveform.compiled.compiling import kernel
+from ...waveform.compiled.lane_math import angle
+from ...waveform.compiled.lanes import load, store
 from .chips import DATA_BINS
 from .tiles import Floats
 
@@ -30,3 +32,11 @@ def restore_units(
             noise += noises[user, antenna, k]
         least = min(least, noise / len(DATA_BINS))
     return least / gain**2
+
+
+@kernel
+def phase_angles(phasors: Floats, out: Floats) -> None:
+    """From (users, tiles, 2, 16) to (users, tiles, 16)."""
+    for user in range(len(phasors)):
+        for tile in range(phasors.shape[1]):
+            store(angle(load(phasors, user, tile)), out, user, tile)

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...waveform.air_format import BLOCK_LENGTH, FFT_SIZE
 from ...waveform.arrays import Ints, Reals, Samples
+from ...waveform.compiled.butterflies import read_four
 from ...waveform.compiled.compiling import inline, kernel
 from ...waveform.compiled.lane_math import complex_total
 from ...waveform.compiled.lanes import LANES, conj, load, pair, piece_count, stack_array, store
@@ -24,7 +25,6 @@ from .radix4 import (
     end_ifft,
     fft,
     fill_twiddles,
-    read_four,
     scratch_twiddles,
 )
 from .tiles import Floats, clear, scratch_tile

@@ -12,18 +12,11 @@ import numpy as np
 
 from ...waveform.air_format import FFT_SIZE
 from ...waveform.arrays import Samples
+from ...waveform.compiled.butterflies import Four, dft4, read_four, write_four
 from ...waveform.compiled.compiling import inline
-from ...waveform.compiled.lanes import (
-    ComplexLanes,
-    load_piece,
-    piece_count,
-    stack_array,
-    store_piece,
-    times_minus_j,
-)
+from ...waveform.compiled.lanes import load_piece, piece_count, stack_array
 from .tiles import Floats
 
-Four = tuple[ComplexLanes, ...]
 UNITARY = 1 / math.sqrt(FFT_SIZE)
 _MIDDLE, _LAST = 1, 5  # where those stages' rows begin in the twiddles
 _BINS = np.r_[0, np.arange(4) * 4, np.arange(16)]
@@ -50,30 +43,6 @@ def fill_twiddles(twiddles: Samples, cfo: float) -> None:
 
 
 @inline
-def read_four(tile: Floats, first: int, step: int, piece: int) -> Four:
-    return (
-        load_piece(tile, first, piece),
-        load_piece(tile, first + step, piece),
-        load_piece(tile, first + 2 * step, piece),
-        load_piece(tile, first + 3 * step, piece),
-    )
-
-
-@inline
-def _write_four(values: Four, tile: Floats, first: int, step: int, piece: int) -> None:
-    store_piece(values[0], tile, first, piece)
-    store_piece(values[1], tile, first + step, piece)
-    store_piece(values[2], tile, first + 2 * step, piece)
-    store_piece(values[3], tile, first + 3 * step, piece)
-
-
-@inline
-def _dft4(a: ComplexLanes, b: ComplexLanes, c: ComplexLanes, d: ComplexLanes) -> Four:
-    even, odd = a - c, times_minus_j(b - d)
-    return (a + c) + (b + d), even + odd, (a + c) - (b + d), even - odd
-
-
-@inline
 def _row(twiddles: Samples, row: int) -> tuple[complex, ...]:
     return twiddles[row, 0], twiddles[row, 1], twiddles[row, 2]
 
@@ -86,18 +55,18 @@ def fft(source: Floats, twiddles: Samples, scratch: Floats, target: Floats) -> N
     for n in range(16):
         for piece in range(piece_count()):
             a, b, c, d = read_four(source, n, 16, piece)
-            _write_four(_dft4(a * scale, b * u, c * v, d * w), scratch, n, 16, piece)
+            write_four(dft4(a * scale, b * u, c * v, d * w), scratch, n, 16, piece)
     for k in range(4):
         u, v, w = _row(twiddles, _MIDDLE + k)
         for n in range(16 * k, 16 * k + 4):
             for piece in range(piece_count()):
                 a, b, c, d = read_four(scratch, n, 4, piece)
-                _write_four(_dft4(a, b * u, c * v, d * w), scratch, n, 4, piece)
+                write_four(dft4(a, b * u, c * v, d * w), scratch, n, 4, piece)
     for k in range(16):
         u, v, w = _row(twiddles, _LAST + k)
         for piece in range(piece_count()):
             a, b, c, d = read_four(scratch, 16 * (k & 3) + (k & 12), 1, piece)
-            _write_four(_dft4(a, b * u, c * v, d * w), target, k, 16, piece)
+            write_four(dft4(a, b * u, c * v, d * w), target, k, 16, piece)
 
 
 @inline
@@ -107,9 +76,9 @@ def begin_ifft(source: Floats, weights: Samples, twiddles: Samples, scratch: Flo
         u, v, w = _row(twiddles, _LAST + k)
         for piece in range(piece_count()):
             a, b, c, d = read_four(source, k, 16, piece)
-            a, d, c, b = _dft4(a * weights[k], b * weights[k + 16], c * weights[k + 32], d * weights[k + 48])
+            a, d, c, b = dft4(a * weights[k], b * weights[k + 16], c * weights[k + 32], d * weights[k + 48])
             turned = a, b * np.conj(u), c * np.conj(v), d * np.conj(w)
-            _write_four(turned, scratch, 16 * (k & 3) + (k & 12), 1, piece)
+            write_four(turned, scratch, 16 * (k & 3) + (k & 12), 1, piece)
 
 
 @inline
@@ -121,14 +90,14 @@ def continue_ifft(scratch: Floats, twiddles: Samples, factors: Floats, tile: int
             factor = load_piece(factors, tile, piece) * (scale * UNITARY)
             first, second, third = factor * np.conj(u), factor * np.conj(v), factor * np.conj(w)
             for n in range(16 * k, 16 * k + 4):
-                a, d, c, b = _dft4(*read_four(scratch, n, 4, piece))
-                _write_four((a * factor, b * first, c * second, d * third), scratch, n, 4, piece)
+                a, d, c, b = dft4(*read_four(scratch, n, 4, piece))
+                write_four((a * factor, b * first, c * second, d * third), scratch, n, 4, piece)
 
 
 @inline
 def end_ifft(scratch: Floats, n: int, piece: int) -> Four:
     """Samples n + 16·i, for n below 16, which still lack the factor e^{j2π·cfo·i/4}."""
-    a, d, c, b = _dft4(*read_four(scratch, n, 16, piece))
+    a, d, c, b = dft4(*read_four(scratch, n, 16, piece))
     return a, b, c, d
 
 
@@ -136,4 +105,4 @@ def end_ifft(scratch: Floats, n: int, piece: int) -> Four:
 def add_four(values: Four, tile: Floats, n: int, piece: int) -> None:
     """To rows n + 16·i."""
     a, b, c, d = read_four(tile, n, 16, piece)
-    _write_four((a + values[0], b + values[1], c + values[2], d + values[3]), tile, n, 16, piece)
+    write_four((a + values[0], b + values[1], c + values[2], d + values[3]), tile, n, 16, piece)

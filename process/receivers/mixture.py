@@ -14,7 +14,7 @@ from ...waveform.compiled.lanes import LANES
 from ...waveform.search.frame_sync import FrameSync
 from ..kernels import tiles
 from ..kernels.chips import DATA_BINS, IS_DATA
-from ..kernels.estimates import restore_units
+from ..kernels.estimates import phase_angles, restore_units
 from ..kernels.noise import NOISE_FLOOR
 from ..kernels.tiles import Floats
 from .decoding import Decoder
@@ -218,12 +218,13 @@ class Mixture:
             noise[row] = restore_units(
                 self.responses, self.noises, antenna, self.gain[antenna], drifts, self._middle, responses[row]
             )
-        several, phasors = len(noise) > 1, self.phasors
+        several, phases = len(noise) > 1, np.empty((len(users), self.tiles, LANES), np.float32)
+        phase_angles(self.phasors, phases)
         estimate = ChannelState(
             start=self.block_start,
             cfo=np.array([user.cfo for user in users]),
             response=responses if several else responses[0],
-            phase=np.arctan2(phasors[:, :, 1], phasors[:, :, 0]).reshape(len(users), -1)[:, :blocks],
+            phase=phases.reshape(len(users), -1)[:, :blocks],
             clock_drift=drifts,
             noise_variance=np.array(noise) if several else noise[0],
             dc_offset=np.array(self._all_offsets, complex) if several else complex(self._all_offsets[0]),

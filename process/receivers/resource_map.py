@@ -48,6 +48,8 @@ class ResourceMap:
         self.known_symbols = to_tiles(known if per_symbol == 1 else known + 0j)
         self.tone_energy: Floats = np.sum(known**2, axis=0) + IS_DATA * air_format.payload_blocks
         pilots = air_format.pilot_tones[user] % FFT_SIZE
-        self.bins = np.r_[pilots, np.setdiff1d(np.flatnonzero(self.tone_energy), pilots)].astype(np.uint32)
+        self.bins = np.array(
+            [*pilots, *(k for k in np.flatnonzero(self.tone_energy) if k not in pilots)], np.uint32
+        )
         self.preamble = preamble_symbols(air_format)
         self.pilot_tones = np.array(air_format.pilot_tones[user], np.int64)

@@ -203,7 +203,7 @@ def _batches(
     """Runs of rows that are due for the same receivers, and for each are all new or all retried."""
     largest = min(_BATCH_FRAMES, _BATCH_SAMPLES // (part.header.window_length * part.header.antennas))
     changes = [np.flatnonzero(np.diff(due[spec.name])) + 1 for spec in specs]
-    edges = np.unique(np.concatenate([[0, len(part), *done.values()], *changes])).tolist()
+    edges = sorted(set(np.concatenate([[0, len(part), *done.values()], *changes]).tolist()))
     left = int(np.logical_or.reduce([due[spec.name] for spec in specs]).sum())
     drawn, began, indices = 0, time.monotonic(), part.indices
     for start, end in itertools.pairwise(edges):

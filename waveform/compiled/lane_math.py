@@ -11,7 +11,9 @@ from .lanes import (
     Lanes,
     absolute,
     binary_exponent,
+    broadcast,
     conj,
+    copysign,
     imag,
     load,
     maximum,
@@ -20,10 +22,12 @@ from .lanes import (
     power_of_two,
     real,
     total,
+    where_greater,
 )
 
 _LN2 = math.log(2)
 _SQRT2 = math.sqrt(2)
+_TAN_SIXTEENTH_TURN = math.tan(math.pi / 8)
 MAX_HALF_LLR = 7.0
 MAX_SOFT_BIT = math.tanh(MAX_HALF_LLR)  # still 28 float32 steps below 1
 _LANE_NUMBERS = np.arange(LANES, dtype=np.float32).reshape(1, LANES)
@@ -88,6 +92,21 @@ def log(value: Lanes) -> Lanes:
 @inline
 def atanh(value: Lanes) -> Lanes:
     return log((1.0 + value) / (1.0 - value)) * 0.5
+
+
+@inline
+def angle(value: ComplexLanes) -> Lanes:
+    """From -π to π, and 0 for zero."""
+    x, y = absolute(real(value)), absolute(imag(value))
+    small, large = minimum(x, y), maximum(x, y)
+    eighths = where_greater(small, large * _TAN_SIXTEENTH_TURN, 1.0, 0.0)
+    t = (small - eighths * large) / maximum(large + eighths * small, 1e-37)
+    square, series = t * t, broadcast(0.0)
+    for order in range(15, 0, -2):
+        series = 1 / order - square * series
+    octant = eighths * (math.pi / 4) + t * series
+    quadrant = where_greater(y, x, math.pi / 2 - octant, octant)
+    return copysign(where_greater(0.0, real(value), math.pi - quadrant, quadrant), imag(value))
 
 
 @inline

@@ -44,7 +44,9 @@ def _convolve(payload: Samples, blocks: int, chirps: Samples, plan: Ints, spectr
                     load_strided(payload, at, 1) if block < blocks else pair(0.0, 0.0), values, place(block)
                 )
             for step in range(len(chirps)):
-                transform(spectrum if step else values, chirps[step], plan, values if step else spectrum)
+                transform(
+                    spectrum if step else values, chirps[step], plan, LANES, values if step else spectrum
+                )
                 for line in range(max(step - 1, 0) * run, min(step * run, spectra.shape[2])):
                     at = place(((step - 1) * run - line) & (_SIZE - 1))  # a second FFT runs backward
                     for lane in range(LANES):

@@ -9,9 +9,9 @@ from ..air_format import FFT_SIZE, SLOT_LENGTH
 from ..arrays import Ints, Reals, Samples
 from ..compiled.compiling import kernel
 from ..compiled.lane_math import power, scalar_power
-from ..compiled.lanes import LANES, load, stack_array, store
+from ..compiled.lanes import LANES, load_piece, stack_array, store_piece
 from .preambles import ECHO_TAPS, cfo_grid, preamble_waveform
-from .radix8 import PLAN_512, ROOM_512, place, transform
+from .radix8 import PLAN_512, ROOM_512, pieces_for, place, transform
 
 ECHO_SAMPLES = SLOT_LENGTH + ECHO_TAPS - 1  # lie behind each position
 _SIZE = 512
@@ -82,16 +82,20 @@ def _filter(
                     weights[n & 63, n >> 6] = complex(block[place(n), 0, 0], block[place(n), 1, 0])
                 else:
                     weights[n & 63, n >> 6] = samples[first + n] if first + n < len(samples) else _ZERO
-            transform(bank[vector], weights, plan, block)
-            a = b = c = power(load(block, 0))  # with d, the ECHO_TAPS taps
-            for n in range((count + ECHO_TAPS - 1) * (vector > 0)):
-                d = power(load(block, place(-n & (_SIZE - 1))))  # a second FFT runs backward
-                store((a + b) + (c + d), echoes, n)
-                a, b, c = b, c, d
-            for cfo in range(max(vector - 1, 0) * LANES, min(vector * LANES, len(energy))):
+            lanes = min(LANES, len(energy) - (vector - 1) * LANES) if vector else 1
+            transform(bank[vector], weights, plan, lanes, block)
+            if not vector:
+                continue
+            for piece in range(pieces_for(lanes)):
+                a = b = c = power(load_piece(block, 0, piece))  # with d, the ECHO_TAPS taps
+                for n in range(count + ECHO_TAPS - 1):
+                    d = power(load_piece(block, place(-n & (_SIZE - 1)), piece))  # a second FFT runs backward
+                    store_piece((a + b) + (c + d), echoes, n, piece)
+                    a, b, c = b, c, d
+            for lane in range(lanes):
                 for n in range(count):
                     position = np.uint64(first + n)
-                    energy[cfo, position] = echo = echoes[n + ECHO_TAPS - 1, cfo % LANES]
+                    energy[(vector - 1) * LANES + lane, position] = echo = echoes[n + ECHO_TAPS - 1, lane]
                     best[position] = max(best[position], echo)
     running = 0.0
     for n in range(len(samples)):

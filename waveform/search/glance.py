@@ -67,7 +67,7 @@ def _sum_spectra(
         is_new = minimum(maximum(lane_numbers() - (spare - 1), 0.0), 1.0)
         for n in range(len(sums)):
             store(load_strided(samples, (first - spare) * stride + n, stride), segments, place(n))
-        transform(segments, weights, plan, spectra)
+        transform(segments, weights, plan, LANES, spectra)
         for n in range(len(sums)):
             sums[n] += total(power(load(spectra, place(n))) * is_new)
 

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from ..arrays import Ints, Reals, Samples
+from ..compiled.butterflies import dft4, read_four, write_four
 from ..compiled.compiling import inline
-from ..compiled.lanes import ComplexLanes, load, store, times_minus_j
+from ..compiled.lanes import LANES, piece_count, times_minus_j
 
 _HALF_ROOT = math.sqrt(0.5)
 _TWIDDLES = np.exp(-2j * np.pi * np.outer(np.arange(64), np.arange(8)) / 512).astype(np.complex64)
@@ -41,39 +42,29 @@ def place(n: int) -> int:
 
 
 @inline
-def _dft4(a: ComplexLanes, b: ComplexLanes, c: ComplexLanes, d: ComplexLanes) -> tuple[ComplexLanes, ...]:
-    even, odd = a - c, times_minus_j(b - d)
-    return (a + c) + (b + d), even + odd, (a + c) - (b + d), even - odd
+def pieces_for(lanes: int) -> int:
+    return (lanes * piece_count() + LANES - 1) // LANES
 
 
 @inline
-def transform(source: Reals, weights: Samples, plan: Ints, target: Reals) -> None:
-    """The unscaled FFT of source · weights."""
+def transform(source: Reals, weights: Samples, plan: Ints, lanes: int, target: Reals) -> None:
+    """The unscaled FFT of source · weights, in at least the first so many lanes."""
     for stage in range(len(plan)):
         for index in range(plan.shape[1]):
             at, step, row = plan[stage, index, 0], plan[stage, index, 1], plan[stage, index, 4]
-            e0, e1, e2, e3 = _dft4(
-                load(source, at) * weights[row, 0],
-                load(source, at + 2 * step) * weights[row, 2],
-                load(source, at + 4 * step) * weights[row, 4],
-                load(source, at + 6 * step) * weights[row, 6],
-            )
-            o0, o1, o2, o3 = _dft4(
-                load(source, at + step) * weights[row, 1],
-                load(source, at + 3 * step) * weights[row, 3],
-                load(source, at + 5 * step) * weights[row, 5],
-                load(source, at + 7 * step) * weights[row, 7],
-            )
-            o1 = (o1 + times_minus_j(o1)) * _HALF_ROOT
-            o2 = times_minus_j(o2)
-            o3 = (times_minus_j(o3) - o3) * _HALF_ROOT
-            to, step = plan[stage, index, 2], plan[stage, index, 3]
-            store(e0 + o0, target, to)
-            store(e1 + o1, target, to + step)
-            store(e2 + o2, target, to + 2 * step)
-            store(e3 + o3, target, to + 3 * step)
-            store(e0 - o0, target, to + 4 * step)
-            store(e1 - o1, target, to + 5 * step)
-            store(e2 - o2, target, to + 6 * step)
-            store(e3 - o3, target, to + 7 * step)
+            to, stride = plan[stage, index, 2], plan[stage, index, 3]
+            for piece in range(pieces_for(lanes)):
+                a, b, c, d = read_four(source, at, 2 * step, piece)
+                e0, e1, e2, e3 = dft4(
+                    a * weights[row, 0], b * weights[row, 2], c * weights[row, 4], d * weights[row, 6]
+                )
+                a, b, c, d = read_four(source, at + step, 2 * step, piece)
+                o0, o1, o2, o3 = dft4(
+                    a * weights[row, 1], b * weights[row, 3], c * weights[row, 5], d * weights[row, 7]
+                )
+                o1 = (o1 + times_minus_j(o1)) * _HALF_ROOT
+                o2 = times_minus_j(o2)
+                o3 = (times_minus_j(o3) - o3) * _HALF_ROOT
+                write_four((e0 + o0, e1 + o1, e2 + o2, e3 + o3), target, to, stride, piece)
+                write_four((e0 - o0, e1 - o1, e2 - o2, e3 - o3), target, to + 4 * stride, stride, piece)
         source, weights = target, _TWIDDLES

@@ -138,7 +138,7 @@ def _evidence(
                         head += power(load(block, place(n + REACH)))
 
             for cfo in range(len(filters) * (row < antennas)):
-                transform(spectrum if cfo else block, filters[cfo], plan, block if cfo else spectrum)
+                transform(spectrum if cfo else block, filters[cfo], plan, LANES, block if cfo else spectrum)
                 a = b = c = broadcast(0.0)  # with d, the ECHO_TAPS taps
                 for n in range(1 - ECHO_TAPS, _POSITIONS if cfo else 0):
                     d = power(load(block, place((1 - ECHO_TAPS - n) % _SIZE)))  # a second FFT runs backward

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from idmalab.process.kernels import fourier
-from idmalab.process.kernels.tiles import complex_from_tiles, load_blocks, zeros
+from idmalab.process.kernels.estimates import phase_angles
+from idmalab.process.kernels.tiles import complex_from_tiles, load_blocks, to_tiles, zeros
 from idmalab.waveform import cut_blocks
 from idmalab.waveform.compiled import compiling, lane_math
 from idmalab.waveform.compiled.lanes import LANES, load, store
@@ -34,6 +35,14 @@ def test_elementary_functions(function, exact, values):
     expected = exact(rows.astype(float))
     apply(rows)
     np.testing.assert_allclose(rows, expected, atol=1e-5)
+
+
+def test_angles_are_numpys_all_around_the_circle_and_at_zero():
+    values = np.exp(1j * np.linspace(-3.14159, 3.14159, 3995)) * np.geomspace(1e-20, 1e20, 3995)
+    values = np.r_[values, 0, 1, 1j, -1, -1j].astype(np.complex64)
+    phasors = to_tiles(values)[None]
+    phase_angles(phasors, angles := zeros(*phasors.shape[:2]))
+    np.testing.assert_allclose(angles.ravel(), np.angle(values.astype(complex)), rtol=0, atol=5e-7)
 
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
