@@ -24,10 +24,11 @@ _ROOT_GROUP_BYTES = 4096
 def kind_of(path: Path) -> str:
     """CAPTURE, RESULTS, SWEEP (any file of one), UNRECOGNISABLE or OTHER. The name plays almost no part."""
     with path.open("rb") as file:
-        head = file.read(_SEARCHED_BYTES)
-        is_hdf5 = head.startswith(_HDF5_SIGNATURE)
+        is_hdf5 = file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
         if is_hdf5 and (declared := _declared_kind(file)):
             return declared
+        file.seek(0)
+        head = file.read(_SEARCHED_BYTES)
         file.seek(max(0, file.seek(0, os.SEEK_END) - _SEARCHED_BYTES))
         if found := _FORMAT_ATTRIBUTE.search(head) or _FORMAT_ATTRIBUTE.search(file.read()):
             return found[1].decode()

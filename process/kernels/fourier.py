@@ -12,14 +12,24 @@ import numpy as np
 
 from ...waveform.air_format import BLOCK_LENGTH, FFT_SIZE
 from ...waveform.arrays import Ints, Reals, Samples
-from ...waveform.compiled.butterflies import read_four
+from ...waveform.compiled.butterflies import read_four, write_four
 from ...waveform.compiled.compiling import inline, kernel
 from ...waveform.compiled.lane_math import complex_total
-from ...waveform.compiled.lanes import LANES, conj, load, pair, piece_count, stack_array, store
+from ...waveform.compiled.lanes import (
+    LANES,
+    add_product,
+    conj,
+    load,
+    load_piece,
+    pair,
+    piece_count,
+    stack_array,
+    store,
+    store_piece,
+)
 from .radix4 import (
     TWIDDLES,
     UNITARY,
-    add_four,
     begin_ifft,
     continue_ifft,
     end_ifft,
@@ -146,7 +156,9 @@ def add_signal(
             for n in range(16):
                 for piece in range(piece_count()):
                     a, b, c, d = end_ifft(scratch, n, piece)
-                    add_four((a, b * u, c * v, d * w), blocks, n, piece)
+                    p, q, r, s = read_four(blocks, n, 16, piece)
+                    added = p + a, add_product(q, b, u), add_product(r, c, v), add_product(s, d, w)
+                    write_four(added, blocks, n, 16, piece)
 
 
 @kernel
@@ -164,9 +176,11 @@ def correlate_samples(
             blocks = samples[antenna, index]
             for n in range(16):
                 for piece in range(piece_count()):
-                    a, b, c, d = end_ifft(scratch, n, piece)
-                    p, q, r, s = read_four(blocks, n, 16, piece)
-                    add_four((a * conj(p), b * conj(q), c * conj(r), d * conj(s)), sums, n, piece)
+                    signal = end_ifft(scratch, n, piece)
+                    for quarter in range(4):
+                        row = n + 16 * quarter
+                        seen, so_far = conj(load_piece(blocks, row, piece)), load_piece(sums, row, piece)
+                        store_piece(add_product(so_far, signal[quarter], seen), sums, row, piece)
         for n in range(FFT_SIZE):
             out[antenna, n] = complex_total(load(sums, n))
 
@@ -183,6 +197,9 @@ def pilot_tones(samples: Floats, tones: Ints, cfos: Reals, out: Floats) -> None:
                 first = second = pair(0.0, 0.0)
                 for n in range(FFT_SIZE):
                     sample = load(samples, antenna, index, n)
-                    first, second = first + sample * lower[n], second + sample * upper[n]
+                    first, second = (
+                        add_product(first, sample, lower[n]),
+                        add_product(second, sample, upper[n]),
+                    )
                 store(first, out, antenna, index, 2 * row)
                 store(second, out, antenna, index, 2 * row + 1)

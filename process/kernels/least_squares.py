@@ -38,10 +38,9 @@ def _block_sums(
 ) -> ComplexLanes:
     value = pair(0.0, 0.0)
     for antenna in range(len(spectrum)):
-        part = pair(0.0, 0.0)
+        part, seen, gains, sent = pair(0.0, 0.0), spectrum[antenna, tile], response[antenna], symbols[tile]
         for k in bins:
-            matched = load(spectrum, antenna, tile, k) * np.conj(response[antenna, k])
-            part += matched * conj(load(symbols, tile, k))
+            part += load(seen, k) * np.conj(gains[k]) * conj(load(sent, k))
         value += part * (noise[0, 0] / noise[antenna, 0])
     return value
 
@@ -58,15 +57,16 @@ def block_phasors(
     response: Samples,
     noise: Floats,
     bins: Positions,
+    lasting: int,
     unit: bool,
     phasors: Floats,
 ) -> None:
     """Σ conj(m H) R over a block, with antennas weighted as 1 / σ², or if `unit` only its e^{jθ_m}.
 
-    Zero where the user is silent.
+    Zero where the user is silent. Past the first tile, only the first `lasting` bins are visited.
     """
     for tile in range(len(symbols)):
-        value = _block_sums(spectrum, symbols, response, noise, bins, tile)
+        value = _block_sums(spectrum, symbols, response, noise, bins[:lasting] if tile else bins, tile)
         store(_unit(value) if unit else value, phasors, tile)
 
 
@@ -94,9 +94,9 @@ def refit(
         phasor = _unit(_block_sums(spectrum, symbols, response, noise, bins, tile))
         store(phasor, phasors, tile)
         for antenna in range(len(spectrum)):
+            seen, sent, own = spectrum[antenna, tile], symbols[tile], sums[antenna]
             for k in bins:
-                term = load(spectrum, antenna, tile, k) * conj(phasor) * conj(load(symbols, tile, k))
-                store(load(sums, antenna, k) + term, sums, antenna, k)
+                store(load(own, k) + load(seen, k) * conj(phasor) * conj(load(sent, k)), own, k)
     for antenna in range(len(spectrum)):
         for k in range(FFT_SIZE):
             scale = np.float32(1) / max(divisors[k], np.float32(1))

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...waveform.air_format import FFT_SIZE
 from ...waveform.arrays import Samples
-from ...waveform.compiled.butterflies import Four, dft4, read_four, write_four
+from ...waveform.compiled.butterflies import Four, dft4, read_four, weighted_dft4, write_four
 from ...waveform.compiled.compiling import inline
 from ...waveform.compiled.lanes import load_piece, piece_count, stack_array
 from .tiles import Floats
@@ -55,18 +55,17 @@ def fft(source: Floats, twiddles: Samples, scratch: Floats, target: Floats) -> N
     for n in range(16):
         for piece in range(piece_count()):
             a, b, c, d = read_four(source, n, 16, piece)
-            write_four(dft4(a * scale, b * u, c * v, d * w), scratch, n, 16, piece)
+            write_four(weighted_dft4((a * scale, b, c, d), u, v, w), scratch, n, 16, piece)
     for k in range(4):
         u, v, w = _row(twiddles, _MIDDLE + k)
         for n in range(16 * k, 16 * k + 4):
             for piece in range(piece_count()):
-                a, b, c, d = read_four(scratch, n, 4, piece)
-                write_four(dft4(a, b * u, c * v, d * w), scratch, n, 4, piece)
+                write_four(weighted_dft4(read_four(scratch, n, 4, piece), u, v, w), scratch, n, 4, piece)
     for k in range(16):
         u, v, w = _row(twiddles, _LAST + k)
         for piece in range(piece_count()):
-            a, b, c, d = read_four(scratch, 16 * (k & 3) + (k & 12), 1, piece)
-            write_four(dft4(a, b * u, c * v, d * w), target, k, 16, piece)
+            values = read_four(scratch, 16 * (k & 3) + (k & 12), 1, piece)
+            write_four(weighted_dft4(values, u, v, w), target, k, 16, piece)
 
 
 @inline
@@ -99,10 +98,3 @@ def end_ifft(scratch: Floats, n: int, piece: int) -> Four:
     """Samples n + 16·i, for n below 16, which still lack the factor e^{j2π·cfo·i/4}."""
     a, d, c, b = dft4(*read_four(scratch, n, 16, piece))
     return a, b, c, d
-
-
-@inline
-def add_four(values: Four, tile: Floats, n: int, piece: int) -> None:
-    """To rows n + 16·i."""
-    a, b, c, d = read_four(tile, n, 16, piece)
-    write_four((a + values[0], b + values[1], c + values[2], d + values[3]), tile, n, 16, piece)

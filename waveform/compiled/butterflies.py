@@ -2,7 +2,7 @@
 
 from ..arrays import Reals
 from .compiling import inline
-from .lanes import ComplexLanes, load_piece, store_piece, times_minus_j
+from .lanes import ComplexLanes, add_product, load_piece, store_piece, times_minus_j
 
 Four = tuple[ComplexLanes, ...]
 
@@ -29,3 +29,12 @@ def write_four(values: Four, rows: Reals, first: int, step: int, piece: int) -> 
 def dft4(a: ComplexLanes, b: ComplexLanes, c: ComplexLanes, d: ComplexLanes) -> Four:
     even, odd = a - c, times_minus_j(b - d)
     return (a + c) + (b + d), even + odd, (a + c) - (b + d), even - odd
+
+
+@inline
+def weighted_dft4(values: Four, u: complex, v: complex, w: complex) -> Four:
+    """dft4(a, b·u, c·v, d·w), in fewer instructions."""
+    a, b = values[0], values[1] * u
+    first, second = add_product(a, values[2], v), add_product(b, values[3], w)
+    even, odd = a * 2.0 - first, times_minus_j(b * 2.0 - second)
+    return first + second, even + odd, first - second, even - odd

@@ -83,6 +83,11 @@ def _multiply(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
     ]
 
 
+def _add_product(builder: Any, re: Any, im: Any, *factors: Any) -> list[Any]:
+    a, b, c, d = (builder.fmul(x, y, flags=_FUSE) for x in factors[:2] for y in factors[2:])
+    return _add(builder, _add(builder, [re, im], [a, b]), [builder.fneg(d), c])
+
+
 def _divide(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
     (divisor,) = b
     return [builder.fdiv(part, divisor) for part in a]
@@ -165,6 +170,7 @@ imag = _function(lambda builder, re, im: [im])
 conj = _function(lambda builder, re, *im: [re, *map(builder.fneg, im)], None)
 # (model, complex value): the value, or only its real part if the model is real
 narrowed = _function(lambda builder, *parts: list(parts[-2:][: len(parts) - 2]), None)
+add_product = _function(_add_product, _complex)  # a + b·c, all complex, in four instructions and not six
 times_minus_j = _function(lambda builder, re, im: [im, builder.fneg(re)], _complex)
 absolute = _function(_llvm("fabs"))
 sqrt = _function(_llvm("sqrt"))

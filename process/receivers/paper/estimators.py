@@ -28,7 +28,7 @@ def estimate_from_preamble(user: User, cfo: float, pilot_blocks: int = 1) -> Non
     weights = np.array([0.5, 0.5 * turn, 0.5j, 0.5j * turn])  # of the blocks' real and imaginary parts
     user.response[:] = parts.reshape(-1, FFT_SIZE, 4) @ weights * user.resources.preamble[1].real
     known = user.turn.spectrum, user.resources.known_symbols, user.response, user.noise, user.resources.bins
-    least_squares.block_phasors(*known, pilot_blocks == 1, user.phasors)
+    least_squares.block_phasors(*known, len(user.resources.pilot_tones), pilot_blocks == 1, user.phasors)
     if pilot_blocks > 1:
         _average_pilots(user, pilot_blocks)
 
