@@ -19,6 +19,7 @@ from ...waveform.compiled.lanes import (
     conj,
     imag,
     load,
+    lower_half,
     maximum,
     minimum,
     pair,
@@ -63,15 +64,15 @@ def _pass_messages(evidence: Floats, blocks: int, turn: complex, variances: Floa
         store(message, messages, block)
         early, late = _of_block(evidence, block), _of_block(evidence, blocks - 1 - block)
         seen = pair(_by_direction(early[0], late[0]), _by_direction(early[1], late[1]))
-        strength = math.sqrt(early[0] * early[0] + early[1] * early[1])  # only the forward half is scored
         blurred_length = sqrt(power(sharp + seen * blur))
         joined_length = blurred_length * share
-        # log I0|joined| - log I0|message| - |seen|, arranged so that large lengths do not cancel.
-        misfit = real(message * conj(seen)) - length * strength
-        likelihood += 2.0 * misfit / (joined_length + length + (strength + np.float32(1e-20)))
-        ratio *= (length + _BESSEL_OFFSET) / (joined_length + _BESSEL_OFFSET)
+        # Forward only: log I0|joined| - log I0|message| - |seen|, so that large lengths do not cancel.
+        strength = math.sqrt(early[0] * early[0] + early[1] * early[1])
+        misfit = real(message) * early[0] + imag(message) * early[1] - length * strength
+        likelihood += lower_half(2.0 * misfit / (joined_length + length + (strength + np.float32(1e-20))))
+        ratio *= lower_half((length + _BESSEL_OFFSET) / (joined_length + _BESSEL_OFFSET))
         if block % 4 == 3 or block == blocks - 1:
-            likelihood += 0.5 * log(maximum(ratio, 1e-35))
+            likelihood += lower_half(0.5 * log(maximum(ratio, 1e-35)))
             ratio = broadcast(1.0)
         blur = minimum(1.0 + step_variance * share * blurred_length, _MOST_BLUR)
         sharp, sharp_length = (message + seen) * advance, joined_length
@@ -95,10 +96,12 @@ def smooth_phases(
     """
     turn = cmath.exp(1j * advance)
     best = _pass_messages(evidence, blocks, turn, variances, messages)
+    forward, backward = np.uint64(best), np.uint64(_HALF + best)
     for block in range(blocks):
+        early, late = np.uint64(block), np.uint64(blocks - 1 - block)
+        tile, lane = np.uint64(block // LANES), np.uint64(block % LANES)
         for part in range(2):
-            both = messages[block, part, best] + messages[blocks - 1 - block, part, _HALF + best]
-            phasors[block // LANES, part, block % LANES] = both
+            phasors[tile, part, lane] = messages[early, part, forward] + messages[late, part, backward]
     strengths = first_moment = second_moment = tilt = 0.0
     for tile in range(len(phasors)):
         belief = load(phasors, tile) + load(evidence, tile)

@@ -172,6 +172,10 @@ conj = _function(lambda builder, re, *im: [re, *map(builder.fneg, im)], None)
 narrowed = _function(lambda builder, *parts: list(parts[-2:][: len(parts) - 2]), None)
 add_product = _function(_add_product, _complex)  # a + b·c, all complex, in four instructions and not six
 times_minus_j = _function(lambda builder, re, im: [im, builder.fneg(re)], _complex)
+# Work on its other lanes is optimised away.
+lower_half = _function(
+    lambda builder, value: [_resized(builder, _resized(builder, value, LANES // 2), LANES)]
+)
 absolute = _function(_llvm("fabs"))
 sqrt = _function(_llvm("sqrt"))
 nearest_integer = _function(_llvm("rint"))
