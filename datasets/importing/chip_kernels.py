@@ -39,7 +39,7 @@ def weigh_tones(
             for n in range(8 * ramps.shape[2]):
                 store(load_strided(own, first + n, BLOCK_LENGTH) - dc_offsets[antenna], block, n)
             for user in range(users):
-                transform(block, ramps[antenna, user], plan, tones)
+                transform(block, ramps[antenna, user], plan, LANES, tones)
                 energy = broadcast(1e-30)
                 for k in range(count):
                     value = load(tones, _BINS[k]) * channels[antenna, user, k]

@@ -99,9 +99,9 @@ def smooth_phases(
     forward, backward = np.uint64(best), np.uint64(_HALF + best)
     for block in range(blocks):
         early, late = np.uint64(block), np.uint64(blocks - 1 - block)
-        tile, lane = np.uint64(block // LANES), np.uint64(block % LANES)
+        row, lane = np.uint64(block // LANES), np.uint64(block % LANES)
         for part in range(2):
-            phasors[tile, part, lane] = messages[early, part, forward] + messages[late, part, backward]
+            phasors[row, part, lane] = messages[early, part, forward] + messages[late, part, backward]
     strengths = first_moment = second_moment = tilt = 0.0
     for tile in range(len(phasors)):
         belief = load(phasors, tile) + load(evidence, tile)

@@ -43,7 +43,8 @@ def place(n: int) -> int:
 
 @inline
 def pieces_for(lanes: int) -> int:
-    return (lanes * piece_count() + LANES - 1) // LANES
+    pieces: int = piece_count()
+    return (lanes * pieces + LANES - 1) // LANES
 
 
 @inline
