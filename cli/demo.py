@@ -1,6 +1,5 @@
 """`demo`, which joins the capture stage and the process stage."""
 
-import subprocess
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ..datasets.storage.kinds import CAPTURE, OTHER, RESULTS
+from ..waveform.compiled.colleague import start_colleague
 from ..waveform.errors import DataError
 from .options import Force, number_list
 
@@ -100,9 +100,7 @@ def _draw(drawings: Sequence[Callable[[], object]]) -> None:
 
 @contextmanager
 def _meanwhile(function: Callable[[], None]) -> Iterator[None]:
-    """Run a function of this module in a process of its own. It only saves time, so it may fail."""
-    command = [sys.executable, "-P", "-c", f"import {__name__} as demo; demo.{function.__name__}()"]
-    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+    with start_colleague(function) as process:
         try:
             yield
         except BaseException:

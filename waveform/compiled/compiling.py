@@ -3,13 +3,11 @@
 import logging
 import os
 import subprocess
-import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from subprocess import DEVNULL
 from typing import Any, TypeVar, cast
 
 import numba
@@ -17,6 +15,7 @@ import numba.core.caching
 import numba.core.event
 from numpy.typing import NDArray
 
+from .colleague import start_colleague
 from .fingerprint import UnknownCode, fingerprint
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -138,18 +137,11 @@ class _CompileNotice(numba.core.event.Listener):  # type: ignore[misc]
             lasting = "later runs reuse them" if _cache_folder() else "set NUMBA_CACHE_DIR to keep them"
             _log.info("Compiling the kernels, which takes under a minute; %s.", lasting)
             if self._colleague and _cache_folder() and usable_cores() > 1:
-                self._call_elsewhere(self._colleague)
+                with suppress(OSError):
+                    self.process = start_colleague(self._colleague)
 
     def on_end(self, event: object) -> None:
         pass
-
-    def _call_elsewhere(self, function: Callable[[], None]) -> None:
-        module, name = function.__module__, function.__name__
-        code = f"import sys; sys.path[:] = {sys.path!r}; import {module}; {module}.{name}()"
-        with suppress(OSError):
-            self.process = subprocess.Popen(
-                [sys.executable, "-c", code], stdin=DEVNULL, stdout=DEVNULL, stderr=DEVNULL
-            )
 
 
 @contextmanager
