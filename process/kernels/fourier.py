@@ -37,7 +37,7 @@ from .radix4 import (
     fill_twiddles,
     scratch_twiddles,
 )
-from .tiles import Floats, clear, scratch_tile
+from .tiles import Floats, clear, fill_turns, scratch_tile
 
 _scratch_turns = stack_array(np.float32, 1, 2, LANES)
 _scratch_ramp = stack_array(np.complex64, FFT_SIZE)
@@ -64,11 +64,7 @@ def _turn_first_preamble(tile: Floats, lane: int, quarter_turn: complex) -> None
 @inline
 def _fill_drift(turns: Floats, drift: float) -> None:
     """What drift does to the first subcarrier along a tile."""
-    slope = 2 * math.pi * drift * BLOCK_LENGTH / FFT_SIZE
-    turn, advance = 1 + 0j, cmath.exp(1j * slope)
-    for lane in range(LANES):
-        turns[0, 0, lane], turns[0, 1, lane] = turn.real, turn.imag
-        turn *= advance
+    fill_turns(turns, 0, 2 * math.pi * drift * BLOCK_LENGTH / FFT_SIZE)
 
 
 @inline

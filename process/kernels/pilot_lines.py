@@ -1,6 +1,5 @@
 """Scores for the CFO search, as log-likelihood ratios against noise."""
 
-import cmath
 import math
 from typing import Any
 
@@ -24,7 +23,7 @@ from ...waveform.compiled.lanes import (
     total,
 )
 from .radix4 import TWIDDLES, fft
-from .tiles import Floats, clear, scratch_tile
+from .tiles import Floats, clear, fill_turns, scratch_tile
 
 MOST_BLOCKS = FFT_SIZE * LANES  # that a line is summed over; beyond, phase noise and drift spoil the sum
 GRID = 2 * MOST_BLOCKS  # the finest frequencies along the frame are multiples of 1 / GRID cycles a block
@@ -33,6 +32,7 @@ _TAP_IN_USE, _TAP_SNR = 0.2, 6.0  # the prior that matters: a few taps, near the
 _TAP_SLOPE = _TAP_SNR / (1 + _TAP_SNR)
 _SHARPEST_PREAMBLE = 200.0  # a cap on its SNR, so that the grid of hypotheses resolves its peak
 _CERTAIN_LINE = 15.0
+_UNDOING = -2 * math.pi / GRID  # radians a block, for each step of frequency
 _HALF_BINS = np.exp(-1j * np.pi * np.arange(FFT_SIZE) / FFT_SIZE).astype(np.complex64)
 _scratch_periods = stack_array(np.float32, MAX_ANTENNAS, FFT_SIZE, 2, LANES)
 _scratch_slopes = stack_array(np.float32, MAX_ANTENNAS)
@@ -110,15 +110,6 @@ def _first_bin(cfo: float, step: int, width: int) -> int:
 
 
 @inline
-def _fill_turns(turns: Floats, row: int, frequency: int) -> None:
-    """What undoes this frequency along a tile."""
-    turn, value = cmath.exp(-2j * math.pi * frequency / GRID), 1 + 0j
-    for lane in range(LANES):
-        turns[row, 0, lane], turns[row, 1, lane] = value.real, value.imag
-        value *= turn
-
-
-@inline
 def _power_of_total(value: ComplexLanes) -> Any:
     parts = total(real(value)), total(imag(value))
     return parts[0] * parts[0] + parts[1] * parts[1]
@@ -137,14 +128,14 @@ def line_snrs(
     tile, scratch, turns = scratch_tile(), scratch_tile(), _scratch_turns()
     spacing = order * step
     stride = 1 + spacing % 2  # odd frequencies lie between the FFT's bins, and take a pass of their own
-    _fill_turns(turns, 1, stride * spacing)
+    fill_turns(turns, 1, _UNDOING * stride * spacing)
     for row in range(len(snrs)):
         for j in range(snrs.shape[1]):
             snrs[row, j] = 0
         first_bin = _first_bin(cells[row * len(cells) // len(snrs)], step, snrs.shape[1])
         for offset in range(stride):
             first = (first_bin + offset) * spacing
-            _fill_turns(turns, 0, first)
+            fill_turns(turns, 0, _UNDOING * first)
             for antenna in range(len(grid)):
                 for k in tones[row]:
                     energy = broadcast(1e-20)

@@ -9,6 +9,7 @@ fill the last tile hold zeros. Whatever is received has a leading antenna axis. 
 shorter than the frame: its last tile then stands for the rest. All the preambles lie in the first tile.
 """
 
+import cmath
 import math
 
 import numpy as np
@@ -99,6 +100,15 @@ def _load_blocks(window: Samples, start: int, blocks: int, dc: complex, scale: f
 def clear(tile: Floats) -> None:
     for k in range(FFT_SIZE):
         store(pair(0.0, 0.0), tile, k)
+
+
+@inline
+def fill_turns(turns: Floats, row: int, radians: float) -> None:
+    """A phasor that starts at 1, and advances by so much with each block of a tile."""
+    turn, advance = 1 + 0j, cmath.exp(1j * radians)
+    for lane in range(LANES):
+        turns[row, 0, lane], turns[row, 1, lane] = turn.real, turn.imag
+        turn *= advance
 
 
 @kernel

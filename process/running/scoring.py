@@ -180,10 +180,8 @@ def _verdict(decoded: object, air_format: AirFormat, rows: Rows) -> dict[str, An
     for name in STATE_FIELDS if decoded.estimate is not None else ():
         stored = rows[f"estimate/{name}"]
         value = getattr(decoded.estimate, name)
-        if (
-            name in ("noise_variance", "dc_offset") and stored.ndim > 1 and np.ndim(value) == 0
-        ):  # one for all antennas
-            value = np.full(stored.shape[1:], value)
+        if name in ("noise_variance", "dc_offset") and stored.ndim > 1 and np.ndim(value) == 0:
+            value = np.full(stored.shape[1:], value)  # one for all antennas
         verdict[f"estimate/{name}"] = _checked(
             name, value, stored.shape[1:], _KINDS_THAT_FIT[stored.dtype.kind]
         )

@@ -7,11 +7,10 @@ import numpy as np
 from ..air_format import BLOCK_LENGTH
 from ..arrays import Ints, Samples
 from ..compiled.compiling import kernel
-from ..compiled.lanes import LANES, load_strided, pair, stack_array, store
-from .radix8 import PLAN_512, ROOM_512, as_weights, place, transform
+from ..compiled.lanes import LANES, load_strided, pair, store
+from .radix8 import PLAN_512, as_weights, place, scratch_block, transform
 
 _SIZE = 512
-_block = stack_array(np.float32, ROOM_512, 2, LANES)
 
 
 def across_blocks(payload: Samples, segments: int, blocks: int, bins: int) -> Samples:
@@ -35,7 +34,7 @@ def _chirps(blocks: int, bins: int) -> Samples:
 
 @kernel
 def _convolve(payload: Samples, blocks: int, chirps: Samples, plan: Ints, spectra: Samples) -> None:
-    values, spectrum, run = _block(), _block(), _SIZE + 1 - blocks
+    values, spectrum, run = scratch_block(), scratch_block(), _SIZE + 1 - blocks
     for segment in range(len(spectra)):
         for first in range(0, BLOCK_LENGTH, LANES):
             for block in range(_SIZE):

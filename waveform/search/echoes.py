@@ -11,14 +11,13 @@ from ..compiled.compiling import kernel
 from ..compiled.lane_math import power, scalar_power
 from ..compiled.lanes import LANES, load_piece, stack_array, store_piece
 from .preambles import ECHO_TAPS, cfo_grid, preamble_waveform
-from .radix8 import PLAN_512, ROOM_512, pieces_for, place, transform
+from .radix8 import PLAN_512, pieces_for, place, scratch_block, transform
 
 ECHO_SAMPLES = SLOT_LENGTH + ECHO_TAPS - 1  # lie behind each position
 _SIZE = 512
 _POSITIONS = _SIZE - ECHO_SAMPLES + 1  # that one FFT gives
 _ZERO = np.complex64(0)
 
-_complex_block = stack_array(np.float32, ROOM_512, 2, LANES)
 _real_block = stack_array(np.float32, _SIZE, LANES)
 _weights = stack_array(np.complex64, _SIZE // 8, 8)
 
@@ -73,7 +72,7 @@ def _filter(
     samples: Samples, bank: Reals, plan: Ints, energy: Reals, best: Reals, slot_power: Reals, powers: Reals
 ) -> None:
     """By overlap-save, with a CFO in each lane."""
-    block, echoes, weights = _complex_block(), _real_block(), _weights()
+    block, echoes, weights = scratch_block(), _real_block(), _weights()
     for first in range(0, len(best), _POSITIONS):
         count = min(_POSITIONS, len(best) - first)
         for vector in range(len(bank)):

@@ -8,10 +8,10 @@ import numpy as np
 from ..arrays import Bools, Ints, Reals, Samples
 from ..compiled.compiling import kernel
 from ..compiled.lane_math import lane_numbers, power
-from ..compiled.lanes import LANES, broadcast, load, load_strided, maximum, minimum, stack_array, store, total
+from ..compiled.lanes import LANES, broadcast, load, load_strided, maximum, minimum, store, total
 from .bursts import CELL, EVIDENCE, FEWEST_CELLS, LOUD_COST, LOUD_GAIN, OVER_QUIET, QUIET_SHARE
 from .preambles import TINY
-from .radix8 import PLAN_64, PLAN_512, ROOM_512, as_weights, place, transform
+from .radix8 import PLAN_64, PLAN_512, as_weights, place, scratch_block, transform
 from .spectrogram import taper
 from .tones import near_pilots
 
@@ -23,8 +23,6 @@ _NEAR_PILOTS = near_pilots(_SIZE)
 _BESIDE = (3, 11)  # the bins on each side of a line that give its floor
 _OVER_FLOOR, _OVER_MEAN = 2.6, 12.0
 _LOWERINGS = 16
-
-_block = stack_array(np.float32, ROOM_512, 2, LANES)
 
 
 def may_hold_tone(samples: Samples) -> bool:
@@ -61,7 +59,7 @@ def _sum_spectra(
     samples: Samples, count: int, stride: int, weights: Samples, plan: Ints, sums: Reals
 ) -> None:
     """Of `count` segments that begin `stride` apart. The last vector reaches back for segments to spare."""
-    segments, spectra = _block(), _block()
+    segments, spectra = scratch_block(), scratch_block()
     for first in range(0, count, LANES):
         spare = max(0, first + LANES - count)
         is_new = minimum(maximum(lane_numbers() - (spare - 1), 0.0), 1.0)

@@ -90,6 +90,7 @@ class Placement:
         self.diversity = max(1.0, self.trust * sum(snrs) / max(snrs))  # as so many equal antennas
         # More antennas find weaker frames, and a weak antenna is not expected to show what the best does.
         self._expectations = [snr / max(snrs) / math.sqrt(self.diversity) for snr in snrs]
+        self._typical_terms = [tap_terms(TYPICAL_SLOT_SNR * each, self.trust) for each in self._expectations]
         self._echoes = _stacked([each.echoes for each in self.antennas])
         self._slot_powers = _stacked([each.slot_power for each in self.antennas])
         self._in_lanes = (
@@ -180,8 +181,9 @@ class Placement:
         return np.array(terms)
 
     def _own_log_odds(self, own_snrs: Iterable[Reals]) -> Reals:
-        terms = [tap_terms(TYPICAL_SLOT_SNR * expectation, self.trust) for expectation in self._expectations]
-        return total(own_snr * gain - cost for own_snr, (gain, cost) in zip(own_snrs, terms, strict=True))
+        return total(
+            snr * gain - cost for snr, (gain, cost) in zip(own_snrs, self._typical_terms, strict=True)
+        )
 
     def arrivals(self, start: int) -> Ints:
         """The positions at which each user's preamble may begin, shape (users, ARRIVAL_SPREAD)."""
@@ -219,8 +221,8 @@ class Placement:
 
     def _choose(self, scores: Reals, cfo_odds: Reals) -> Place:
         terms = [
-            (*tap_terms(TYPICAL_SLOT_SNR * expectation, self.trust), each.payload_power)
-            for each, expectation in zip(self.antennas, self._expectations, strict=True)
+            (*typical, each.payload_power)
+            for each, typical in zip(self.antennas, self._typical_terms, strict=True)
         ]
         slots = np.zeros((3, self.air_format.users))
         offset, lead = best_place(scores, self._echoes, self._slot_powers, np.array(terms), cfo_odds, slots)

@@ -22,6 +22,7 @@ ABSENCE = 0.05  # the prior odds that a user does not send
 TYPICAL_SLOT_SNR = 16.0  # a preamble's energy over the noise variance, where finding frames gets hard
 PAYLOAD_SHARE = (len(DATA_TONES) + 2) / FFT_SIZE  # a user's power per unit of channel energy
 TINY = float(np.finfo(np.float32).tiny)
+LARGEST_EXPONENT = 690.0  # of odds in double precision
 _CORRELATED_SAMPLES = 4096
 
 

@@ -7,12 +7,12 @@ import numpy as np
 from ..arrays import Ints, Reals, Samples
 from ..compiled.butterflies import dft4, read_four, write_four
 from ..compiled.compiling import inline
-from ..compiled.lanes import LANES, piece_count, times_minus_j
+from ..compiled.lanes import LANES, piece_count, stack_array, times_minus_j
 
 _HALF_ROOT = math.sqrt(0.5)
 _TWIDDLES = np.exp(-2j * np.pi * np.outer(np.arange(64), np.arange(8)) / 512).astype(np.complex64)
 _ROW = 65  # 64 values and a spare, or a butterfly's eight would compete for one set of the cache
-ROOM_512 = 8 * _ROW
+scratch_block = stack_array(np.float32, 8 * _ROW, 2, LANES)
 
 # A plan has, for each stage and butterfly: the first input and its step, the same of the outputs, and the
 # row of weights.

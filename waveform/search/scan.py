@@ -8,19 +8,21 @@ import numpy as np
 from ..air_format import SLOT_LENGTH, AirFormat
 from ..arrays import Reals, Samples
 from . import bursts
+from .echoes import ECHO_SAMPLES
 from .glance import may_hold_tone
 from .preambles import (
     ABSENCE,
     BEST_CFO_SHARE,
-    ECHO_TAPS,
+    LARGEST_EXPONENT,
     TINY,
     TYPICAL_SLOT_SNR,
     mean_power,
     redundancy,
+    tap_terms,
     total,
 )
 from .scan_kernels import CELL as CELL
-from .scan_kernels import REACH, Pieces, keep_apart, subtract_mean
+from .scan_kernels import Pieces, keep_apart, subtract_mean
 from .tones import remove_tones
 
 _PIECE = 8192 - 192  # positions that share a DC offset and tones
@@ -28,7 +30,6 @@ _BATCH = 16  # pieces
 _SLOT_CELLS = SLOT_LENGTH // CELL
 _IDLE_SAMPLES = 256
 _WILD = 1e15
-_LARGEST_EXPONENT = 690.0
 
 
 class SampleStream(Protocol):
@@ -101,7 +102,7 @@ def _cell_features(
         for index, count, length in batches + [(whole, 1, rest)] * bool(rest)
     ]
     energies, log_odds = map(np.hstack, zip(*evidence, strict=True))
-    odds = np.exp(np.minimum(log_odds, _LARGEST_EXPONENT, dtype=np.float64))
+    odds = np.exp(np.minimum(log_odds, LARGEST_EXPONENT, dtype=np.float64))
     return energies, odds * (BEST_CFO_SHARE / cfo_span)
 
 
@@ -109,7 +110,7 @@ def _weigh_pieces(
     stream: SampleStream, users: int, first: int, count: int, length: int, cfo_span: int, front_end: bool
 ) -> tuple[Reals, Reals]:
     """`count` pieces of `length` positions, each with its own DC and tones taken out."""
-    size, energies = length + REACH + 1, []
+    size, energies = length + ECHO_SAMPLES + 1, []
     for index in range(count):
         begin = first + index * length
         inside = np.atleast_2d(read(stream, slice(max(begin, 0), max(begin + size, 0))))
@@ -120,19 +121,14 @@ def _weigh_pieces(
         if front_end and (steady := without_tones(piece)) is not piece:
             piece[:], energies[-1] = steady, [size * mean_power(row) for row in steady]
     means, models = np.transpose(energies) / size, np.zeros((3, antennas + (antennas > 1), count))
-    models[0], models[1] = _odds_model(TYPICAL_SLOT_SNR, 1, 1)
+    models[0], models[1] = tap_terms(TYPICAL_SLOT_SNR)
     models[2, :antennas] = 1e-7 * means + TINY
     for index in range(count if antennas > 1 else 0):
         sound = max(int(np.count_nonzero(means[:, index])), 1)
         trust = 1 / redundancy(list(pieces.samples[:, index]))
-        models[:2, -1, index] = _odds_model(TYPICAL_SLOT_SNR / math.sqrt(max(1, trust * sound)), trust, sound)
+        gain, cost = tap_terms(TYPICAL_SLOT_SNR / math.sqrt(max(1, trust * sound)), trust)
+        models[:2, -1, index] = gain, cost * sound
     return pieces.evidence(users, cfo_span, models)
-
-
-def _odds_model(expected_snr: float, trust: float, antennas: int) -> tuple[float, float]:
-    """The gain on the echoes' summed SNR, and the cost, that give log odds for equal Rayleigh taps."""
-    tap_snr = expected_snr / ECHO_TAPS
-    return trust * tap_snr / (1 + tap_snr), trust * antennas * ECHO_TAPS * math.log1p(tap_snr)
 
 
 def _bridge_bursts(energies: Reals, odds: Reals, air_format: AirFormat) -> None:

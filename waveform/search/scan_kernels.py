@@ -4,30 +4,27 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..air_format import FFT_SIZE, SLOT_LENGTH
 from ..arrays import Bools, Ints, Reals, Samples
 from ..compiled.compiling import kernel, read_only
 from ..compiled.lane_math import complex_total, exp, log, power, scalar_power
 from ..compiled.lanes import LANES, broadcast, load, load_strided, maximum, pair, stack_array, store, total
-from .preambles import ECHO_TAPS, cfo_grid, preamble_waveform
-from .radix8 import PLAN_512, ROOM_512, as_weights, place, transform
+from .echoes import ECHO_SAMPLES, shifted_preambles
+from .preambles import ECHO_TAPS
+from .radix8 import PLAN_512, as_weights, place, scratch_block, transform
 
 CELL = 16  # the scan's resolution, in samples
-REACH = SLOT_LENGTH + ECHO_TAPS - 1  # the samples behind one position
 _SIZE = 512
-_CELLS = (_SIZE - REACH + 1) // CELL  # that one block gives
+_CELLS = (_SIZE - ECHO_SAMPLES + 1) // CELL  # that one block gives
 _POSITIONS = _CELLS * CELL
 _SUMMED = 16 * LANES  # samples added in single precision
 
-_complex_block = stack_array(np.float32, ROOM_512, 2, LANES)
 _real_block = stack_array(np.float32, _SIZE, LANES)
 
 
 @lru_cache(maxsize=8)
 def _filters(users: int, cfo_span: int) -> Samples:
     """Ones, for the forward transform, and then each CFO's matched filter."""
-    ramps = np.exp(2j * np.pi * cfo_grid(cfo_span)[:, None] * np.arange(SLOT_LENGTH) / FFT_SIZE)
-    matched = np.fft.fft(preamble_waveform(users) * ramps, _SIZE).conj() / _SIZE
+    matched = np.fft.fft(shifted_preambles(users, cfo_span), _SIZE).conj() / _SIZE
     return as_weights(np.vstack([np.ones(_SIZE), matched]))
 
 
@@ -99,7 +96,7 @@ class Pieces:
         out = np.empty((antennas + rows, self._tiles, _CELLS, LANES), np.float32)
         _evidence(self._rows, filters, PLAN_512, by_block.reshape(3, rows, -1, LANES), CELL, sums, out)
         in_order = out.swapaxes(2, 3).reshape(len(out), -1, _CELLS)[:, :blocks].reshape(len(out), count, -1)
-        cells = in_order[..., : (length - REACH + 1) // CELL].reshape(len(out), -1)
+        cells = in_order[..., : (length - ECHO_SAMPLES + 1) // CELL].reshape(len(out), -1)
         return cells[:antennas], cells[antennas:]
 
 
@@ -108,7 +105,7 @@ def _evidence(
     samples: Samples, filters: Samples, plan: Ints, models: Reals, width: int, sums: Reals, out: Reals
 ) -> None:
     """`width` is CELL, which as a constant would unroll the loops and double the time to compile."""
-    block, spectrum, scales, best = _complex_block(), _complex_block(), _real_block(), _real_block()
+    block, spectrum, scales, best = scratch_block(), scratch_block(), _real_block(), _real_block()
     antennas = len(samples)
     for tile in range(out.shape[1]):
         for row in range(models.shape[1]):
@@ -128,14 +125,14 @@ def _evidence(
                         energy += power(load(block, place(n)))
                     store(energy, out, row, tile, cell)
                 # A slot's power is a tail plus a head, since a running sum would cancel.
-                for first in range(0, _CELLS * width, REACH):
+                for first in range(0, _CELLS * width, ECHO_SAMPLES):
                     tail = head = broadcast(0.0)
-                    for n in range(first + REACH - 1, first - 1, -1):
+                    for n in range(first + ECHO_SAMPLES - 1, first - 1, -1):
                         tail += power(load(block, place(n)))
                         store(tail, scales, n)
-                    for n in range(first, min(first + REACH, _POSITIONS)):
-                        store(1.0 / ((load(scales, n) + head) * (1 / REACH) + floor), scales, n)
-                        head += power(load(block, place(n + REACH)))
+                    for n in range(first, min(first + ECHO_SAMPLES, _POSITIONS)):
+                        store(1.0 / ((load(scales, n) + head) * (1 / ECHO_SAMPLES) + floor), scales, n)
+                        head += power(load(block, place(n + ECHO_SAMPLES)))
 
             for cfo in range(len(filters) * (row < antennas)):
                 transform(spectrum if cfo else block, filters[cfo], plan, LANES, block if cfo else spectrum)

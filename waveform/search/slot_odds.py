@@ -11,10 +11,9 @@ from ..compiled.compiling import kernel
 from ..compiled.lane_math import exp, log
 from ..compiled.lanes import LANES, broadcast, load, load_strided, maximum, minimum, real, stack_array, store
 from .antenna import FAINTEST_SLOT
-from .preambles import ARRIVAL_SPREAD
+from .preambles import ARRIVAL_SPREAD, LARGEST_EXPONENT
 
 SAME_PLACE = 20  # starts this close are one hypothesis
-_LARGEST_EXPONENT = 690.0
 _FAR_BELOW = 1e4
 
 _antennas, _vector = stack_array(np.float32, MAX_ANTENNAS, LANES), stack_array(np.float32, 1, LANES)
@@ -52,7 +51,7 @@ def add_slot_scores(
             log_odds = broadcast(-cost)
             for antenna in range(len(terms)):
                 log_odds += load(gains, antenna) * load(echoes, antenna, cfo, vector)
-            higher = maximum(best, minimum(log_odds, _LARGEST_EXPONENT))
+            higher = maximum(best, minimum(log_odds, LARGEST_EXPONENT))
             if len(cfo_odds):  # summed relative to the best so far, as single precision could not hold them
                 rest = rest * exp(best - higher) + exp(minimum(log_odds - higher, 0.0)) * cfo_odds[cfo]
             best = higher
@@ -104,7 +103,7 @@ def best_place(
                         slot_powers[antenna, n], FAINTEST_SLOT * terms[antenna, 2]
                     )
                     snr, log_odds = snr + own, log_odds + own * terms[antenna, 0] - terms[antenna, 1]
-                odds += math.exp(min(log_odds, _LARGEST_EXPONENT)) / ARRIVAL_SPREAD
+                odds += math.exp(min(log_odds, LARGEST_EXPONENT)) / ARRIVAL_SPREAD
                 slots[2, user] = max(slots[2, user], snr)
             slots[1, user] += odds / echoes.shape[1]
             if odds * cfo_odds[user, cfo] > likeliest:

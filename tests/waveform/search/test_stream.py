@@ -7,9 +7,10 @@ from idmalab.waveform.air_format import AirFormat
 from idmalab.waveform.channel.model import ChannelModel, complex_noise
 from idmalab.waveform.search import stream
 from idmalab.waveform.search.detection import weigh_starts
+from idmalab.waveform.search.echoes import ECHO_SAMPLES
 from idmalab.waveform.search.preambles import cfo_grid, preamble_waveform
 from idmalab.waveform.search.scan import scan
-from idmalab.waveform.search.scan_kernels import CELL, REACH, Pieces
+from idmalab.waveform.search.scan_kernels import CELL, Pieces
 from idmalab.waveform.search.stream import find_frames, holds_pilots, is_whole, search_stream, window_around
 from idmalab.waveform.search.window import locate_frame
 
@@ -108,7 +109,7 @@ def test_pilots_show_a_frame_too_weak_to_place():
 @pytest.mark.parametrize(("antennas", "cfo_span"), [(1, 1), (2, 3)])
 def test_the_scans_kernel_equals_its_formula(antennas, cfo_span):
     rng, cells = np.random.default_rng(0), 190
-    pieces = Pieces(antennas, 2, cells * CELL + REACH + 1)
+    pieces = Pieces(antennas, 2, cells * CELL + ECHO_SAMPLES + 1)
     samples = pieces.samples
     samples[:] = complex_noise(samples.size, rng).reshape(samples.shape)
     samples[0, 1, 1000:1160] += 100 * preamble_waveform(3)
@@ -121,7 +122,9 @@ def test_the_scans_kernel_equals_its_formula(antennas, cfo_span):
     bank = preamble_waveform(3) * np.exp(2j * np.pi * np.outer(cfo_grid(cfo_span), np.arange(160)) / 64)
     matched = np.moveaxis(sliding_window_view(samples, 160, axis=-1) @ bank.conj().T, -1, 0)
     powers = np.abs(samples.astype(complex)) ** 2
-    ratios = sums(np.abs(matched) ** 2, 4) / (sums(powers, REACH) / REACH + models[2, :antennas, :, None])
+    ratios = sums(np.abs(matched) ** 2, 4) / (
+        sums(powers, ECHO_SAMPLES) / ECHO_SAMPLES + models[2, :antennas, :, None]
+    )
     ratios = np.concatenate([ratios, ratios.sum(axis=1, keepdims=True)], axis=1)[:, : len(log_odds)]
     by_position = (ratios.max(axis=0) * models[0, ..., None] - models[1, ..., None])[..., : cells * CELL]
     expected = np.log(np.exp(by_position).reshape(len(log_odds), -1, CELL).mean(axis=-1))
