@@ -71,7 +71,8 @@ def is_foreign(placement: Placement) -> bool:
             # A whole preamble has shown how its pilots fade. But 802.11 leaves the outer tones empty.
             are_outer = abs(air_format.pilot_tones[user]).min() > _LAST_TONE
             needed *= clarity < 0.8 * share or (are_outer and clarity > 0.95 and not promised)
-    if antenna.meets_burst(first, first + SLOT_LENGTH):  # which may have brought the preamble
+    # A burst may have brought the preamble, or be the short training field before it.
+    if antenna.meets_burst(first - SLOT_LENGTH, first + SLOT_LENGTH):
         needed = max(needed, min(_TELLING_PILOTS, _KEPT_PROMISE * 2 * air_format.users * _blocks(placement)))
     return needed > 0 and placement.pilots.presence() < needed
 

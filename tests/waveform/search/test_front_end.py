@@ -358,6 +358,12 @@ def test_real_wifi_holds_no_frame(outside_data, name):
         assert not list(find_frames(pairs.view(np.complex64), air_format))
 
 
+@pytest.mark.parametrize("air_format", [AirFormat(3, 480), AirFormat(6, 160)])
+def test_wifi_whose_short_training_was_taken_for_a_burst_holds_no_frame(outside_data, air_format):
+    pairs = np.fromfile(outside_data / "wifi/radiated_dot11n_19.5mbps.dat", "<i2").astype(np.float32)
+    assert not list(find_frames(pairs.view(np.complex64), air_format))
+
+
 @pytest.mark.parametrize("name", ["conducted_dot11a_6mbps", "conducted_dot11a_24mbps"])
 def test_weak_wifi_with_echoes_is_known_by_its_short_training(outside_data, name):
     rng = np.random.default_rng(0)
