@@ -1,4 +1,4 @@
-"""Count the frames that a capture spoils beside other work. Prints the table of docs/processing.md.
+"""Count the frames that a capture spoils beside other work. See docs/processing.md.
 
 The virtual bench is made to keep real time: its waits are slept, and its clock also runs on for as long as
 the system keeps it from a core. The time that it computes is not counted, since most of it is the radios'.
